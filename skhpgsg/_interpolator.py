@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._function_fit import FunctionSurrogate
-from ._grid.jit import Array
-from ._parameters import check_integer
-from ._refinement.run import Run
+from ._core.jit import Array
+from ._estimator.function_fit import FunctionSurrogate
+from ._estimator.parameters import check_integer
+from ._run.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from ._grid.jit import Array
+from ._core.jit import Array
 
 
 class ValidationOnly(BaseCrossValidator):

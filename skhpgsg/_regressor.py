@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array, validate_data
 
-from ._domain import check_n_inputs, make_box, read_bounds, tolerant_bounds
-from ._function_fit import FunctionSurrogate
-from ._grid.jit import Array
-from ._parameters import check_integer, check_settings, is_auto
+from ._core.jit import Array
+from ._estimator.domain import check_n_inputs, make_box, read_bounds, tolerant_bounds
+from ._estimator.function_fit import FunctionSurrogate
+from ._estimator.parameters import check_integer, check_settings, is_auto
 from ._regression.growth import DataFit, Growth
 from ._regression.sample import Sample, far_outliers, merge_repeats
 

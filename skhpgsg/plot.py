@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._domain import find_input
-from ._grid.jit import Array
-from ._parameters import check_choice, check_integer
+from ._core.jit import Array
+from ._estimator.domain import find_input
+from ._estimator.parameters import check_choice, check_integer
+from ._estimator.surrogate import Surrogate
 from ._sampling.cache import open_function
 from ._sampling.calling import Function
 from ._sampling.sampler import evaluate_at
-from ._surrogate import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

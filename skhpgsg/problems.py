@@ -6,7 +6,7 @@ Each maps an (n, d) array to n values.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._grid.jit import Array
+from ._core.jit import Array
 
 __all__ = ["f0", "f1", "f2", "f3", "kink_1d"]
 

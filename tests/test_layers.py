@@ -1,4 +1,4 @@
-"""Imports run one way, from the estimators down to the grid."""
+"""Imports run one way, from the estimators down to the ground."""
 
 import ast
 from pathlib import Path
@@ -7,12 +7,18 @@ import pytest
 
 import skhpgsg
 
+PACKAGE = Path(skhpgsg.__file__).parent
+MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis"}
 MAY_IMPORT = {
-    "_grid": set(),
-    "_refinement": {"_grid"},
-    "_analysis": {"_grid"},
-    "_regression": {"_grid", "_refinement"},
-    "_sampling": {"_grid", "_refinement", "exceptions"},
+    "_core": set(),
+    "_grid": {"_core"},
+    "_refinement": {"_core", "_grid"},
+    "_analysis": {"_core", "_grid"},
+    "_regression": {"_core", "_grid"},
+    "_run": MODELS,
+    "_cache": {"_core", "exceptions"},
+    "_sampling": {"_core", "_run", "_cache", "exceptions"},
+    "_estimator": MODELS | {"_run", "_cache", "_sampling", "exceptions"},
 }
 
 
@@ -20,8 +26,14 @@ MAY_IMPORT = {
 def test_a_layer_imports_only_from_those_below(layer):
     imported = {
         node.module.split(".")[0]
-        for path in (Path(skhpgsg.__file__).parent / layer).glob("*.py")
+        for path in (PACKAGE / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
+        if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(PACKAGE).parts)
     }
-    assert imported == MAY_IMPORT[layer]
+    assert imported <= MAY_IMPORT[layer]
+
+
+def test_the_top_holds_what_users_import_and_the_layers():
+    public = "__init__ _interpolator _regressor _model_selection plot problems exceptions"
+    assert {path.stem for path in PACKAGE.glob("*.py")} == set(public.split())
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.box import Box
-from .._grid.jit import Array
+from .._core.box import Box
+from .._core.jit import Array
 
 _EXTRA_NODES = 8  # for the density, beyond those that the polynomials need
 _MASS_TOLERANCE = 1e-12

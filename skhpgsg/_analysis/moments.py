@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._core.jit import Array, summing_kernel
 from .._grid.basis import basis_values, distinct_functions
 from .._grid.interpolant import Interpolant
-from .._grid.jit import Array, summing_kernel
 from .._grid.tree import axis_of, position_of, support_of
 from .measures import quadrature
 

@@ -6,7 +6,7 @@ the p ancestors a_k nearest to c. Degree 1 is the hat function, and the root has
 
 import numpy as np
 
-from .jit import Array, helper, kernel
+from .._core.jit import Array, helper, kernel
 from .tree import HALF_WIDTH, MAX_DEGREE, index_of, level_of, position_of, support_of
 
 

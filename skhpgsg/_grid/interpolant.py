@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.box import Box
+from .._core.jit import Array, frozen
+from .._core.threads import share_rows
 from . import kernels
-from .box import Box
-from .jit import Array, frozen
-from .threads import share_rows
 from .tree import coordinates, level_of, spread_over_axes
 from .trie import Trie, build_trie
 

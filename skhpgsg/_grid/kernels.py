@@ -6,7 +6,7 @@ subtree that misses the whole block costs one test, and any other node is one ve
 
 import numpy as np
 
-from .jit import Array, helper, kernel
+from .._core.jit import Array, helper, kernel
 from .trie import (
     ABOVE,
     AXIS,

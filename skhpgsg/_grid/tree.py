@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Array, helper
+from .._core.jit import Array, helper
 
 MAX_INPUTS = 1000
 MAX_LEVEL = 48

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.box import Box
+from .._core.jit import Array, frozen, kernel
 from .basis import distinct_functions, inverse_offsets
-from .box import Box
-from .jit import Array, frozen, kernel
 from .tree import MAX_LEVEL, axis_of, level_of, position_of, support_of
 
 # Columns of Trie.nodes, Trie.kinds, Trie.shapes and Trie.axes.

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._grid.box import Box
+from .._core.box import Box
+from .._core.budget import Budget, Steps
+from .._core.jit import Array
+from .._core.settings import Settings, StopReason, Thresholds
 from .._grid.interpolant import Interpolant
-from .._grid.jit import Array
+from .._grid.placement import deepest_levels
 from .._grid.tree import axis_of, child_of, coordinates, level_of, pack, spread_over_axes
 from . import degrees
 from .failures import smooth_over_failures
 from .kinks import mark_kinks
-from .ledger import Budget, Steps
-from .settings import Settings, StopReason, Thresholds
 from .surpluses import sum_terms
 from .table import DROPPED, EMPTY, FAILED, KEPT, KnotTable, in_order_without_repeats
 
@@ -27,7 +28,7 @@ class Builder:
 
     def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
         self.box, self.settings, self.budget = box, settings, budget
-        self.max_levels = box.max_levels()
+        self.max_levels = deepest_levels(box)
         self.side_weights = box.side_weights()
         self.table = KnotTable(box.n_inputs, settings.q_max)
         self.rule, self.p_max = {

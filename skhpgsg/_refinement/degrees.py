@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._core.jit import Array, kernel
 from .._grid.basis import value_in_support
-from .._grid.jit import Array, kernel
 from .._grid.tree import MAX_DEGREE, child_of, level_of, position_of
 from .surpluses import compute_surpluses, largest_multiple
 from .table import DROPPED, FAILED, KEPT, Columns

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._core.budget import Steps
+from .._core.jit import Array
+from .._core.settings import StopReason
 from .._grid.basis import basis_means
-from .._grid.jit import Array
 from .._grid.tree import child_of
 from .builder import Builder
-from .ledger import Steps
 from .lines import factors_on
-from .settings import StopReason
 from .table import in_order_without_repeats
 
 # A level vector, as its axes in order with each repeated `level` times.

@@ -9,7 +9,7 @@ minimise the sum of squared surpluses, with more weight on finer levels.
 import numpy as np
 from scipy import linalg
 
-from .._grid.jit import Array
+from .._core.jit import Array
 from .surpluses import compute_surpluses
 from .table import FAILED, KnotTable
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._core.budget import Steps
+from .._core.settings import StopReason
 from .builder import Builder
-from .ledger import Steps
-from .settings import StopReason
 from .table import DROPPED, KEPT
 
 

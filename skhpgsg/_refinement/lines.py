@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._grid.jit import Array
+from .._core.jit import Array
 from .._grid.tree import axis_of, pack, position_of
 from .table import KnotTable, hashes_of
 

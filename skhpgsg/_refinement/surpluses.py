@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._core.jit import Array, helper, kernel
 from .._grid.basis import ancestor_offset, value_in_support
-from .._grid.jit import Array, helper, kernel
 from .._grid.tree import (
     HALF_WIDTH,
     MAX_DEGREE,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grid.jit import Array, helper, kernel
+from .._core.jit import Array, helper, kernel
 from .._grid.tree import axis_of, index_of, level_of, parent_of
 
 # A knot's status. The last two carry a basis function.

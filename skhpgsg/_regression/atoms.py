@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.jit import Array
+from .._core.settings import Settings
 from .._grid.basis import inverse_offsets
-from .._grid.jit import Array
 from .._grid.tree import (
     MAX_DEGREE,
     axis_of,
@@ -21,7 +22,6 @@ from .._grid.tree import (
     position_of,
     support_of,
 )
-from .._refinement.settings import Settings
 
 # Columns of Atoms.shapes.
 AXIS, POWER, DEGREE, POSITION, INVERSES = range(5)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._grid.jit import Array, helper, kernel, summing_kernel
+from .._core.jit import Array, helper, kernel, summing_kernel
 from .atoms import AXIS, DEGREE, INVERSES, POSITION, POWER
 
 _BLOCK, _SLICE = 256, 1024

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._grid.box import Box
+from .._core.box import Box
+from .._core.jit import Array
+from .._core.settings import Settings
 from .._grid.interpolant import Interpolant
-from .._grid.jit import Array
+from .._grid.placement import deepest_levels
 from .._grid.tree import level_of, parent_of
-from .._refinement.settings import Settings
 from .atoms import Atoms, Knot, Term
 from .prior import Prior
 from .ridge import Basis, Ridge, best_alpha
@@ -54,7 +55,7 @@ class Growth:
     ) -> None:
         self._box, self._sample, self._max_knots = box, sample, max_knots or np.inf
         self._learns, self._scale = alpha is None, 1e-3 if alpha is None else alpha
-        self._atoms = Atoms(sample.unit, box.max_levels(), settings)
+        self._atoms = Atoms(sample.unit, deepest_levels(box), settings)
         self._prior = Prior(self._atoms)
         self._scout = Scout(sample, self._atoms, self._prior, settings)
         self._fit = Ridge(Basis.from_columns(sample, {}), np.empty(0))

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import linalg, sparse
 
-from .._grid.jit import Array
+from .._core.jit import Array
 from .._grid.tree import axis_of, level_of, parent_of
 from .atoms import Atom, Atoms, Term
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from .._grid.jit import Array
+from .._core.jit import Array
 from .atoms import Term
 from .columns import Column, inner_products, stack
 from .sample import Sample

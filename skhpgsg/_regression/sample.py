@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._grid.box import Box
-from .._grid.jit import Array
+from .._core.box import Box
+from .._core.jit import Array
 
 _FEW_VALUES = 12
 _FENCE = 200  # in lengths of a column's central 90%

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._grid.jit import Array
+from .._core.jit import Array
+from .._core.settings import Settings
 from .._grid.tree import HALF_WIDTH, level_of
-from .._refinement.settings import Settings
 from .atoms import Atoms, Term
 from .columns import Column, make_column, rate_successors
 from .prior import Prior

@@ -1,1 +1,1 @@
-"""Calling f: in parallel, through failures, with a durable cache."""
+"""Calling f: in parallel, through failures, through the cache."""

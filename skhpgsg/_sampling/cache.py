@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._grid.jit import Array
+from .._cache.identity import function_key
+from .._cache.store import Store
+from .._core.jit import Array
 from .calling import Function
-from .identity import function_key
 from .sampler import evaluate_at
-from .store import Store
 
 
 class CachedFunction:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grid.jit import Array
+from .._core.jit import Array
 
 Function = Callable[[Any], Any]
 

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._refinement.run import Run
+from .._run.run import Run
 from .cache import open_function
 from .calling import Function
 from .sampler import Sampler, nothing_worked

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._grid.box import Box
-from .._grid.jit import Array
-from .._refinement.ledger import Ledger, row_keys
+from .._core.box import Box
+from .._core.jit import Array
+from .._core.ledger import Ledger, row_keys
 from .sampler import describe_point
 
 _MAX_ROUNDING = 1e-3  # of the box's width: beyond this a point is another point

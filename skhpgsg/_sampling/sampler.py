@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from .._grid.jit import Array
-from .._refinement.ledger import Ledger, finite_rows
+from .._cache.store import Store
+from .._core.jit import Array
+from .._core.ledger import Ledger, finite_rows
 from ..exceptions import CacheError, EvaluationError
 from .calling import BadReply, BadShape, Failure, Function, Outcome, run_task
-from .store import Store
 
 _SECONDS_PER_TASK = 0.1  # quicker calls travel in groups
 _SECONDS_FOR_RESTARTS = 20.0  # in all, per fit

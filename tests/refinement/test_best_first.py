@@ -1,27 +1,21 @@
 """Accuracy per call, budgets, and claims of convergence."""
 
 import json
-import sys
-from pathlib import Path
 
+import cases
 import numpy as np
 import pytest
+from accuracy import PEER_ERRORS
+from families import FAMILIES
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from reporting import geometric_mean
 from sklearn.exceptions import ConvergenceWarning
 from support import REFINEMENTS, STRATEGIES, Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import HPSparseGridInterpolator
 from skhpgsg.problems import f0, f1, f3
-
-BENCHMARKS = Path(__file__).parents[1] / "examples" / "benchmarks"
-sys.path.append(str(BENCHMARKS))
-
-import cases  # noqa: E402
-from accuracy import PEER_ERRORS  # noqa: E402
-from families import FAMILIES  # noqa: E402
-from reporting import geometric_mean  # noqa: E402
 
 PEER = json.loads(PEER_ERRORS.read_text())
 

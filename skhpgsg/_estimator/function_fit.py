@@ -7,16 +7,16 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
 
-from ._domain import make_box, read_bounds
-from ._parameters import check_settings, is_auto
-from ._refinement.ledger import Ledger
-from ._refinement.run import Run
-from ._sampling.cache import CachedFunction
-from ._sampling.driver import drive
-from ._sampling.identity import code_key
-from ._sampling.sampler import describe_point
-from ._surrogate import Surrogate
-from .exceptions import EvaluationError, FailedPointsWarning
+from .._cache.identity import code_key
+from .._core.ledger import Ledger
+from .._run.run import Run
+from .._sampling.cache import CachedFunction
+from .._sampling.driver import drive
+from .._sampling.sampler import describe_point
+from ..exceptions import EvaluationError, FailedPointsWarning
+from .domain import make_box, read_bounds
+from .parameters import check_settings, is_auto
+from .surrogate import Surrogate
 
 _REMEDIES = {
     "max_evals": "the budget of max_evals calls is spent. Raise max_evals (warm_start=True keeps "

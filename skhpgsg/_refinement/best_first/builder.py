@@ -4,17 +4,18 @@ from math import ceil, inf
 
 import numpy as np
 
-from .._grid.jit import Array
-from .._grid.tree import HALF_WIDTH, axis_of, coordinates, level_of, position_of
-from . import degrees
-from .builder import Builder
+from ..._core.budget import Steps
+from ..._core.jit import Array
+from ..._core.probes import Probes
+from ..._core.settings import StopReason
+from ..._grid.placement import knots_among
+from ..._grid.tree import HALF_WIDTH, axis_of, coordinates, level_of, position_of
+from .. import degrees
+from ..builder import Builder
+from ..table import FAILED, in_order_without_repeats
 from .candidates import Picks, Ranking
-from .ledger import Steps
-from .probes import Probes
-from .settings import StopReason
 from .steering import Steering, holds
 from .survey import NOTHING, take_survey
-from .table import FAILED, in_order_without_repeats
 
 _GROWTH, _MAX_GROWTH, _MIN_BATCH = 0.15, 0.6, 16
 _LARGE_GRID = 2000  # beyond this, f is cheap or has many workers: both favour fewer batches
@@ -80,7 +81,7 @@ class BestFirstBuilder(Builder):
                 return reason
         # A warm start with other settings may not have come by all the knots that are paid for.
         if len(unused := self.budget.unused_points()):
-            paid = self.table.insert(self.box.knots_among(unused, self.settings.q_max))
+            paid = self.table.insert(knots_among(self.box, unused, self.settings.q_max))
             yield from self._add(paid, with_probes=False)
         return "max_evals"
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._grid.jit import Array
-from ._grid.tree import MAX_DEGREE
-from ._refinement.run import BUILDERS
-from ._refinement.settings import Settings
+from .._core.jit import Array
+from .._core.settings import Settings
+from .._grid.tree import MAX_DEGREE
+from .._run.run import BUILDERS
 
 MAX_LEVEL_SUM = 100
 STRATEGIES = ("greedy", "kink", "linear", "quadratic", "highest")

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._grid.jit import Array, helper, kernel
-from .._grid.tree import axis_of, child_of, level_of, pack, parent_of
+from ..._core.jit import Array, helper, kernel
+from ..._grid.tree import axis_of, child_of, level_of, pack, parent_of
+from ..table import Columns, KnotTable, cell_of, first_occurrences, hash_of
 from .survey import Survey, norm_of
-from .table import Columns, KnotTable, cell_of, first_occurrences, hash_of
 from .track_record import MEMORY, TrackRecord
 
 # The rules. Each has a record per bin of its ratio to the largest parent's surplus.

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._grid.jit import Array
-from .._refinement.ledger import row_keys
+from .._core.jit import Array
+from .._core.ledger import row_keys
 from ..exceptions import CacheError
 
 APPLICATION_ID = int.from_bytes(b"hpSG")

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from .._grid.box import Box
-from .._grid.jit import Array
-from .best_first import BestFirstBuilder
-from .breakpoints import find_breakpoints
-from .builder import Builder
-from .dimensionwise import DimensionwiseBuilder
-from .ledger import Budget, Ledger, Steps
-from .levelwise import LevelwiseBuilder
-from .settings import Settings, StopReason
+from .._core.box import Box
+from .._core.budget import Budget, Steps
+from .._core.jit import Array
+from .._core.ledger import Ledger
+from .._core.settings import Settings, StopReason
+from .._refinement.best_first.builder import BestFirstBuilder
+from .._refinement.breakpoints.box_search import find_breakpoints
+from .._refinement.builder import Builder
+from .._refinement.dimensionwise import DimensionwiseBuilder
+from .._refinement.levelwise import LevelwiseBuilder
 
 BUILDERS: dict[str, type[Builder]] = {
     "best_first": BestFirstBuilder,

@@ -1,14 +1,15 @@
-"""The search behind breakpoints="auto"."""
+"""Choose the inputs to search for a kink, and search them side by side."""
 
 from typing import TypeVar
 
 import numpy as np
 
-from .._grid.box import Box
-from .._grid.jit import Array
-from .ledger import Budget, Steps
+from ..._core.box import Box
+from ..._core.budget import Budget, Steps
+from ..._core.jit import Array
+from ..._core.settings import Settings, spread_and_noise
+from ..._grid.placement import deepest_levels
 from .line_search import Line, Search, find_kink
-from .settings import Settings, spread_and_noise
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ class _BoxSearch:
 
     def run(self) -> Steps[dict[int, float]]:
         n_inputs, max_evals = self._box.n_inputs, self._settings.max_evals
-        axes = np.flatnonzero(self._box.max_levels() >= _MIN_LEVELS).tolist()
+        axes = np.flatnonzero(deepest_levels(self._box) >= _MIN_LEVELS).tolist()
         n_searches = min(max_evals // _CALLS_PER_AXIS, len(axes))
         if n_searches == 0 or 4 * n_inputs > max_evals:
             return {}

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._grid.jit import Array
+from .jit import Array
 
 StopReason = Literal["w_max", "max_evals", "q_max", "resolution"]
 

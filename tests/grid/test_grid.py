@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from support import REFINEMENTS, STRATEGIES, basis_1d, cube, fit, naive_predict, uniform
 
+from skhpgsg._core.box import Box
 from skhpgsg._grid import kernels, tree
 from skhpgsg._grid.basis import basis_means, basis_values
-from skhpgsg._grid.box import Box
+from skhpgsg._grid.placement import deepest_levels
 from skhpgsg.problems import f0, f1, f2
 
 
@@ -40,7 +41,7 @@ def test_means_of_a_hat_and_a_parabola():
 @given(st.floats(-1e12, 1e12), st.floats(1e-9, 1e6))
 def test_deepest_knots_are_distinct_and_inside_the_box(low, width):
     box = Box.without_breakpoints(np.array([low]), np.array([low + width]))
-    level = box.max_levels()[0]
+    level = deepest_levels(box)[0]
     steps = 2.0 ** (1 - level) * np.arange(min(2**level + 1, 20))
     for unit in (-1 + steps, 1 - steps[::-1]):
         points = box.to_user(unit[:, None])[:, 0] if level else box.centre

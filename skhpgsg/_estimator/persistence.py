@@ -3,11 +3,11 @@
 from dataclasses import asdict
 from typing import Any
 
-from ._grid.box import Box
-from ._grid.interpolant import Interpolant
-from ._refinement.ledger import Ledger
-from ._refinement.run import Run
-from ._refinement.settings import Settings
+from .._core.box import Box
+from .._core.ledger import Ledger
+from .._core.settings import Settings
+from .._grid.interpolant import Interpolant
+from .._run.run import Run
 
 FORMAT_VERSION = 1
 

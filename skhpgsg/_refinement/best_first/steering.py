@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._grid.jit import Array
-from .._grid.tree import axis_of, factor_holding, level_of, support_of
-from .builder import Builder
-from .ledger import Steps
-from .table import EMPTY, FAILED, hashes_of, in_order_without_repeats
+from ..._core.budget import Steps
+from ..._core.jit import Array
+from ..._grid.tree import axis_of, factor_holding, level_of, support_of
+from ..builder import Builder
+from ..table import EMPTY, FAILED, hashes_of, in_order_without_repeats
 
 _GROUPS = 8
 _IDLE = 1e-3  # an importance below this says that the input has not been seen to matter

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.optimize import Bounds
 from scipy.stats import rv_continuous, rv_histogram
 
-from ._analysis.measures import mass_inside
-from ._grid.box import Box
-from ._grid.jit import Array, frozen
-from ._grid.tree import MAX_INPUTS
-from ._parameters import is_auto
-from .exceptions import TruncationWarning
+from .._analysis.measures import mass_inside
+from .._core.box import Box
+from .._core.jit import Array, frozen
+from .._grid.tree import MAX_INPUTS
+from ..exceptions import TruncationWarning
+from .parameters import is_auto
 
 Names = Sequence[str] | Array | None
 

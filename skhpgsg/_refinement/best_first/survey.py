@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grid.jit import Array, helper, kernel
-from .._grid.tree import MAX_LEVEL, axis_of, index_of, level_of
-from .settings import Thresholds
-from .table import FAILED, KEPT, Columns, KnotTable
+from ..._core.jit import Array, helper, kernel
+from ..._core.settings import Thresholds
+from ..._grid.tree import MAX_LEVEL, axis_of, index_of, level_of
+from ..table import FAILED, KEPT, Columns, KnotTable
 
 # By level, a basis function's weight in a gain: about the root of its support's share of the axis.
 _NORMS = np.append([1.0, 0.5], 0.75 * 0.5 ** (np.arange(MAX_LEVEL) / 2))

@@ -10,14 +10,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
-from ._analysis.moments import Moments, SobolIndices
-from ._domain import Names, name_input, read_distributions, tolerant_bounds
-from ._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
-from ._grid.jit import Array, frozen
-from ._grid.kernels import all_inside
-from ._grid.threads import share_rows, usable_cores
-from ._parameters import check_out_of_bounds
-from ._persistence import from_stored, to_stored
+from .._analysis.moments import Moments, SobolIndices
+from .._core.jit import Array, frozen
+from .._core.threads import share_rows, usable_cores
+from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
+from .._grid.kernels import all_inside
+from .domain import Names, name_input, read_distributions, tolerant_bounds
+from .parameters import check_out_of_bounds
+from .persistence import from_stored, to_stored
 
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .jit import Array
-from .tree import HALF_WIDTH, MAX_LEVEL, factor_holding
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +47,6 @@ class Box:
             np.divide(sides, sides.mean(axis=1, keepdims=True), np.ones_like(sides), where=mapped)
         )
 
-    def max_levels(self) -> Array:
-        """Return, per input, the deepest level whose knots are distinct doubles."""
-        resolution = np.spacing(np.maximum(np.abs(self.low), np.abs(self.high)))
-        steps = np.minimum(*self.half_widths) / resolution
-        # Two units in the last place between knots leave room for rounding in the map.
-        levels = np.clip(np.floor(np.log2(np.maximum(steps, 2))), 1, MAX_LEVEL)
-        return np.where(steps > 0, levels, 0).astype(np.int64)
-
     def to_user(self, unit: Array) -> Array:
         """Map points of [-1, 1]^d into the box, which rounding never leaves."""
         points = np.where(unit < 0, *self.half_widths)
@@ -64,23 +55,6 @@ class Box:
         np.copyto(points, self.low, where=(unit == -1) | (points < self.low))
         np.copyto(points, self.high, where=(unit == 1) | (points > self.high))
         return points
-
-    def knots_among(self, points: Array, q_max: int) -> Array:
-        """Return, as rows of factors, those of the points that are knots up to a level sum."""
-        unit, max_levels = self.to_unit(points), self.max_levels()
-        levels, positions = (
-            np.where(points == self.centre, 0, MAX_LEVEL + q_max),
-            np.zeros_like(unit),
-        )
-        for level in range(min(q_max, max_levels.max()), 0, -1):
-            nearest = np.round(unit / HALF_WIDTH[level]) * HALF_WIDTH[level]
-            fits = (self.to_user(nearest) == points) & (level <= max_levels) & (levels > 0)
-            levels[fits], positions[fits] = level, nearest[fits]
-        is_knot = levels.sum(axis=1) <= q_max
-        levels, positions = levels[is_knot], positions[is_knot]
-        factors = factor_holding(np.arange(self.n_inputs), levels, positions) * (levels > 0)
-        first = np.argsort(levels == 0, axis=1, kind="stable")[:, : max(q_max, 1)]
-        return np.take_along_axis(factors, first, axis=1)
 
     def to_unit(self, points: Array) -> Array:
         """Map points to [-1, 1]^d, clipping those outside the box."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.stats import qmc
 
-from .._grid.box import Box
-from .._grid.jit import Array
+from .box import Box
+from .jit import Array
 
 _SOBOL_BITS = 18  # scrambling more is slow; random lower bits keep the probes off the knots
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._grid.jit import Array
+from ..._core.jit import Array
 from .survey import NOTHING
 
 MEMORY = 0.8  # what is left of a group's past after a batch that has tested it

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._grid.jit import Array
+from ..._core.jit import Array
 
 T = TypeVar("T")
 Search = Generator[Array, Array, T]  # yields points of the unit box, and is sent f there

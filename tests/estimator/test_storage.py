@@ -15,10 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import Recorder, cube, fit, run_python, uniform
 
 import skhpgsg
-from skhpgsg import CachedFunction, HPSparseGridInterpolator, _persistence
+from skhpgsg import CachedFunction, HPSparseGridInterpolator
+from skhpgsg._estimator import persistence
 from skhpgsg.problems import f1
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def test_a_memory_mapped_dump_works_where_f_does_not_exist(tmp_path):
@@ -46,7 +47,7 @@ def test_a_dump_names_no_code_but_the_estimator_and_numpy():
 
 def test_a_newer_dump_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_persistence, "FORMAT_VERSION", 2)
+        patch.setattr(persistence, "FORMAT_VERSION", 2)
         dump = pickle.dumps(fit(f1, cube(2), 10))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade skhpgsg"):
         pickle.loads(dump)

@@ -1,0 +1,1 @@
+"""The durable store of values, and the keys that tell functions apart."""

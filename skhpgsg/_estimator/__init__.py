@@ -1,0 +1,1 @@
+"""What the public estimators share: reading arguments, base classes, the stored form."""

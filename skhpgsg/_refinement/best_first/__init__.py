@@ -1,0 +1,1 @@
+"""The default knot rule: evaluate the knots of the largest expected gain."""

@@ -1,0 +1,1 @@
+"""One fit of a function, as a generator that a driver feeds with values."""
