@@ -14,11 +14,15 @@ class Box:
 
     The centre is the input's breakpoint, or the midpoint where `breakpoints` holds NaN.
     An input with low == high maps to 0.
+
+    `cdfs` says how much each place matters: a row per input, with its distribution function at
+    evenly spaced points from low (0) to high (1). None stands for uniform inputs.
     """
 
     low: Array
     high: Array
     breakpoints: Array
+    cdfs: Array | None = None
 
     @classmethod
     def without_breakpoints(cls, low: Array, high: Array) -> "Box":
@@ -46,6 +50,14 @@ class Box:
         return np.sqrt(
             np.divide(sides, sides.mean(axis=1, keepdims=True), np.ones_like(sides), where=mapped)
         )
+
+    def quantiles(self, shares: Array) -> Array:
+        """Map uniform points of [0, 1]^d to points of it that follow `cdfs`: 0 is low, 1 high."""
+        if self.cdfs is None:
+            return shares
+        places = np.linspace(0, 1, self.cdfs.shape[1])
+        pairs = zip(shares.T, self.cdfs, strict=True)
+        return np.column_stack([np.interp(column, cdf, places) for column, cdf in pairs])
 
     def to_user(self, unit: Array) -> Array:
         """Map points of [-1, 1]^d into the box, which rounding never leaves."""

@@ -24,6 +24,7 @@ class Ledger:
     def __init__(self, n_inputs: int) -> None:
         self.n_inputs = n_inputs
         self.n_outputs = 0  # known from the first success
+        self.output_names: list[str] | None = None  # if the values came with labels
         self._rows: dict[bytes, int] = {}
         self._values = np.full((64, 1), np.nan)
 

@@ -16,8 +16,8 @@ class Probes:
     """
 
     def __init__(self, box: Box, seed: int) -> None:
-        n_inputs = box.n_inputs
-        # The probes are uniform in the user's box, which a breakpoint splits unevenly.
+        self._box, n_inputs = box, box.n_inputs
+        # The probes follow the inputs' distributions over the box, which a breakpoint splits unevenly.
         self._below = box.side_weights()[:, 0] ** 2 / 2
         # Two sequences: alternate points of one would each fill half of the box.
         *streams, self._jitter = np.random.default_rng(seed).spawn(3)
@@ -72,5 +72,6 @@ class Probes:
 
     def _draw(self, engine: qmc.Sobol, count: int) -> Array:
         points = engine.random(count)
-        offsets = points + self._jitter.random(points.shape) / 2**_SOBOL_BITS - self._below
+        shares = points + self._jitter.random(points.shape) / 2**_SOBOL_BITS
+        offsets = self._box.quantiles(shares) - self._below
         return offsets / np.where(offsets < 0, self._below, 1 - self._below)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .jit import Array
 
-StopReason = Literal["w_max", "max_evals", "q_max", "resolution"]
+StopReason = Literal["w_max", "max_evals", "q_max", "resolution", "noise"]
 
 AUTO_W_MAX = 1e-3  # of each output's spread
 _ROUNDING = 16 * np.finfo(float).eps  # a surplus is a signed sum of many rounded values
@@ -27,6 +27,8 @@ class Settings:
     max_evals: int
     find_breakpoints: bool
     seed: int
+    branches: str | None = None
+    batch_size: int | None = None
 
     @property
     def spends_budget(self) -> bool:

@@ -41,6 +41,7 @@ class Builder:
         self.history: list[tuple[int, int, Array]] = []  # calls, knots, error per output
         self.has_failures = False
         self.extremes = np.empty((0, 1))
+        self.noise: Array | None = None  # its deviation per output, once refinement has met it
         self.n_knots = 0  # with a value or a failure
 
     def refine(self) -> Steps[StopReason]:

@@ -26,7 +26,7 @@ def find_breakpoints(box: Box, budget: Budget, settings: Settings) -> Steps[Box]
     unit[np.abs(unit) < 1e-12] = 0  # a kink at the centre leaves the map as it is
     found = box.to_user(unit)[0]
     found[[axis not in places for axis in range(box.n_inputs)]] = np.nan
-    return Box(box.low, box.high, found)
+    return Box(box.low, box.high, found, box.cdfs)
 
 
 class _BoxSearch:
