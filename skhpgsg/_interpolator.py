@@ -45,6 +45,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         out at the first point, where it may call f twice.
     n_jobs : int, default=None
         joblib workers for f, and threads for `predict` and `gradient`.
+    batch_size : "auto" or int, default="auto"
+        The least number of points in a batch, to keep many workers busy. Large batches adapt less
+        often, and cost some accuracy.
     on_error : {"raise", "skip"}, default="raise"
         What an exception, NaN or inf from f does.
     out_of_bounds : {"raise", "clip", "nan"}, default="raise"
@@ -71,7 +74,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         The points at which a value of f was obtained or f failed, from a cache or not.
     converged_ : bool
         Whether `w_max` was reached.
-    stop_reason_ : {"w_max", "max_evals", "q_max", "resolution", "running"}
+    stop_reason_ : {"w_max", "max_evals", "q_max", "resolution", "noise", "running"}
     error_estimate_ : float or ndarray of shape (n_outputs,)
         The estimated RMS error over the box. NaN unless ``refinement="best_first"`` has had calls
         enough for probes.

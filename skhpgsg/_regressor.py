@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 from ._core.jit import Array
 from ._estimator.domain import check_n_inputs, make_box, read_bounds, tolerant_bounds
 from ._estimator.function_fit import FunctionSurrogate
-from ._estimator.parameters import check_integer, check_settings, is_auto
+from ._estimator.parameters import check_auto_or_count, check_settings, is_auto
 from ._regression.growth import DataFit, Growth
 from ._regression.sample import Sample, far_outliers, merge_repeats
 
@@ -51,7 +51,8 @@ class HPSparseGridRegressor(FunctionSurrogate):
         clipped under "clip", and refused otherwise.
     n_jobs : int, default=None
         Threads for `predict` and `gradient`.
-    refinement, q_min, max_evals, vectorized, on_error, warm_start, verbose, random_state
+    refinement, q_min, max_evals, vectorized, batch_size, on_error, warm_start, verbose, \
+random_state
         Fits of a function only.
 
     Attributes
@@ -92,6 +93,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         breakpoints: Any = None,
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
+        batch_size: int | str = "auto",
         on_error: str = "raise",
         out_of_bounds: str = "clip",
         warm_start: bool = False,
@@ -112,6 +114,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
             breakpoints=breakpoints,
             vectorized=vectorized,
             n_jobs=n_jobs,
+            batch_size=batch_size,
             on_error=on_error,
             out_of_bounds=out_of_bounds,
             warm_start=warm_start,
@@ -158,9 +161,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         alpha = None if is_auto(self.alpha) else self.alpha
         if alpha is not None and not (isinstance(alpha, Real) and 0 <= float(alpha) < np.inf):
             raise ValueError(f'alpha must be "auto" or a finite number >= 0, got {alpha!r}.')
-        max_knots = (
-            None if is_auto(self.max_knots) else check_integer("max_knots", self.max_knots, 1)
-        )
+        max_knots = check_auto_or_count("max_knots", self.max_knots)
         return None if alpha is None else float(alpha), max_knots
 
     def _fit_data(

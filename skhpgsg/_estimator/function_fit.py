@@ -47,6 +47,7 @@ class FunctionSurrogate(Surrogate):
         breakpoints: Any = None,
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
+        batch_size: int | str = "auto",
         on_error: str = "raise",
         out_of_bounds: str = "raise",
         warm_start: bool = False,
@@ -64,6 +65,7 @@ class FunctionSurrogate(Surrogate):
         self.breakpoints = breakpoints
         self.vectorized = vectorized
         self.n_jobs = n_jobs
+        self.batch_size = batch_size
         self.on_error = on_error
         self.out_of_bounds = out_of_bounds
         self.warm_start = warm_start
@@ -128,9 +130,9 @@ class FunctionSurrogate(Surrogate):
 
     def _publish(self, run: Run) -> None:
         """Set the fitted attributes from the grid as it stands."""
-        if run.builder is None or not run.builder.history:
+        if run.builder is None or not run.history:
             return
-        columns = map(np.array, zip(*run.builder.history, strict=True))
+        columns = map(np.array, zip(*run.history, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
         self._set_fit(*run.builder.freeze(), self._feature_names, history)
         self.n_evals_ = len(run.ledger)
@@ -160,10 +162,28 @@ class FunctionSurrogate(Surrogate):
                 FailedPointsWarning,
                 stacklevel=4,
             )
-        if not (self.converged_ or run.settings.spends_budget):
+        if run.stop_reason == "noise" and run.builder is not None:
+            warnings.warn(
+                f"f is noisy{_describe_noise(run.builder.noise)}, so refinement stopped after "
+                f"{self.n_evals_} calls: more would only follow the noise. Make f more exact (more "
+                "samples or digits, a tighter tolerance), set w_max to a few times the noise, or "
+                "average it out with HPSparseGridRegressor().fit(X, y).",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        elif not (self.converged_ or run.settings.spends_budget):
             warnings.warn(
                 f"Refinement stopped short of w_max after {self.n_evals_} calls: "
                 f"{_REMEDIES[self.stop_reason_]}.",
                 ConvergenceWarning,
                 stacklevel=4,
             )
+
+
+def _describe_noise(noise: np.ndarray | None) -> str:
+    if noise is None:
+        return ""
+    if len(noise) == 1:
+        return f" (deviation about {noise[0]:.2g})"
+    sizes = [f"{size:.2g} in output {output}" for output, size in enumerate(noise) if size > 0]
+    return f" (deviation about {', '.join(sizes)})"

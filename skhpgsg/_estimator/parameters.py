@@ -37,6 +37,14 @@ def check_integer(name: str, value: Any, lowest: int, highest: float = np.inf) -
     return int(value)
 
 
+def check_auto_or_count(name: str, value: Any) -> int | None:
+    if is_auto(value):
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f'{name} must be "auto" or an integer of at least 1, got {value!r}.')
+    return int(value)
+
+
 def check_thresholds(name: str, value: Any) -> Array | None:
     """Return one threshold or one per output, or None for "auto"."""
     if is_auto(value):
@@ -86,4 +94,5 @@ def check_settings(model: Any) -> Settings:
         max_evals=check_integer("max_evals", model.max_evals, 1),
         find_breakpoints=is_auto(model.breakpoints),
         seed=int(seed),
+        batch_size=check_auto_or_count("batch_size", model.batch_size),
     )

@@ -9,7 +9,10 @@ from .._core.settings import Settings
 from .._grid.interpolant import Interpolant
 from .._run.run import Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# What a dump of version 1 lacks, with the values that keep its behaviour.
+_NEW_IN_VERSION_2: dict[str, Any] = {"batch_size": "auto"}
 
 
 def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -41,6 +44,8 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             f"This model was stored in format version {version}, which is newer than this "
             f"release's {FORMAT_VERSION}. Upgrade skhpgsg to load it."
         )
+    if version == 1:
+        attributes = _NEW_IN_VERSION_2 | attributes
     if (grid := attributes.get("_interpolant")) is not None:
         attributes["_interpolant"] = Interpolant(**(grid | {"box": Box(**grid["box"])}))
     if (run := attributes.get("_run")) is not None:

@@ -35,6 +35,11 @@ class Run:
         self.budget = Budget(ledger, settings.max_evals)
         self._steps = self._refine()
 
+    @property
+    def history(self) -> list[tuple[int, int, Array]]:
+        """The calls, the knots and the estimated error per output, after each batch."""
+        return [] if self.builder is None else self.builder.history
+
     def waiting(self) -> Array:
         """Return the points of the batch that have no value yet."""
         return self.batch[self.ledger.find(self.batch) < 0]

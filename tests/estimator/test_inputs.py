@@ -195,6 +195,7 @@ def test_bad_bounds(bounds, message):
         {"w_kink": [[1]]}, {"max_evals": 0}, {"vectorized": "yes"}, {"n_jobs": 0},
         {"on_error": "ignore"}, {"out_of_bounds": "wrap"}, {"warm_start": "no"}, {"verbose": -1},
         {"random_state": "seed"}, {"breakpoints": [0.5]}, {"breakpoints": "yes"},
+        {"batch_size": 0}, {"batch_size": None},
     ],
     ids=str,
 )  # fmt: skip

@@ -47,9 +47,9 @@ def test_a_dump_names_no_code_but_the_estimator_and_numpy():
 
 def test_a_newer_dump_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(persistence, "FORMAT_VERSION", 2)
+        patch.setattr(persistence, "FORMAT_VERSION", 99)
         dump = pickle.dumps(fit(f1, cube(2), 10))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade skhpgsg"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade skhpgsg"):
         pickle.loads(dump)
 
 
@@ -59,6 +59,11 @@ def test_version_1_dumps_open_whole(kind):
     assert_allclose(model.predict(expected.pop("X")), expected.pop("predictions"), atol=1e-13)
     for name, value in expected.items():
         np.testing.assert_equal(getattr(model, name), value, err_msg=name)
+    stored = {"max_evals", "w_max", "breakpoints"}
+    defaults = type(model)().get_params()
+    assert all(
+        value == defaults[key] for key, value in model.get_params().items() if key not in stored
+    )
 
 
 def test_version_1_dumps_continue_without_repeating_a_call():
