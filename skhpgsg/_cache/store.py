@@ -1,19 +1,21 @@
 """The SQLite file behind CachedFunction. docs/formats.md describes it."""
 
+import hashlib
+import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from .._core.jit import Array
-from .._core.ledger import row_keys
+from .._core.ledger import Labels, row_keys
 from ..exceptions import CacheError
 
 APPLICATION_ID = int.from_bytes(b"hpSG")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LOCK_TIMEOUT_SECONDS = 600
 _DAMAGED = "Restore it from a copy, or move it aside and start a new one."
 
@@ -23,6 +25,7 @@ class Store:
 
     def __init__(self, path: Path, function_key: str) -> None:
         self._path, self._function = path, bytes.fromhex(function_key)
+        self._columns: slice | list[int] = slice(None)
         with self._explaining_errors():
             path.parent.mkdir(parents=True, exist_ok=True)
             # The default rollback journal, since WAL does not work on network file systems.
@@ -36,27 +39,43 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def look_up(self, points: Array) -> dict[int, Array]:
+    def name_inputs(self, names: Sequence[str], any_order: bool) -> None:
+        if any_order:
+            self._columns, names = np.argsort(names).tolist(), sorted(names)
+        self._function = hashlib.blake2b(
+            self._function + repr(list(names)).encode(), digest_size=16
+        ).digest()
+
+    def look_up(self, points: Array) -> dict[int, tuple[Array, Labels | None]]:
         """Return the stored values by row of `points`."""
-        query = "SELECT value, checksum FROM evaluations WHERE function = ? AND point = ?"
+        query = "SELECT value, checksum, labels FROM evaluations WHERE function = ? AND point = ?"
         found = {}
         with self._explaining_errors(), self._transaction("DEFERRED"):
-            for row, point in enumerate(row_keys(points)):
-                for value, checksum in self._db.execute(query, (self._function, point)):
-                    if not isinstance(value, bytes) or checksum != self._checksum(point, value):
+            for row, point in enumerate(row_keys(points[:, self._columns])):
+                for value, checksum, labels in self._db.execute(query, (self._function, point)):
+                    if not isinstance(value, bytes) or checksum != self._checksum(
+                        point, value, labels
+                    ):
                         raise self._error(f"is damaged: a checksum is wrong. {_DAMAGED}")
-                    found[row] = np.frombuffer(value, "<f8")
+                    found[row] = np.frombuffer(value, "<f8"), _read_labels(labels)
         return found
 
-    def save(self, points: Array, values: Array) -> None:
+    def save(self, points: Array, values: Array, labels: Labels | None) -> None:
         """Return once the values are on the disk."""
-        pairs = zip(row_keys(points), (row.astype("<f8").tobytes() for row in values), strict=True)
-        rows = [(self._function, point, v, self._checksum(point, v)) for point, v in pairs]
+        pairs = zip(
+            row_keys(points[:, self._columns]),
+            (row.astype("<f8").tobytes() for row in values),
+            strict=True,
+        )
+        text = None if labels is None else json.dumps(labels)
+        rows = [
+            (self._function, point, v, self._checksum(point, v, text), text) for point, v in pairs
+        ]
         with self._explaining_errors(), self._transaction("IMMEDIATE"):
-            self._db.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?)", rows)
+            self._db.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?)", rows)
 
-    def _checksum(self, point: bytes, value: bytes) -> int:
-        return zlib.crc32(self._function + point + value)
+    def _checksum(self, point: bytes, value: bytes, labels: str | None) -> int:
+        return zlib.crc32(self._function + point + value + str(labels or "").encode())
 
     def _prepare(self) -> None:
         # SQLite takes a file of one byte for an empty database, and would write over it.
@@ -66,20 +85,23 @@ class Store:
         with self._transaction("IMMEDIATE"):
             if self._path.stat().st_size == 0:
                 self._db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                self._db.execute("PRAGMA user_version = 1")
                 self._db.execute(
                     "CREATE TABLE evaluations (function BLOB, point BLOB, value BLOB, "
                     "checksum INTEGER, PRIMARY KEY (function, point)) WITHOUT ROWID"
                 )
             if self._pragma("application_id") != APPLICATION_ID:
                 raise self._foreign()
-            if (version := self._pragma("user_version")) != FORMAT_VERSION:
+            if (version := self._pragma("user_version")) not in (1, FORMAT_VERSION):
                 raise self._error(
                     f"has format version {version}, which is newer than this release's "
                     f"{FORMAT_VERSION}. Upgrade skhpgsg, or choose another path."
                 )
             if (verdict := self._pragma("quick_check(1)")) != "ok":
                 raise self._error(f"is damaged: {verdict}. {_DAMAGED}")
+            if version == 1:
+                self._db.execute("ALTER TABLE evaluations ADD COLUMN labels TEXT")
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def _pragma(self, name: str) -> object:
         return self._db.execute(f"PRAGMA {name}").fetchone()[0]
@@ -112,3 +134,10 @@ class Store:
 
     def _error(self, problem: str) -> CacheError:
         return CacheError(f"The cache file {self._path} {problem}")
+
+
+def _read_labels(text: str | None) -> Labels | None:
+    if text is None:
+        return None
+    names, from_dict = json.loads(text)
+    return Labels(tuple(names), from_dict)

@@ -1,7 +1,9 @@
 """Every value that has been paid for."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +20,33 @@ def finite_rows(values: Array) -> Array:
     return np.asarray(np.isfinite(values).all(axis=1))
 
 
+class Labels(NamedTuple):
+    """The names that came with some values, in their order."""
+
+    names: tuple[str, ...]
+    from_dict: bool  # or else from a Series or a DataFrame
+
+
 class Ledger:
     """Points in the user's units, each with its values, or with NaN where f failed."""
 
     def __init__(self, n_inputs: int) -> None:
         self.n_inputs = n_inputs
-        self.n_outputs = 0  # known from the first success
         self.output_names: list[str] | None = None  # if the values came with labels
         self._rows: dict[bytes, int] = {}
         self._values = np.full((64, 1), np.nan)
+        self._a_success = 0  # the row of one, if there is any
+        self._raised: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def n_outputs(self) -> int:
+        """0 until the first success."""
+        row = self._a_success
+        known = row < len(self._rows) and not math.isnan(self._values[row, 0])
+        return self._values.shape[1] if known else 0
 
     @property
     def points(self) -> Array:
@@ -53,20 +70,39 @@ class Ledger:
     def find_keys(self, keys: list[bytes]) -> Array:
         return np.fromiter(map(self._rows.get, keys, repeat(-1)), np.int64, len(keys))
 
-    def record(self, points: Array, values: Array) -> None:
-        """Add distinct new points. A row with an entry that is not finite counts as a failure."""
+    def raised_points(self) -> Array:
+        """Return, sorted, the failed points at which f raised or crashed: it may work next time."""
+        rows = [row for row in self._raised if row < len(self) and np.isnan(self._values[row, 0])]
+        return np.unique(self.points[rows], axis=0) if rows else np.empty((0, self.n_inputs))
+
+    def record(self, points: Array, values: Array, raised: bool = False) -> None:
+        """Add distinct points. A row with an entry that is not finite counts as a failure.
+
+        A point that failed before gets its new value. An interrupt at any line leaves a sound
+        ledger, since a new row counts only once the last line has named it.
+        """
         succeeded = finite_rows(values)
-        first, end = len(self), len(self) + len(points)
-        if not self.n_outputs and succeeded.any():
-            self.n_outputs = values.shape[1]
-            self._values = np.full((len(self._values), self.n_outputs), np.nan)
+        keys = row_keys(points)
+        rows = self.find_keys(keys)
+        new = rows < 0
+        first, end = len(self), len(self) + np.count_nonzero(new)
+        rows[new] = np.arange(first, end)
+        if not self.n_outputs:
+            width = values.shape[1] if succeeded.any() else 1
+            self._values = np.full((len(self._values), width), np.nan)
+            self._a_success = int(rows[succeeded.argmax()]) if succeeded.any() else 0
         if end > len(self._values):
             grown = np.full((2 * end, self._values.shape[1]), np.nan)
             grown[:first] = self.values
             self._values = grown
-        if succeeded.any():
-            self._values[first:end] = np.where(succeeded[:, None], values, np.nan)
-        self._rows.update(zip(row_keys(points), range(first, end), strict=True))
+        self._values[rows] = (
+            np.where(succeeded[:, None], values, np.nan) if succeeded.any() else np.nan
+        )
+        (self._raised.update if raised else self._raised.difference_update)(rows.tolist())
+        self._rows.update(zip(keys, rows.tolist(), strict=True))
+
+    def reorder_outputs(self, names: Sequence[str], columns: Sequence[int]) -> None:
+        vars(self).update(output_names=list(names), _values=self._values[:, columns])  # one step
 
     def pack(self) -> dict[str, Array]:
         """Return plain arrays. Most coordinates repeat the first point's, and are left out."""
@@ -77,6 +113,8 @@ class Ledger:
             "differs": np.packbits(differs, axis=1),
             "entries": points[differs],
             "values": self.values.copy(),
+            "raised": np.sort(self.find(self.raised_points())),
+            "output_names": np.array(self.output_names or [], dtype=str),
         }
 
     @classmethod
@@ -86,4 +124,6 @@ class Ledger:
         differs = np.unpackbits(packed["differs"], axis=1, count=ledger.n_inputs)
         points[differs.astype(bool)] = packed["entries"]
         ledger.record(points, packed["values"])
+        ledger._raised = set(np.asarray(packed.get("raised", ())).tolist())
+        ledger.output_names = np.asarray(packed.get("output_names", ())).tolist() or None
         return ledger

@@ -5,25 +5,44 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.jit import Array
-
-Function = Callable[[Any], Any]
+from .._core.ledger import Labels
+from .arguments import Function, Keywords
+from .labels import BadReply, BadShape, as_reals, split_batch, split_point
 
 # What a function raises when it is handed one point in place of a batch, or the reverse.
 _SHAPE_ERRORS = (AssertionError, IndexError, TypeError, ValueError)
+# Wrapped command-line tools report a failure with sys.exit.
+FAILURES = (Exception, SystemExit)
+_RAVEL = "A point's outputs must form a vector, whose predictions you can reshape: ravel them"
 
 
-class BadReply(Exception):
-    """f returned something that is not real numbers of the right shape."""
+class _Field(BadReply):
+    """The outputs of one point have two axes or more."""
 
 
-class BadShape(BadReply):
-    """The shape is wrong, which may only mean that f was called the wrong way."""
+@dataclass(frozen=True)
+class Convention:
+    """How f is called, as far as that is known."""
+
+    vectorized: bool | None
+    keywords: Keywords | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.vectorized is not None and (self.keywords is None or self.keywords.certain)
+
+
+class Reply(NamedTuple):
+    rows: Array
+    values: Array  # (n, m)
+    labels: Labels | None
 
 
 @dataclass
@@ -48,21 +67,25 @@ class Failure:
 @dataclass
 class Outcome:
     rows: Array  # all that the task was given, finished or not
-    vectorized: bool | None  # None: still unknown
-    replies: list[tuple[Array, Array]] = field(default_factory=list)  # rows, (n, m) values
+    convention: Convention
+    replies: list[Reply] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     seconds: float = 0.0
 
 
 def run_task(
-    f: Function, points: Array, rows: Array, vectorized: bool | None, stop_at_failure: bool
+    f: Function, points: Array, rows: Array, convention: Convention, stop_at_failure: bool
 ) -> Outcome:
     """Evaluate f at `points`, which the caller knows as `rows`. Never raises."""
-    outcome, started = Outcome(rows, vectorized), time.perf_counter()
+    keywords = convention.keywords
+    if keywords is not None and not keywords.certain:
+        return _try_an_array_first(f, points, rows, convention, keywords)
+    f = f if keywords is None else partial(keywords.call, f)
+    outcome, started = Outcome(rows, convention), time.perf_counter()
     try:
-        if vectorized is None:
+        if convention.vectorized is None:
             _find_convention(f, points[0], outcome)
-        elif vectorized:
+        elif convention.vectorized:
             _call_in_halves(f, points, rows, outcome, stop_at_failure)
         else:
             _call_one_by_one(f, points, outcome, stop_at_failure)
@@ -72,18 +95,35 @@ def run_task(
     return outcome
 
 
+def _try_an_array_first(
+    f: Function, points: Array, rows: Array, convention: Convention, keywords: Keywords
+) -> Outcome:
+    """Call f by name only if it stumbles over an array where it expects a number."""
+    outcome = run_task(f, points, rows, replace(convention, keywords=None), True)
+    if outcome.replies:
+        return outcome
+    error = outcome.failures[0].error
+    if isinstance(error, TypeError) or "truth value of an array" in str(error):
+        by_name = replace(convention, keywords=replace(keywords, certain=True))
+        second = run_task(f, points, rows, by_name, True)
+        if second.replies or not isinstance(second.failures[0].error, FAILURES):
+            return second
+        error.add_note(f"Called by name instead, f gave {second.failures[0].error!r}")
+    return replace(outcome, convention=convention)
+
+
 def _call_one_by_one(f: Function, points: Array, outcome: Outcome, stop_at_failure: bool) -> None:
     for number, point in enumerate(points):
         rows = outcome.rows[number : number + 1]
         try:
-            values = _call_point(f, point)
-        except Exception as error:
+            reply = _call_point(f, point, rows)
+        except FAILURES as error:
             outcome.failures.append(Failure(rows, error))
             if stop_at_failure or isinstance(error, BadReply):
                 return
         else:
-            outcome.replies.append((rows, values))
-            if stop_at_failure and not np.isfinite(values).all():
+            outcome.replies.append(reply)
+            if stop_at_failure and not np.isfinite(reply.values).all():
                 return
 
 
@@ -92,8 +132,8 @@ def _call_in_halves(
 ) -> None:
     """Call f on a batch. If it raises, halve the batch to find the rows at fault."""
     try:
-        outcome.replies.append((rows, _call_batch(f, points)))
-    except Exception as error:
+        outcome.replies.append(_call_batch(f, points, rows))
+    except FAILURES as error:
         if len(rows) == 1 or isinstance(error, BadReply):
             outcome.failures.append(Failure(rows, error))
             return
@@ -106,85 +146,77 @@ def _call_in_halves(
 
 def _find_convention(f: Function, point: Array, outcome: Outcome) -> None:
     """Learn from one point whether f takes points or batches."""
-    as_point = _attempt(_call_point, f, point)
+    as_point = _attempt(_call_point, f, point, outcome.rows)
     # A batch function may take the d coordinates for d points, and return d numbers.
-    in_doubt = isinstance(as_point, Exception) or 1 < len(point) == as_point.size
-    as_batch = _attempt(_call_batch, f, point[None]) if in_doubt else BadReply()
+    in_doubt = not isinstance(as_point, Reply) or (
+        1 < len(point) == as_point.values.size
+        and as_point.labels is None
+        and outcome.convention.keywords is None
+    )
+    as_batch = _attempt(_call_batch, f, point[None], outcome.rows) if in_doubt else BadReply()
 
-    if not isinstance(as_point, Exception):
-        if isinstance(as_batch, Exception) or _agree(as_point, as_batch):
-            outcome.vectorized = False
-            outcome.replies.append((outcome.rows, as_point))
+    if isinstance(as_point, Reply):
+        if not isinstance(as_batch, Reply) or _agree(as_point.values, as_batch.values):
+            outcome.convention = replace(outcome.convention, vectorized=False)
+            outcome.replies.append(as_point)
             return
-        error: Exception = BadReply(
-            f"it returned {as_point[0].tolist()} for that point alone, but {as_batch[0].tolist()} "
-            "for a batch that holds it. Set vectorized=False if f takes one point, or "
-            "vectorized=True if it takes an (n, d) array"
+        error: BaseException = BadReply(
+            f"{as_point.values[0].tolist()} for that point alone, but "
+            f"{as_batch.values[0].tolist()} for a batch that holds it. Set vectorized=False if f "
+            "takes one point, or vectorized=True if it takes an (n, d) array"
         )
-    elif not isinstance(as_batch, Exception):
-        outcome.vectorized = True
-        outcome.replies.append((outcome.rows, as_batch))
+    elif isinstance(as_batch, Reply):
+        outcome.convention = replace(outcome.convention, vectorized=True)
+        outcome.replies.append(as_batch)
         return
     else:
         error, other = sorted([as_point, as_batch], key=_doubt)
-        role = "a batch of one" if other is as_batch else "one point"
-        error.add_note(f"Called with {role} instead, f gave {type(other).__name__}: {other}")
+        if not isinstance(error, BadReply):
+            role = "a batch of one" if other is as_batch else "one point"
+            gave = other if isinstance(other, BadReply) else f"{type(other).__name__}: {other}"
+            error.add_note(f"Called with {role} instead, f gave {gave}")
     outcome.failures.append(Failure(outcome.rows, error))
 
 
-def _doubt(error: Exception) -> int:
+def _doubt(error: BaseException) -> int:
     """Rank an error by how likely it is to stem from calling f the wrong way."""
-    if isinstance(error, BadShape):
-        return 2
-    return 3 if isinstance(error, IndexError) else int(isinstance(error, _SHAPE_ERRORS))
+    if isinstance(error, BadReply):
+        return 3 if isinstance(error, BadShape) else int(isinstance(error, _Field))
+    return 4 if isinstance(error, IndexError) else 2 * isinstance(error, _SHAPE_ERRORS)
 
 
 def _agree(first: Array, second: Array) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-12, 0, equal_nan=True)
 
 
-def _attempt(call: Callable[[Function, Array], Array], f: Function, x: Array) -> Array | Exception:
+def _attempt(call: Callable[..., Reply], *arguments: Any) -> Reply | BaseException:
     try:
-        return call(f, x)
-    except Exception as error:
+        return call(*arguments)
+    except FAILURES as error:
         return error
 
 
-def _call_point(f: Function, point: Array) -> Array:
-    values = _as_reals(f(point.copy()))
-    if values.size == 0 or values.size != max(values.shape, default=1):
-        raise BadShape(
-            f"it returned shape {values.shape} for one point. Return a number or a vector, or set "
-            "vectorized=True if f takes an (n, d) array"
-        )
-    return values.reshape(1, -1)
+def _call_point(f: Function, point: Array, rows: Array) -> Reply:
+    reply = f(point.copy())
+    reply, labels = (reply, None) if isinstance(reply, float) else split_point(reply)
+    values = as_reals(reply)
+    if values.size == 0:
+        raise BadShape("no values for one point. Return a number or a vector")
+    if values.size != max(values.shape, default=1):
+        raise _Field(f"shape {values.shape} for one point. {_RAVEL} with .ravel()")
+    return Reply(rows, values.reshape(1, -1), labels)
 
 
-def _call_batch(f: Function, points: Array) -> Array:
-    values, n = _as_reals(f(points.copy())), len(points)
+def _call_batch(f: Function, points: Array, rows: Array) -> Reply:
+    reply, labels = split_batch(f(points.copy()))
+    values, n = as_reals(reply), len(points)
     if n == 1 and values.ndim == 0:
         values = values[None]
+    if values.ndim > 2 and len(values) == n:
+        raise _Field(f"shape {values.shape} for a batch of {n}. {_RAVEL} with .reshape(len(X), -1)")
     if values.ndim not in (1, 2) or len(values) != n or values.size == 0:
         raise BadShape(
-            f"it returned shape {values.shape} for a batch of {n}. Return shape ({n},) or "
+            f"shape {values.shape} for a batch of {n}. Return shape ({n},) or "
             f"({n}, n_outputs), or set vectorized=False if f takes one point"
         )
-    return values.reshape(n, -1)
-
-
-def _as_reals(reply: Any) -> Array:
-    """Copy a reply to floats: f may go on to reuse its array."""
-    try:
-        values = np.asarray(reply)
-        if values.dtype.kind == "O":
-            values = np.array([float(entry) for entry in values.flat]).reshape(values.shape)
-    except (TypeError, ValueError):
-        values = np.array("")
-    if values.dtype.kind == "c":
-        raise BadReply("it returned complex numbers. Return real and imaginary parts as outputs")
-    if values.dtype.kind not in "biuf":
-        raise BadReply(f"it returned {reply!r:.80}. Return real numbers")
-    values = values.astype(np.float64)
-    if np.ma.is_masked(reply):
-        values[np.ma.getmaskarray(reply)] = np.nan
-    return values
+    return Reply(rows, values.reshape(n, -1), labels)

@@ -1,5 +1,6 @@
 """Drive a run to its end by calling f."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -18,6 +19,7 @@ def drive(
     n_jobs: int | None,
     skip_failures: bool,
     verbose: bool,
+    input_names: Sequence[str] | None = None,
 ) -> None:
     ledger = run.ledger
     with (
@@ -32,6 +34,7 @@ def drive(
             n_jobs=n_jobs,
             skip_failures=skip_failures,
             store=store,
+            input_names=input_names,
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
         ) as sampler,
     ):
@@ -42,4 +45,6 @@ def drive(
                 error = run.builder.history[-1][2].max()
                 bar.set_postfix_str("error n/a" if np.isnan(error) else f"error {error:.2e}")
     if not ledger.n_outputs:
-        raise nothing_worked(ledger, sampler.last_exception) from sampler.last_exception
+        raise nothing_worked(
+            ledger, sampler.last_exception, input_names
+        ) from sampler.last_exception

@@ -149,7 +149,7 @@ def flip_a_value(path):
 
 
 def raise_version(path):
-    execute(path, "PRAGMA user_version = 2")
+    execute(path, "PRAGMA user_version = 3")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,99 @@
+"""Whether f takes its inputs as one array or by name."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from inspect import Parameter, Signature
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+
+Function = Callable[..., Any]
+
+_VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """How the columns of a point or a batch become the arguments of f."""
+
+    names: tuple[str, ...]
+    positional: tuple[str, ...] = ()  # the parameters before a "/"
+    certain: bool = True  # False: f can also take one array, and gets one if that works
+
+    def call(self, f: Function, x: Array) -> Any:
+        columns = x.tolist() if x.ndim == 1 else x.T.copy()
+        given = dict(zip(self.names, columns, strict=True))
+        return f(*[given.pop(name) for name in self.positional], **given)
+
+
+def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
+    """Return how to call f by name, or None if it takes one array. Raise if neither can work."""
+    own = _signature(f, follow_wrapped=False)
+    # A decorator that passes everything on shows its needs only in the function that it wraps.
+    forwards = own is None or any(p.kind == p.VAR_POSITIONAL for p in own.parameters.values())
+    signature = _signature(f, follow_wrapped=True) if forwards else own
+    if signature is None:
+        return None
+    names = () if names is None else tuple(map(str, names))
+    parameters = [p for p in signature.parameters.values() if p.kind not in _VARIADIC]
+    positional = tuple(
+        p.name for p in parameters if p.kind == p.POSITIONAL_ONLY and p.name in names
+    )
+    takes_array = _accepts(signature, [None], ())
+    if names and _accepts(signature, positional, [n for n in names if n not in positional]):
+        if not takes_array:
+            return Keywords(names, positional)
+        if parameters and parameters[0].name in names:
+            is_a_number = isinstance(parameters[0].default, Real)
+            return Keywords(names, positional, certain=is_a_number and len(names) > 1)
+    if takes_array or (signature != own and sum(p.name in names for p in parameters) < 2):
+        return None  # a decorator may supply the other arguments
+    raise TypeError(_mismatch(signature, parameters, names))
+
+
+def name_arguments(f: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a direct call by the names of their parameters."""
+    signature = _signature(f, follow_wrapped=True) or Signature()
+    signature.bind(*args, **kwargs)
+    names = [p.name for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return dict(zip(names[: len(args)], args, strict=True)) | kwargs
+
+
+def _signature(f: Function, follow_wrapped: bool) -> Signature | None:
+    if follow_wrapped and isinstance(f, np.vectorize):
+        f = f.pyfunc
+    try:
+        return inspect.signature(f, follow_wrapped=follow_wrapped)
+    except (TypeError, ValueError):  # compiled code
+        return None
+
+
+def _accepts(signature: Signature, positional: Sequence[Any], keywords: Sequence[str]) -> bool:
+    try:
+        signature.bind(*positional, **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
+
+
+def _mismatch(signature: Signature, parameters: list[Parameter], names: tuple[str, ...]) -> str:
+    required = [p.name for p in parameters if p.default is p.empty]
+    if not names:
+        return (
+            f"f takes the arguments {signature}, but the inputs have no names. Give bounds as a "
+            "dict by those names, or let f take one array."
+        )
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in signature.parameters.values())
+    missing = [name for name in required if name not in names]
+    unknown = [] if takes_any else [n for n in names if n not in {p.name for p in parameters}]
+    problems = [f"no input is named {' or '.join(map(repr, missing))}"] * bool(missing)
+    problems += [f"f has no parameter {' or '.join(map(repr, unknown))}"] * bool(unknown)
+    return (
+        f"The arguments of f, {signature}, do not match the inputs {list(names)}"
+        f"{': ' * bool(problems)}{', and '.join(problems)}. Make the names agree, fix other "
+        "arguments with functools.partial, or let f take one array."
+    )
