@@ -17,7 +17,7 @@ class Probes:
 
     def __init__(self, box: Box, seed: int) -> None:
         self._box, n_inputs = box, box.n_inputs
-        # The probes follow the inputs' distributions over the box, which a breakpoint splits unevenly.
+        # The probes follow the inputs' distributions, and a breakpoint splits the box unevenly.
         self._below = box.side_weights()[:, 0] ** 2 / 2
         # Two sequences: alternate points of one would each fill half of the box.
         *streams, self._jitter = np.random.default_rng(seed).spawn(3)
@@ -49,7 +49,10 @@ class Probes:
 
     def aim(self, points: Array, moved: Array) -> None:
         """Add steering probes to the next batch: these points, at random on the `moved` axes."""
-        self._aimed = np.where(moved, self._jitter.uniform(-1, 1, points.shape), points)
+        anywhere = self._jitter.uniform(-1, 1, points.shape)
+        if self._box.cdfs is not None:
+            anywhere = self._place((anywhere + 1) / 2)
+        self._aimed = np.where(moved, anywhere, points)
 
     def has_asked_for(self, count: int) -> bool:
         return min(self._asked) >= count
@@ -72,6 +75,8 @@ class Probes:
 
     def _draw(self, engine: qmc.Sobol, count: int) -> Array:
         points = engine.random(count)
-        shares = points + self._jitter.random(points.shape) / 2**_SOBOL_BITS
+        return self._place(points + self._jitter.random(points.shape) / 2**_SOBOL_BITS)
+
+    def _place(self, shares: Array) -> Array:
         offsets = self._box.quantiles(shares) - self._below
         return offsets / np.where(offsets < 0, self._below, 1 - self._below)

@@ -59,8 +59,12 @@ class Thresholds:
     unit: Array  # makes outputs comparable: w_max, or its default where that is 0
 
     @classmethod
-    def from_range(cls, settings: Settings, lowest: Array, highest: Array) -> "Thresholds":
-        spread, noise = spread_and_noise(lowest, highest)
+    def from_range(
+        cls, settings: Settings, lowest: Array, highest: Array, spread: Array | None = None
+    ) -> "Thresholds":
+        """`spread` replaces the whole range where not all values matter alike."""
+        whole, noise = spread_and_noise(lowest, highest)
+        spread = whole if spread is None else spread
         default = np.maximum(AUTO_W_MAX * spread, noise)
         w_max = default
         if settings.w_max is not None:

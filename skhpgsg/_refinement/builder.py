@@ -16,6 +16,7 @@ from .failures import smooth_over_failures
 from .kinks import mark_kinks
 from .surpluses import sum_terms
 from .table import DROPPED, EMPTY, FAILED, KEPT, KnotTable, in_order_without_repeats
+from .weights import WeightedSpread, Weights
 
 _CHILDREN_PER_CHUNK = 1 << 16
 _FITS_IN_CACHE = 30_000  # knots
@@ -29,7 +30,7 @@ class Builder:
     def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
         self.box, self.settings, self.budget = box, settings, budget
         self.max_levels = deepest_levels(box)
-        self.side_weights = box.side_weights()
+        self.weights = Weights(box)
         self.table = KnotTable(box.n_inputs, settings.q_max)
         self.rule, self.p_max = {
             "greedy": (self.greedy_rule, settings.p_max),
@@ -43,6 +44,7 @@ class Builder:
         self.extremes = np.empty((0, 1))
         self.noise: Array | None = None  # its deviation per output, once refinement has met it
         self.n_knots = 0  # with a value or a failure
+        self._weighted_spread = WeightedSpread()
 
     def refine(self) -> Steps[StopReason]:
         raise NotImplementedError
@@ -61,7 +63,7 @@ class Builder:
         if probes is not None and n_probes:
             unit = np.concatenate([probes, unit])
         values = yield from self.budget.request(self.box.to_user(unit))
-        self._widen_range(values)
+        self._widen_range(unit[: len(values)], values)
         probe_values, values = values[:n_probes], values[n_probes:]
         knots, failed = knots[: len(values)], np.isnan(values[:, 0])
         self.table.columns.status[knots] = np.where(failed, FAILED, KEPT)
@@ -129,7 +131,16 @@ class Builder:
         )
 
     def magnitudes(self, knots: Array) -> Array:
-        return self.thresholds.magnitudes(self.table.columns.surpluses[knots])
+        """Return the knots' surpluses in multiples of w_max, less in a distribution's tails."""
+        columns = self.table.columns
+        magnitudes = self.thresholds.magnitudes(columns.surpluses[knots])
+        if self.box.cdfs is None:
+            return magnitudes
+        return magnitudes * self.weights.relevance_of(columns.factors[knots])
+
+    def held_out_errors(self) -> tuple[Array, Array]:
+        """Return the held-out probes in the box's coordinates, and f less the grid at them."""
+        return np.empty((0, self.box.n_inputs)), np.empty((0, self.extremes.shape[1]))
 
     def note_progress(self, error: Array | None = None) -> None:
         if self.has_values:
@@ -158,19 +169,25 @@ class Builder:
         )
         return out + columns.surpluses[0]
 
-    def _widen_range(self, values: Array) -> None:
-        values = values[~np.isnan(values[:, 0])]
+    def _widen_range(self, unit: Array, values: Array) -> None:
+        succeeded = ~np.isnan(values[:, 0])
+        values, spread = values[succeeded], None
         if len(values) == 0:
             return
+        if self.box.cdfs is not None:
+            relevance = self.weights.relevance_at(unit[succeeded]).prod(axis=1)
+            spread = self._weighted_spread.add(relevance, values)
         if self.has_values:
-            if ((self.extremes[0] <= values) & (values <= self.extremes[1])).all():
+            inside = (self.extremes[0] <= values) & (values <= self.extremes[1])
+            if spread is None and inside.all():
                 return
             values = np.vstack([values, self.extremes])
         else:
             self.table.set_n_outputs(values.shape[1])
             self.table.columns.surpluses[0] = values[0]  # stands in, should the root have failed
         self.extremes = np.array([values.min(axis=0), values.max(axis=0)])
-        self.thresholds = Thresholds.from_range(self.settings, *self.extremes)
+        lowest, highest = self.extremes
+        self.thresholds = Thresholds.from_range(self.settings, lowest, highest, spread)
 
     def _steps_from(self, parents: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in chunks, each parent beside each factor that makes a child of it."""

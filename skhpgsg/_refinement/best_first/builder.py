@@ -4,15 +4,17 @@ from math import ceil, inf
 
 import numpy as np
 
-from ..._core.budget import Steps
+from ..._core.box import Box
+from ..._core.budget import Budget, Steps
 from ..._core.jit import Array
 from ..._core.probes import Probes
-from ..._core.settings import StopReason
+from ..._core.settings import Settings, StopReason
 from ..._grid.placement import knots_among
-from ..._grid.tree import HALF_WIDTH, axis_of, coordinates, level_of, position_of
+from ..._grid.tree import HALF_WIDTH, coordinates, level_of
 from .. import degrees
 from ..builder import Builder
 from ..table import FAILED, in_order_without_repeats
+from ..weights import entry_of
 from .candidates import Picks, Ranking
 from .steering import Steering, holds
 from .survey import NOTHING, take_survey
@@ -45,14 +47,23 @@ class BestFirstBuilder(Builder):
 
     greedy_rule = degrees.HINDSIGHT
 
-    def refine(self) -> Steps[StopReason]:
-        self._ranking = Ranking(self.table, self.max_levels, self.side_weights, self.settings.q_max)
+    def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
+        super().__init__(box, settings, budget)
+        self._ranking = Ranking(self.table, self.max_levels, self.weights, self.settings.q_max)
         self._probes = Probes(self.box, self.settings.seed)
         self._steering = Steering(self)
         self._margin = 0.0 if self.settings.spends_budget else _SURPLUS_MARGIN
         self._strictness = 1.0
         self._latest = np.empty(0, np.int64)
 
+    def held_out_errors(self) -> tuple[Array, Array]:
+        probes = self._probes
+        if not probes.held_out.any():
+            return super().held_out_errors()
+        points = probes.points[probes.held_out]
+        return self.box.to_user(points), probes.values[probes.held_out] - self.predict_unit(points)
+
+    def refine(self) -> Steps[StopReason]:
         root = np.zeros(1, np.int64)
         level = self.children(root)
         yield from self._add(np.append(root, level))
@@ -100,7 +111,7 @@ class BestFirstBuilder(Builder):
             self.table,
             everything,
             self.thresholds,
-            self.side_weights,
+            self.weights.norms,
             self.rule == degrees.HINDSIGHT,
         )
         if len(self._probes.points):
@@ -124,8 +135,8 @@ class BestFirstBuilder(Builder):
         has_children = (children > 0) & (columns.status[children] >= FAILED)
         knots = knots[~has_children.any(axis=(1, 2))]
         factors = columns.factors[knots]
-        sides = self.side_weights[axis_of(factors), (position_of(factors) > 0) * 1]
-        norms = np.prod(_L2_NORMS[level_of(factors)] * sides, axis=1, where=factors != 0)
+        norms = _L2_NORMS[level_of(factors)] * entry_of(self.weights.norms, factors)
+        norms = np.prod(norms, axis=1, where=factors != 0)
         effect = _norm(columns.surpluses[knots] * norms[:, None])
         return np.maximum(_norm(held_out) / np.sqrt(len(held_out)), effect)
 
@@ -180,7 +191,8 @@ class BestFirstBuilder(Builder):
         if self._tighten_for_thin_features():
             return None
 
-        significant = knots[self._survey.magnitudes[knots] >= 1]
+        relevance = self.weights.relevance_of(self.table.columns.factors[knots])
+        significant = knots[self._survey.magnitudes[knots] * relevance >= 1]
         stuck = significant[self.is_at_limit(significant)]
         misses = self.thresholds.magnitudes(self._residuals) / self._strictness
         for probe in np.flatnonzero(misses * len(stuck) > _PROBE_MARGIN):

@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.jit import Array, helper, kernel
 from ..._grid.tree import axis_of, child_of, level_of, pack, parent_of
 from ..table import Columns, KnotTable, cell_of, first_occurrences, hash_of
+from ..weights import Weights, weight_of
 from .survey import Survey, norm_of
 from .track_record import MEMORY, TrackRecord
 
@@ -59,10 +60,8 @@ class Picks(NamedTuple):
 
 
 class Ranking:
-    def __init__(
-        self, table: KnotTable, max_levels: Array, side_weights: Array, q_max: int
-    ) -> None:
-        self._side_weights = side_weights
+    def __init__(self, table: KnotTable, max_levels: Array, weights: Weights, q_max: int) -> None:
+        self._weights = weights
         self._table, self._max_levels, self._q_max = table, max_levels, q_max
         self._rules = TrackRecord(len(_IS_DIAGONAL))
         self._priors = np.full(len(_IS_DIAGONAL), _PRIOR_COUNT)
@@ -95,7 +94,8 @@ class Ranking:
         gains, moves = np.zeros(count), np.zeros((count, 3), np.int64)
         _rank(
             table.columns, table.index, np.argsort(-bounds), bounds, survey.magnitudes, openness,
-            self._max_levels, self._side_weights, self._q_max, threshold, self._corrections,
+            self._max_levels, self._weights.norms, self._weights.relevance, self._q_max,
+            threshold, self._corrections,
             self._step_corrections, gains, moves,
         )  # fmt: skip
         best = np.argsort(-gains)[: np.count_nonzero(gains)]
@@ -115,8 +115,8 @@ def _step_to(factor: Any) -> Any:
 @kernel
 def _rank(
     columns: Columns, index: Array, order: Array, bounds: Array, magnitudes: Array,
-    openness: Array, max_levels: Array, side_weights: Array, q_max: int, threshold: float,
-    corrections: Array, step_corrections: Array, gains: Array, moves: Array,
+    openness: Array, max_levels: Array, norms: Array, relevance: Array, q_max: int,
+    threshold: float,     corrections: Array, step_corrections: Array, gains: Array, moves: Array,
 ) -> None:  # fmt: skip
     """Fill a min-heap with the best moves. A knot is rated once, from its largest parent."""
     factors, sizes, level_sums, hashes, _, parents, children, degrees = columns[:8]
@@ -126,10 +126,12 @@ def _rank(
         if bounds[knot] <= gains[0]:
             break
         own, size, norm = magnitudes[knot], sizes[knot], 1.0
+        least = threshold
         is_novel = size > 1 and len(max_levels) <= _FEW_AXES
         for slot in range(size):
             factor, parent = factors[knot, slot], parents[knot, slot]
-            norm *= norm_of(factor, side_weights)
+            norm *= norm_of(factor, norms)
+            least /= weight_of(factor, relevance)
             to_parent[slot] = hash_of(factor) ^ hash_of(parent_of(factor))
             of_parent[slot] = magnitudes[parent] if parent >= 0 else -1.0
             is_novel &= 0 <= 2 * of_parent[slot] < own
@@ -146,9 +148,10 @@ def _rank(
                 max(own, finer) if persists else own * _OF_CHILD,
                 _LATE_PARENT * _BINS + persists,
             )
-            growth = norm_of(parent_of(factor), side_weights) / norm_of(factor, side_weights)
+            growth = norm_of(parent_of(factor), norms) / norm_of(factor, norms)
             gain = expected * corrections[record] * norm * growth
-            if expected >= threshold and gain > gains[0]:
+            needed = least * weight_of(factor, relevance) / weight_of(parent_of(factor), relevance)
+            if expected >= needed and gain > gains[0]:
                 _offer(gains, moves, gain, knot, parent_of(factor), record)
 
         next_slot = 0
@@ -161,11 +164,11 @@ def _rank(
             room = 1.0 if level or is_novel else min(1.0, 2 * openness[axis])
             if level >= max_levels[axis] or bounds[knot] * room <= gains[0]:
                 continue
-            if level == 0 and own * _MAX_RATIO * room < threshold:
+            if level == 0 and own * _MAX_RATIO * room < least:
                 continue
             for side in range(1 if level == 1 else 2):
                 new = child_of(factor, side)
-                shrink = norm_of(new, side_weights) / norm_of(factor, side_weights)
+                shrink = norm_of(new, norms) / norm_of(factor, norms)
                 shrink *= step_corrections[_step_to(new)]
                 if bounds[knot] * room * shrink <= gains[0]:
                     continue
@@ -205,9 +208,10 @@ def _rank(
                     min(1.0, _BLIND_AXES / len(max_levels)) * is_novel,
                 )  # fmt: skip
                 expected = own * ratio * corrections[record]
-                if diagonal > expected and diagonal >= threshold:
+                needed = least * weight_of(factor, relevance) / weight_of(new, relevance)
+                if diagonal > expected and diagonal >= needed:
                     expected, record = diagonal, diagonal_record
-                elif own * ratio < threshold:
+                elif own * ratio < needed:
                     continue
                 if expected * norm * shrink > gains[0]:
                     _offer(gains, moves, expected * norm * shrink, knot, new, record)

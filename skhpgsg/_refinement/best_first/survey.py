@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._core.jit import Array, helper, kernel
 from ..._core.settings import Thresholds
-from ..._grid.tree import MAX_LEVEL, axis_of, index_of, level_of
+from ..._grid.tree import MAX_LEVEL, axis_of, level_of
 from ..table import FAILED, KEPT, Columns, KnotTable
+from ..weights import weight_of
 
 # By level, a basis function's weight in a gain: about the root of its support's share of the axis.
 _NORMS = np.append([1.0, 0.5], 0.75 * 0.5 ** (np.arange(MAX_LEVEL) / 2))
@@ -26,7 +27,7 @@ class Survey(NamedTuple):
 
 
 def take_survey(
-    table: KnotTable, knots: Array, thresholds: Thresholds, side_weights: Array, mark_kinks: bool
+    table: KnotTable, knots: Array, thresholds: Thresholds, norms: Array, mark_kinks: bool
 ) -> Survey:
     """`knots` are all that have a value, sorted by level sum."""
     survey = Survey._make([*np.full((3, table.size), -1.0), np.zeros(table.n_inputs)])
@@ -39,7 +40,7 @@ def take_survey(
         thresholds.unit,
         thresholds.noise,
         spread,
-        side_weights,
+        norms,
         below,
         *survey,
     )
@@ -49,16 +50,15 @@ def take_survey(
 
 
 @helper
-def norm_of(factor: int, side_weights: Array) -> float:
+def norm_of(factor: int, norms: Array) -> float:
     level = level_of(factor)
-    side = index_of(factor) >> max(level - 2, 0)
-    return _NORMS[level] * side_weights[axis_of(factor), side] if level else 1.0
+    return _NORMS[level] * weight_of(factor, norms) if level else 1.0
 
 
 @kernel
 def _survey(
     columns: Columns, knots: Array, unit: Array, noise: Array, spread: float,
-    side_weights: Array, below: Array,
+    norms: Array, below: Array,
     magnitudes: Array, gains: Array, reach: Array, importance: Array,
 ) -> None:  # fmt: skip
     factors, sizes, _, _, status, parents, children, degrees, kinked, _, surpluses = columns
@@ -70,7 +70,7 @@ def _survey(
             if abs(surpluses[knot, output]) > noise[output]:
                 magnitude = max(magnitude, abs(surpluses[knot, output]) / unit[output])
         for slot in range(sizes[knot]):
-            norm *= norm_of(factors[knot, slot], side_weights)
+            norm *= norm_of(factors[knot, slot], norms)
             parent = parents[knot, slot]
             if parent >= 0:
                 inherited = max(inherited, magnitudes[parent] if parent else spread)

@@ -1,0 +1,106 @@
+"""How much each place, and each basis function, matters under the inputs' distributions."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.box import Box
+from .._core.jit import Array, helper
+from .._grid.tree import axis_of, index_of, level_of
+
+_DEPTH = 11  # finer knots take their ancestor's weight; each level doubles the tables
+_CELLS = 1 << (_DEPTH + 1)  # of [-1, 1], so that the finest support has four
+_TAIL = 0.05  # the share of an input's mass, thinnest first, in which w_max is relaxed
+_LEAST_DENSITY = 1e-14  # keeps every weight positive
+
+
+class Weights:
+    """Two tables with a row per input and a column per knot on it, which `entry_of` reads.
+
+    `norms` is a basis function's norm under the input's distribution, over its norm under the
+    uniform one on [-1, 1]. `relevance` is 1 where the mass is, and falls with the root of the
+    density in the tails. A knot has the largest on its support, and its surplus is multiplied by
+    that before it is compared with w_max.
+    """
+
+    def __init__(self, box: Box) -> None:
+        if box.cdfs is None:
+            self.norms, self.relevance = box.side_weights(), np.ones((box.n_inputs, 2))
+            self._by_cell = None
+            return
+        edges = np.linspace(-1, 1, _CELLS + 1)
+        below = box.side_weights()[:, :1] ** 2 / 2
+        places = below + edges * np.where(edges < 0, below, 1 - below)  # 0 is low, and 1 high
+        given = np.linspace(0, 1, box.cdfs.shape[1])
+        cdfs = [np.interp(row, given, cdf) for row, cdf in zip(places, box.cdfs, strict=True)]
+        widths = np.maximum(np.diff(places), np.finfo(float).tiny)
+        densities = np.maximum(np.diff(cdfs) / widths, _LEAST_DENSITY)
+        masses = densities * widths
+        ordinary = np.quantile(densities, _TAIL, axis=1, weights=masses, method="inverted_cdf")
+        relative = densities / ordinary[:, None]
+        self.norms = np.sqrt(_means_by_knot(masses * _CELLS))
+        self._by_cell = np.sqrt(np.minimum(relative, 1))
+        self.relevance = np.hstack([each.max(axis=2) for each in _supports(self._by_cell)])
+
+    def relevance_of(self, factors: Array) -> Array:
+        """Return the relevance of knots, given as rows of factors."""
+        return np.prod(entry_of(self.relevance, factors), axis=1, where=factors != 0)
+
+    def relevance_at(self, points: Array) -> Array:
+        """Return the relevance of each coordinate of points of [-1, 1]^d."""
+        if self._by_cell is None:
+            return np.ones(points.shape)
+        cells = np.minimum(((points + 1) * (_CELLS / 2)).astype(np.int64), _CELLS - 1)
+        return self._by_cell[np.arange(points.shape[1]), cells]
+
+
+def entry_of(table: Array, factors: Array) -> Array:
+    return table[axis_of(factors), column_of(factors, table.shape[1])]
+
+
+@helper
+def weight_of(factor: int, table: Array) -> float:
+    return table[axis_of(factor), column_of(factor, table.shape[1])] if level_of(factor) else 1.0
+
+
+@helper
+def column_of(factor: Any, n_columns: int) -> Any:
+    """Return the column for a factor above level 0, or for each of an array of them.
+
+    A table has the two knots of level 1, and then each finer level up to _DEPTH or none at all.
+    """
+    level, index = level_of(factor), index_of(factor)
+    depth = _DEPTH if n_columns > 2 else 2
+    index = index >> ((level - depth) * (level > depth))
+    level = level - (level - depth) * (level > depth)
+    return index + ((1 << level) >> 1) * (level > 1) * (n_columns > 2)
+
+
+def _supports(by_cell: Array) -> list[Array]:
+    """Return, for each level, the cells as (input, knot, cell of its support)."""
+    counts = [2, *(2 ** np.arange(1, _DEPTH))]
+    return [by_cell.reshape(len(by_cell), count, -1) for count in counts]
+
+
+def _means_by_knot(by_cell: Array) -> Array:
+    """Average over each knot's support, with the square of its hat or parabola as the weight."""
+    columns = []
+    for level, supports in enumerate(_supports(by_cell), 1):
+        x = (np.arange(supports.shape[2]) + 0.5) / supports.shape[2]
+        squares = (np.array([1 - x, x]) if level == 1 else x * (1 - x)) ** 2
+        columns.append((supports * squares).mean(axis=2) / squares.mean())
+    return np.hstack(columns)
+
+
+class WeightedSpread:
+    """Each output's range about its most relevant value, with each value's distance weighed."""
+
+    def __init__(self) -> None:
+        self._batches: list[tuple[Array, Array]] = []
+
+    def add(self, relevance: Array, values: Array) -> Array:
+        """Take more values, and return the spread of all so far."""
+        self._batches.append((relevance, values))
+        relevance, values = map(np.concatenate, zip(*self._batches, strict=True))
+        distances = (values - values[relevance.argmax()]) * relevance[:, None]
+        return np.ptp(distances, axis=0)
