@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import Settings
+from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
 from .._grid.placement import deepest_levels
 from .._grid.tree import level_of, parent_of
@@ -25,6 +26,8 @@ _ENTRIES_PER_ROW = 400  # of the design matrix, for many rows: bounds time and m
 _MAX_ROUNDS = 60
 _GROWTH = 0.4  # terms added in a round, per term present
 _PATIENCE, _PROGRESS = 3, 0.99  # stop after so many rounds that miss this factor on the best score
+# For the deviation. More of either make it finer, and the dump and its prediction larger.
+_N_DRAWS, _KEPT_RESIDUALS = 24, 2000
 
 # Handicaps, as twice the log odds against a term. Among thousands of candidates some fit the noise
 # by chance, and those seldom have their relatives in the fit.
@@ -40,6 +43,16 @@ class DataFit(NamedTuple):
     sizes: Array  # knots after each round
     errors: Array  # (n_rounds, n_outputs), by generalised cross-validation
     best_round: int
+    deviation: Deviation
+
+
+class _Snapshot(NamedTuple):
+    """What is kept of the best round. The intercept is the first row of the matrices."""
+
+    terms: list[Term]
+    coefficients: Array
+    draws: Array
+    residuals: Array
 
 
 class Growth:
@@ -78,7 +91,12 @@ class Growth:
             n_stale = 0 if fit.cross_validation < _PROGRESS * best_score else n_stale + 1
             if fit.cross_validation < best_score:
                 best_score, best_round = fit.cross_validation, number
-                best = fit.basis.terms, fit.coefficients, fit.intercept
+                best = _Snapshot(
+                    fit.basis.terms,
+                    np.vstack([fit.intercept, fit.coefficients]),
+                    fit.draw_errors(_N_DRAWS),
+                    fit.residuals,
+                )
             sizes.append(1 + len(self._knots(fit.basis.terms)))
             shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
             errors.append(self._sample.scale * np.sqrt(shares * fit.cross_validation))
@@ -88,7 +106,10 @@ class Growth:
             if n_stale == _PATIENCE or fit.misfit <= exact or not self._grow():
                 break
         reason = "max_knots" if self._is_full else "cross_validation"
-        return DataFit(self._freeze(*best), reason, np.array(sizes), np.array(errors), best_round)
+        deviation = self._conclude(best, errors[best_round])
+        return DataFit(
+            deviation.grid, reason, np.array(sizes), np.array(errors), best_round, deviation
+        )
 
     def _grow(self) -> bool:
         """Add the best candidates, drop what they make useless, and refit."""
@@ -171,11 +192,28 @@ class Growth:
         pairs = (pair for each in contested for pair in itertools.combinations(each, 2))
         return sorted({(one, other) for (one, mine), (other, theirs) in pairs if mine != theirs})
 
-    def _freeze(self, terms: list[Term], coefficients: Array, intercept: Array) -> Interpolant:
+    def _conclude(self, best: _Snapshot, error_estimate: Array) -> Deviation:
         sample = self._sample
+        coefficients = best.coefficients * sample.scale
+        coefficients[0] += sample.offset
+        n_rows = len(sample.root_weights)
+        rows = np.sort(np.random.default_rng(0).permutation(n_rows)[:_KEPT_RESIDUALS])
+        root_weights = sample.root_weights[rows]
+        rows, root_weights = rows[root_weights > 0], root_weights[root_weights > 0]
+        return Deviation(
+            self._freeze(best.terms, coefficients),
+            error_estimate,
+            self._box.to_user(sample.unit[:, rows].T),
+            (best.residuals[:, rows] / root_weights).T * sample.scale,
+            root_weights**2,
+            self._freeze(best.terms, best.draws).surpluses,
+        )
+
+    def _freeze(self, terms: list[Term], coefficients: Array) -> Interpolant:
+        """Write the intercept and the terms in the grid's basis."""
         degrees_of: dict[Knot, tuple[int, ...]] = {(): ()}
-        surpluses: dict[Knot, Array] = {(): sample.offset + intercept * sample.scale}
-        for term, coefficient in zip(terms, coefficients * sample.scale, strict=True):
+        surpluses: dict[Knot, Array] = {(): coefficients[0]}
+        for term, coefficient in zip(terms, coefficients[1:], strict=True):
             for knot, (degrees, share) in self._atoms.knots(term).items():
                 degrees_of[knot] = degrees
                 surpluses[knot] = surpluses.get(knot, 0) + share * coefficient

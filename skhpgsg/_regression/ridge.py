@@ -124,6 +124,12 @@ class Ridge:
         )
         self.noise = max(self.misfit / max(sample.count - 1 - self.determined.sum(), 1), 1e-300)
 
+    def draw_errors(self, count: int) -> Array:
+        """Draw the errors of the intercept and the coefficients, under noise of deviation 1."""
+        normal = np.random.default_rng(0).standard_normal((1 + len(self.whitener), count))
+        errors, n_rows = self.whitener.T @ normal[1:], self.basis.sample.count
+        return np.vstack([normal[0] / np.sqrt(n_rows) - self.basis.sums @ errors / n_rows, errors])
+
     def best_additions(
         self,
         shortlist: Basis,

@@ -1,0 +1,209 @@
+"""The expected size of a grid's error at each point.
+
+    variance(x) = shape(x) * level(x)
+
+An interpolant's shape comes from the knots that it lacks. That of a fit of data is 1 for the noise
+plus the leverage. The level is the mean of error^2 / shape over the known errors near x, drawn
+towards the value at which the mean variance is the square of the error estimate.
+"""
+
+import itertools
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import qmc
+
+from .._core.jit import Array
+from .frontier import importance_of_inputs, missing_knots
+from .interpolant import Interpolant
+from .tree import level_of
+
+_ENTRIES_PER_BLOCK = 1 << 20  # bounds the working memory
+_REFERENCE_POINTS = 2048  # over which an interpolant's shape is averaged
+_BLIND_SHARE = 0.1  # of the variance, spread over all gaps between knots whatever their surpluses
+_OVERSTATEMENT = 3.0  # typical of the expected surpluses, where no error is known to correct them
+
+# An interpolant has too few errors to choose its level's reach and prior by, and they tend to miss
+# the largest ones. The margin trades the usual coverage (above 95%) against the worst.
+_REACH, _PRIOR, _MARGIN = 1.5, 1.0, 1.35
+
+# A fit of data chooses them by cross-validation.
+_REACHES, _PRIORS = (0.5, 2.0, 8.0, 32.0, 128.0), (1.0, 6.0)
+_EVIDENCE = 4.0  # twice the log likelihood ratio that a varying level needs over a constant one
+_MAX_LEVERAGE = 0.8  # its estimate is rough, and a residual is divided by 1 less it
+
+
+class _Level(NamedTuple):
+    """One output's level, in units of its squared error estimate."""
+
+    ratios: Array  # error^2 / shape, at the known points
+    overall: float = 1.0
+    reach: float = 1.0  # the squared distance at which an error's say has fallen to 1/e
+    prior: float = np.inf  # how many errors `overall` is worth
+
+    def at(self, distances: Array, weights: Array) -> Array:
+        say = np.exp(distances / -self.reach)
+        excess = say @ (weights * (self.ratios - self.overall))
+        return self.overall + excess / (say @ weights + self.prior)
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation:
+    """What is known of a grid's errors. Making one is free: the first `predict` does the work.
+
+    For an interpolant, make `Deviation(grid, error_estimate, *builder.held_out_errors())`. A fit of
+    data delivers its own. `Deviation(grid, **deviation.stored())` restores either.
+
+    Attributes
+    ----------
+    grid : Interpolant
+    error_estimate : array of shape (n_outputs,)
+        The RMS error. Where it is NaN the errors stand in, or else the surpluses.
+    points, errors : arrays of shape (n, n_inputs) and (n, n_outputs)
+        Points in the box's coordinates, and the true values there less the grid's. n may be 0.
+    weights : array of shape (n,), or None for equal ones
+    draws : array of shape (n_knots, n_draws), or None
+        None for an interpolant, whose deviation is that of f less the grid. For a fit of data,
+        draws of the surpluses' errors under noise of deviation 1. Then `errors` are residuals,
+        and the deviation is that of a new row: it includes the noise.
+    """
+
+    grid: Interpolant
+    error_estimate: Array
+    points: Array
+    errors: Array
+    weights: Array | None = None
+    draws: Array | None = None
+
+    @classmethod
+    def from_estimate(cls, grid: Interpolant, error_estimate: Array, of_data: bool) -> "Deviation":
+        """For a model that kept no errors. A fit of data then has one deviation everywhere."""
+        points, errors = np.empty((0, grid.box.n_inputs)), np.empty((0, grid.n_outputs))
+        draws = np.zeros((len(grid.factors), 1)) if of_data else None
+        return cls(grid, np.atleast_1d(error_estimate), points, errors, draws=draws)
+
+    def stored(self) -> dict[str, Array | None]:
+        """Return all but the grid, as plain arrays or None."""
+        return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+
+    def predict(self, X: Array, n_threads: int = 1) -> Array:
+        """Return (n, n_outputs) deviations, at such points as `Interpolant.predict` takes."""
+        levels = self._levels
+        out = np.empty((len(X), len(levels)))
+        for rows in _blocks(len(X), len(levels) if self.draws is None else self.draws.shape[1]):
+            out[rows] = self._shape(X[rows], n_threads)
+        if all(level.prior == np.inf for level in levels):
+            out *= [level.overall for level in levels]
+        else:
+            for rows in _blocks(len(X), len(self.points)):
+                distances = self._distances(X[rows])
+                out[rows] *= np.transpose([each.at(distances, self._weights) for each in levels])
+        return self._scale * np.sqrt(np.maximum(out, 0))
+
+    def _shape(self, X: Array, n_threads: int = 1) -> Array:
+        if self.draws is None:
+            return self._gaps[0].predict(X, n_threads)
+        return 1 + (self._drawn.predict(X, n_threads) ** 2).mean(axis=1, keepdims=True)
+
+    @cached_property
+    def _reference(self) -> Array:
+        box = self.grid.box
+        shares = box.quantiles(qmc.Sobol(box.n_inputs, rng=0).random(_REFERENCE_POINTS))
+        return box.low * (1 - shares) + box.high * shares
+
+    @cached_property
+    def _gaps(self) -> tuple[Interpolant, Array]:
+        """An interpolant's shape, of mean 1, and the RMS error that its surpluses suggest."""
+        factors, expected, units = missing_knots(self.grid)
+        degrees = np.minimum(level_of(factors), 2).astype(np.int8)  # higher ones change sign
+        squares = np.column_stack([expected**2, np.ones(len(expected))])
+        bumps = Interpolant(self.grid.box, factors, degrees, squares)
+        means = bumps.predict(self._reference).mean(axis=0)
+        squares = squares * _over(1, means)
+        shape = (1 - _BLIND_SHARE) * squares[:, :-1] + _BLIND_SHARE * squares[:, -1:]
+        return replace(bumps, surpluses=shape), units * np.sqrt(means[:-1]) / _OVERSTATEMENT
+
+    @cached_property
+    def _drawn(self) -> Interpolant:
+        return replace(self.grid, surpluses=np.asarray(self.draws))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.ones(len(self.points)) if self.weights is None else self.weights
+
+    @cached_property
+    def _metric(self) -> tuple[Array, Array]:
+        """Each input's stretch, by how much it matters, and the known points so stretched."""
+        stretch = np.sqrt(importance_of_inputs(self.grid).max(axis=1))
+        return stretch, self.grid.box.to_unit(self.points) * stretch
+
+    def _distances(self, X: Array) -> Array:
+        stretch, points = self._metric
+        return cdist(self.grid.box.to_unit(X) * stretch, points, "sqeuclidean")
+
+    @cached_property
+    def _rms(self) -> Array:
+        rms = np.asarray(self.error_estimate, float)
+        if len(self.errors):
+            known = np.hypot.reduce(self.errors / np.sqrt(len(self.errors)), axis=0, initial=0.0)
+            return np.where(np.isfinite(rms) & (rms > 0), rms, known)
+        return rms if np.isfinite(rms).all() else np.where(np.isfinite(rms), rms, self._gaps[1])
+
+    @property
+    def _scale(self) -> Array:
+        return self._rms * (_MARGIN if self.draws is None else 1)
+
+    @cached_property
+    def _levels(self) -> list[_Level]:
+        squares = (self.errors / np.where(self._rms > 0, self._rms, 1)) ** 2
+        if len(squares) == 0:
+            return [_Level(each) for each in squares.T]
+        shapes = self._shape(self.points)
+        if self.draws is not None:
+            return self._cross_validate(squares, shapes[:, 0])
+        # A point beside a knot has a shape near 0, and must not decide the level alone.
+        ratios = squares / np.maximum(shapes, _BLIND_SHARE / 10)
+        reach = _REACH * _spacing(self._distances(self._reference))
+        return [_Level(each, reach=reach, prior=_PRIOR) for each in ratios.T]
+
+    def _cross_validate(self, squares: Array, shape: Array) -> list[_Level]:
+        """Return, for each output, the level that best predicts a residual from the others."""
+        weights, distances = self._weights, self._distances(self.points)
+        np.fill_diagonal(distances, np.inf)
+        spacing, total, levels = _spacing(distances), weights.sum(), []
+        # What each row's squared error would be, had it been new.
+        for square in squares.T * shape / (1 - np.minimum(shape - 1, _MAX_LEVERAGE)):
+            square = square * _over(total, weights @ square)
+            best = constant = _Level(square / shape, total / (weights @ shape))
+            least = _deviance(square, shape, weights) - _EVIDENCE
+            for reach, prior in itertools.product(_REACHES, _PRIORS):
+                level = constant._replace(reach=reach * spacing, prior=prior)
+                deviance = _deviance(square, shape * level.at(distances, weights), weights)
+                if deviance < least:
+                    best, least = level, deviance
+            levels.append(best)
+        return levels
+
+
+def _deviance(squares: Array, variances: Array, weights: Array) -> float:
+    """Return -2 log likelihood of normal errors, at the best multiple of the variances."""
+    multiple = max(weights @ (squares / variances) / weights.sum(), np.finfo(float).tiny)
+    return float(weights @ np.log(variances) + weights.sum() * np.log(multiple))
+
+
+def _spacing(distances: Array) -> float:
+    """Return the median of the rows' least distances that are not 0, or 1 if there is none."""
+    nearest = distances.min(axis=1, where=distances > 0, initial=np.inf)
+    return float(np.median(nearest)) if np.isfinite(nearest).all() else 1.0
+
+
+def _over(numerator: float, denominator: Array) -> Array:
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def _blocks(n_rows: int, width: int) -> list[slice]:
+    step = max(_ENTRIES_PER_BLOCK // width, 1)
+    return [slice(first, first + step) for first in range(0, n_rows, step)]
