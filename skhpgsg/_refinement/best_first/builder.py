@@ -49,7 +49,7 @@ class BestFirstBuilder(Builder):
 
     def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
         super().__init__(box, settings, budget)
-        self._ranking = Ranking(self.table, self.max_levels, self.weights, self.settings.q_max)
+        self._ranking = Ranking(self)
         self._probes = Probes(self.box, self.settings.seed)
         self._steering = Steering(self)
         self._margin = 0.0 if self.settings.spends_budget else _SURPLUS_MARGIN

@@ -22,7 +22,7 @@ class Survey(NamedTuple):
 
     magnitudes: Array  # of the surplus
     gains: Array  # magnitude times norm
-    reach: Array  # the largest parent's magnitude times the knot's own norm
+    inherited_gains: Array  # the largest parent's magnitude times the knot's own norm
     importance: Array  # by axis, the largest gain there, relative to the largest of all
 
 
@@ -59,7 +59,7 @@ def norm_of(factor: int, norms: Array) -> float:
 def _survey(
     columns: Columns, knots: Array, unit: Array, noise: Array, spread: float,
     norms: Array, below: Array,
-    magnitudes: Array, gains: Array, reach: Array, importance: Array,
+    magnitudes: Array, gains: Array, inherited_gains: Array, importance: Array,
 ) -> None:  # fmt: skip
     factors, sizes, _, _, status, parents, children, degrees, kinked, _, surpluses = columns
     largest = NOTHING
@@ -75,11 +75,11 @@ def _survey(
             if parent >= 0:
                 inherited = max(inherited, magnitudes[parent] if parent else spread)
                 beside_success |= status[parent] == KEPT
-        if (
-            status[knot] == FAILED
-        ):  # f may work just beyond it, though hardly deep in a failed region
+        # f may work just beyond a failed knot, though hardly deep in a failed region.
+        if status[knot] == FAILED:
             magnitude = max(magnitude, inherited * (0.5 if beside_success else deep_share))
-        magnitudes[knot], gains[knot], reach[knot] = magnitude, magnitude * norm, inherited * norm
+        magnitudes[knot], gains[knot] = magnitude, magnitude * norm
+        inherited_gains[knot] = inherited * norm
         largest = max(largest, magnitude)
         for slot in range(sizes[knot]):
             axis = axis_of(factors[knot, slot])
