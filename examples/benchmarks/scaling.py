@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from reporting import print_row, start_table
 
@@ -34,12 +35,16 @@ print(seconds, peak, (tracemalloc.get_traced_memory()[1] - values.nbytes) / 1e6)
 """
 
 ANALYSIS = """
-fit(200, 2).sobol_indices()
-model = fit(10_100, 10)
-for answer in (model.mean, model.variance, model.sobol_indices):
-    start = time.perf_counter()
-    answer()
-    print(time.perf_counter() - start)
+from skhpgsg.problems import {name}
+from reporting import compare_times
+
+small, large = (
+    HPSparseGridInterpolator(max_evals=calls, w_max=0).fit({name}, [(0, 1)] * {n_inputs})
+    for calls in (10_000, 100_000)
+)
+small.sobol_indices()
+slow, fast, ratio = compare_times(large.sobol_indices, small.sobol_indices, seconds=3)
+print(fast, slow, ratio)
 """
 
 START_UP = """
@@ -56,7 +61,13 @@ print(imported - start, time.perf_counter() - imported)
 
 def measure(code: str, **environment: str) -> list[float]:
     command = [sys.executable, "-c", code]
-    done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        command,
+        env=os.environ | environment,
+        cwd=Path(__file__).parent,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
     return [float(word) for word in done.stdout.split()]
 
 
@@ -79,5 +90,6 @@ if __name__ == "__main__":
         )
         print_row(n_inputs, f"{calls:,}", seconds, round(peak), f"{rows:,}", round(extra))
 
-    start_table("10,000 knots of f1 in 10 inputs", "mean, s", "variance, s", "Sobol indices, s")
-    print_row(*measure(PRELUDE + ANALYSIS))
+    start_table("Sobol indices", "function", "inputs", "10,000 calls, s", "100,000, s", "ratio")
+    for name, n_inputs in [("f1", 10), ("f1", 50), ("f2", 5), ("f0", 2)]:
+        print_row(name, n_inputs, *measure(PRELUDE + ANALYSIS.format(name=name, n_inputs=n_inputs)))

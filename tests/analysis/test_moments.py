@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from support import STRATEGIES, cube, fit, uniform
 
 from skhpgsg import TruncationWarning
+from skhpgsg._analysis.moments import Moments
+from skhpgsg._core.box import Box
+from skhpgsg._grid import tree
+from skhpgsg._grid.interpolant import Interpolant
 from skhpgsg.problems import f1, f2
 
 
@@ -151,3 +157,49 @@ def test_an_input_with_a_single_basis_function():
     assert model.mean() == pytest.approx(1 / 4 + 1 / 3)
     assert_allclose(np.multiply(model.sobol_indices(), model.variance()), [[5 / 48, 4 / 45]] * 2)
     assert fit(lambda x: max(x[0], 0), [(-1, 1)], 3).variance() == pytest.approx(5 / 48)
+
+
+@given(st.integers(1, 4), st.integers(1, 150), st.integers(0, 2**32))
+def test_any_set_of_knots_against_a_full_gauss_rule(n_inputs, n_knots, seed):
+    rng, deepest = np.random.default_rng(seed), 6 - n_inputs
+    levels = rng.integers(0, deepest + 1, (n_knots, n_inputs))
+    places = rng.uniform(-1, 1, levels.shape)
+    factors = tree.factor_holding(np.arange(n_inputs), levels, places) * (levels > 0)
+    factors = np.take_along_axis(factors, np.argsort(levels == 0, axis=1, kind="stable"), axis=1)
+    degrees = np.minimum(tree.level_of(factors), rng.integers(1, 4, levels.shape)).astype(np.int8)
+    box = Box.without_breakpoints(np.zeros(n_inputs), np.ones(n_inputs))
+    grid = Interpolant(box, factors, degrees, rng.standard_normal((n_knots, 2)))
+
+    nodes, weights = np.polynomial.legendre.leggauss(min(deepest, 3) + 1)
+    n_cells = 2**deepest
+    line = (np.arange(n_cells)[:, None] + (1 + nodes) / 2).ravel() / n_cells
+    X = np.stack(np.meshgrid(*[line] * n_inputs, indexing="ij"), axis=-1)
+    values = grid.predict(X.reshape(-1, n_inputs)).reshape(*X.shape[:-1], 2)
+
+    def mean(array, axes):
+        for axis in axes:
+            if array.shape[axis] > 1:
+                array = np.average(array, axis, np.tile(weights, n_cells), keepdims=True)
+        return array
+
+    def variance_without(axes):
+        return mean((mean(values, axes) - mean(values, inputs)) ** 2, inputs).ravel()
+
+    inputs, moments = set(range(n_inputs)), Moments(grid, [None] * n_inputs)
+    assert_allclose(moments.mean(), mean(values, inputs).ravel(), atol=1e-12)
+    assert_allclose(moments.variance(), variance_without([]), atol=1e-12)
+    first, total = np.transpose(moments.sobol_indices(), (0, 2, 1)) * moments.variance()
+    assert_allclose(first, [variance_without(inputs - {each}) for each in inputs], atol=1e-11)
+    assert_allclose(moments.variance() - total, [variance_without([i]) for i in inputs], atol=1e-11)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-170, 1e-150, 1e150, 1e170, 1e300])
+def test_any_scale_of_the_values(scale):
+    model = fit(lambda X: np.outer(X[:, 0] * X[:, 1], [scale, 1]), cube(2), 40)
+    assert_allclose(model.mean(), [scale / 4, 1 / 4])
+    assert_allclose(model.sobol_indices(), np.multiply.outer([3 / 7, 4 / 7], np.ones((2, 2))))
+    if 1e-160 < scale < 1e160:
+        assert_allclose(model.variance(), [7 / 144 * scale**2, 7 / 144])
+    else:
+        with pytest.warns(RuntimeWarning, match=r"2.2e.\d+ squared, is beyond the range"):
+            assert_allclose(model.variance(), [np.inf if scale > 1 else 0, 7 / 144])
