@@ -6,11 +6,18 @@ from ._interpolator import HPSparseGridInterpolator
 from ._model_selection import ValidationOnly
 from ._regressor import HPSparseGridRegressor
 from ._sampling.cache import CachedFunction
-from .exceptions import CacheError, EvaluationError, FailedPointsWarning, TruncationWarning
+from .exceptions import (
+    AccuracyWarning,
+    CacheError,
+    EvaluationError,
+    FailedPointsWarning,
+    TruncationWarning,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AccuracyWarning",
     "CacheError",
     "CachedFunction",
     "EvaluationError",

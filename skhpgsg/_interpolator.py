@@ -2,12 +2,14 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.jit import Array
+from ._core.ledger import finite_rows
+from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
+from ._estimator.rows import read_rows
 from ._run.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
@@ -40,6 +42,10 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     breakpoints : None, "auto", list or dict, default=None
         Per input, the place of a known kink or None; a dict goes by feature name. "auto" spends
         some calls on looking for such kinks.
+    output_scale : {"linear", "log"}, list or dict, default="linear"
+        "log" models the logarithm of a positive f; a list or a dict by name or index sets it per
+        output. Answers are still about f, but `w_max`, `w_kink`, `surpluses_` and
+        `error_estimate_` are about its natural logarithm: 0.01 is a relative error of 1%.
     vectorized : "auto" or bool, default="auto"
         True: f maps (n, d) to (n,) or (n, m). False: f maps (d,) to a number or (m,). "auto" finds
         out at the first point, where it may call f twice.
@@ -54,7 +60,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         What `predict` and `gradient` do outside the box. An excess of rounding size is inside.
     warm_start : bool, default=False
         Reuse the values of the last fit, whether it finished or not. They count towards
-        `max_evals`. f and the bounds must be the same.
+        `max_evals`. f must be the same. On other bounds they serve as `known` rows do.
     verbose : int, default=0
         1 shows a progress bar.
     random_state : int, RandomState or None, default=0
@@ -76,14 +82,18 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         Whether `w_max` was reached.
     stop_reason_ : {"w_max", "max_evals", "q_max", "resolution", "noise", "running"}
     error_estimate_ : float or ndarray of shape (n_outputs,)
-        The estimated RMS error over the box. NaN unless ``refinement="best_first"`` has had calls
-        enough for probes.
+        The estimated RMS error over the box, weighted by the distributions in `bounds`. NaN unless
+        ``refinement="best_first"`` has had calls enough for probes.
     history_ : dict of ndarray
         "n_evals", "n_knots" and "error_estimate" after each batch.
     failed_points_ : ndarray of shape (n_failed, n_features)
     n_features_in_ : int
     feature_names_in_ : ndarray of str
-        Set when `bounds` is a dict or X is a DataFrame.
+        Set when `bounds` has names or X is a DataFrame.
+    output_names_ : ndarray of str
+        Set when f returns a dict or a Series, or y is a DataFrame.
+    predictor_ : str, or ndarray of shape (n_outputs,)
+        The model that answers: "grid".
 
     Examples
     --------
@@ -93,29 +103,39 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     array([0.75])
     """
 
-    def fit(self, X: Any = None, y: Any = None, *, f: Any = None, bounds: Any = None) -> Self:
+    _run: Run
+    _is_behind: bool  # the fitted attributes, or the batch, may not reflect the last tell
+
+    def fit(
+        self, X: Any = None, y: Any = None, *, f: Any = None, bounds: Any = None, known: Any = None
+    ) -> Self:
         """Sample f adaptively: ``fit(f, bounds)``, or ``fit(X, y, f=f, bounds=bounds)``.
 
         Parameters
         ----------
         X, y : callable and bounds, or array-like
-            Rows, as searches and pipelines pass them, only lend their feature names.
+            Rows, as searches and pipelines pass them, lend their names and check the result.
         f : callable or CachedFunction
-        bounds : sequence of (low, high), scipy.optimize.Bounds, or dict by feature name
-            ``low == high`` holds an input fixed.
+            It takes one array, or the inputs by name.
+        bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
+            Per input (low, high), or a continuous ``scipy.stats`` distribution. ``low == high``
+            holds an input fixed.
+        known : (X, y), default=None
+            Earlier runs of f, at any points. They are free, and are not asked for again.
         """
         if f is None and not callable(X):
             raise ValueError(
                 "HPSparseGridInterpolator needs a function: call fit(f, bounds), or pass f= and "
                 "bounds= to a search or pipeline. For rows of data, use HPSparseGridRegressor."
             )
-        self._fit_function(X, y, f, bounds)
+        self._fit_function(X, y, f, bounds, known)
         return self
 
-    def start(self, bounds: Any) -> Self:
+    def start(self, bounds: Any, *, known: Any = None) -> Self:
         """Begin a fit that `ask` and `tell` drive. It keeps the parameters as they are now."""
-        self._run = self._start_run(bounds)
-        self._advance(self._run)
+        run, beginning = self._prepare_run(bounds, known)
+        self._replace_fit(beginning | {"_run": run, "_is_behind": True})
+        self._catch_up(run)
         return self
 
     def ask(self, n: int | None = None) -> Array:
@@ -125,7 +145,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         ask for the whole batch and hand it out.
         """
         limit = None if n is None else check_integer("n", n, 1)
-        return self._started().waiting()[:limit]
+        self._catch_up(self._started())
+        return self._run.waiting()[:limit]
 
     def tell(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Report values at points from `ask`, any number of them and in any order.
@@ -133,22 +154,30 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         Parameters
         ----------
         X : array-like of shape (n, n_features)
-            Points may be rounded, as long as it is clear which were meant.
+            Points may be rounded, as long as it is clear which were meant. Labelled points, such
+            as a DataFrame, go by name.
         y : array-like of shape (n,) or (n, n_outputs)
-            With ``on_error="skip"``, NaN reports a failure.
+            With ``on_error="skip"``, NaN reports a failure. A DataFrame, a dict or a list of dicts
+            goes by label.
 
         Raises
         ------
         ValueError
             For an unknown or ambiguous point, or a conflicting value. Nothing is recorded then.
+            A value that has no logarithm for ``output_scale="log"`` is recorded first.
         """
         run = self._started()
-        points, values = self._check_told(X, y, run)
-        points, values = match_told(points, values, run.waiting(), run.ledger, run.box)
+        points, values, labels = self._check_told(X, y, run)
+        points, values = match_told(
+            points, values, run.waiting(), run.ledger, run.axes, self._feature_names
+        )
         if len(points):
+            self._is_behind = True
+            if finite_rows(values).any():
+                run.ledger.output_names = run.ledger.output_names or labels
             run.ledger.record(points, values)
-            if len(run.waiting()) == 0:
-                self._advance(run)
+            run.check_values()
+        self._catch_up(run)
         return self
 
     def _started(self) -> Run:
@@ -156,46 +185,37 @@ class HPSparseGridInterpolator(FunctionSurrogate):
             raise ValueError("No fit is being driven from outside. Call start(bounds) first.")
         return self._run
 
-    def _advance(self, run: Run) -> None:
-        run.advance()
+    def _catch_up(self, run: Run) -> None:
+        """Go on once a batch is complete. After an interrupt, the next call does the rest."""
+        if not self._is_behind:
+            return
+        if len(run.waiting()) == 0:
+            run.advance()
+        elif len(run.history) <= len(getattr(self, "history_", {"n_evals": ()})["n_evals"]):
+            self._is_behind = False
+            return
         self._publish(run)
-        if is_hopeless(run.ledger) or (run.stop_reason and not run.ledger.n_outputs):
-            raise nothing_worked(run.ledger)
+        self._is_behind = False
+        if is_hopeless(run.ledger) or (run.stop_reason and not run.n_outputs):
+            raise nothing_worked(run.ledger, None, self._feature_names)
         if run.stop_reason is not None:
             self._finish(run)
 
-    def _check_told(self, X: Any, y: Any, run: Run) -> tuple[Array, Array]:
-        if self._feature_names is not None and set(getattr(X, "columns", ())) == set(
-            self._feature_names
-        ):
-            X = X[self._feature_names]
-        if np.iscomplexobj(X) or np.iscomplexobj(y):
-            raise ValueError("X and y must be real. Tell real and imaginary parts as outputs.")
-        points, values = np.array(X, dtype=np.float64), np.array(y, dtype=np.float64)
-        n_inputs, n_outputs = run.box.n_inputs, run.ledger.n_outputs
-        if points.ndim == 1:  # one point, or a column read back from a text file
-            points = points[:, None] if n_inputs == 1 or points.size == 0 else points[None]
-        if len(points) == 1 and values.ndim < 2:
-            values = values.reshape(1, -1)
-        elif values.ndim == 1:
-            values = values[:, None]
-        if points.size == values.size == 0:
-            return np.empty((0, n_inputs)), np.empty((0, 1))
-        if points.shape[1:] != (n_inputs,) or not np.isfinite(points).all():
-            raise ValueError(f"X must be finite and of shape (n, {n_inputs}), got {points.shape}.")
-
-        failed = ~np.isfinite(values).all(axis=-1)
-        wrong_width = n_outputs and values.shape[-1:] != (n_outputs,) and not failed.all()
-        if values.ndim != 2 or len(values) != len(points) or values.size == 0 or wrong_width:
+    def _check_told(self, X: Any, y: Any, run: Run) -> tuple[Array, Array, list[str] | None]:
+        names, ledger = self._feature_names, run.ledger
+        points, values, labels = read_rows(X, y, ledger.n_inputs, names, ledger.output_names)
+        failed = ~finite_rows(values)
+        if not failed.all() and run.n_outputs not in (0, values.shape[1]):
             raise ValueError(
-                f"y must hold {n_outputs or 'the same number of'} value(s) for each of the "
-                f"{len(points)} points, got shape {np.shape(y)}."
+                f"y must hold {run.n_outputs} value(s) for each of the {len(points)} points, got "
+                f"shape {values.shape}."
             )
         if failed.any() and self.on_error != "skip":
             raise ValueError(
-                f"The value at x = {describe_point(points[failed.argmax()])} is not finite, and "
-                'nothing was recorded. Set on_error="skip" to report failures.'
+                f"The value at x = {describe_point(points[failed.argmax()], names)} is not finite, "
+                'and nothing was recorded. Set on_error="skip" to report failures.'
             )
         if not failed.all():
             run.settings.check_n_outputs(values.shape[1])
-        return points, values
+            find_logs(run.output_scale, values.shape[1], ledger.output_names or labels)
+        return points, values, labels

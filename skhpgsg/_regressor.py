@@ -1,6 +1,5 @@
 """The estimator that also fits scattered, noisy data."""
 
-import warnings
 from numbers import Real
 from typing import Any, Self
 
@@ -9,10 +8,21 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array, validate_data
 
 from ._core.jit import Array
-from ._estimator.domain import check_n_inputs, make_box, read_bounds, tolerant_bounds
+from ._core.outputs import (
+    find_logs,
+    find_not_positive,
+    name_output,
+    to_model_values,
+    to_user_values,
+)
+from ._estimator.bounds import check_n_inputs
+from ._estimator.domain import read_domain
 from ._estimator.function_fit import FunctionSurrogate
-from ._estimator.parameters import check_auto_or_count, check_settings, is_auto
-from ._regression.growth import DataFit, Growth
+from ._estimator.grid_predictor import GridPredictor
+from ._estimator.messages import warn
+from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
+from ._estimator.rows import column_names
+from ._regression.growth import Growth
 from ._regression.sample import Sample, far_outliers, merge_repeats
 
 
@@ -40,6 +50,8 @@ class HPSparseGridRegressor(FunctionSurrogate):
         The largest level sum, which limits both detail and the order of interactions.
     breakpoints : None, list or dict, default=None
         Known kinks. "auto" needs a function, and is refused.
+    output_scale : {"linear", "log"}, list or dict, default="linear"
+        "log" fits the logarithm of a positive y. `predict` then gives the median of a new row.
     alpha : "auto" or float, default="auto"
         The ridge penalty of a linear term, against a sum of squared errors over the rows; it
         doubles with each level. "auto" chooses it by generalised cross-validation, and also learns
@@ -59,6 +71,8 @@ random_state
     ----------
     knots_, surpluses_, levels_, degrees_, bounds_, breakpoints_, n_features_in_, feature_names_in_
         As for `HPSparseGridInterpolator`.
+    output_names_, predictor_
+        Likewise.
     values_ : ndarray of shape (n_knots,) or (n_knots, n_outputs)
         The model at its knots.
     error_estimate_ : float or ndarray of shape (n_outputs,)
@@ -91,6 +105,7 @@ random_state
         q_max: int = 25,
         max_evals: int = 100_000,
         breakpoints: Any = None,
+        output_scale: Any = "linear",
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
@@ -112,6 +127,7 @@ random_state
             q_max=q_max,
             max_evals=max_evals,
             breakpoints=breakpoints,
+            output_scale=output_scale,
             vectorized=vectorized,
             n_jobs=n_jobs,
             batch_size=batch_size,
@@ -132,6 +148,7 @@ random_state
         *,
         f: Any = None,
         bounds: Any = None,
+        known: Any = None,
     ) -> Self:
         """Fit rows of data, ``fit(X, y)``, or sample a function, ``fit(f, bounds)``.
 
@@ -142,19 +159,27 @@ random_state
         sample_weight : array-like of shape (n,), default=None
             Relative weights of the rows. A weight of 0 removes a row.
         f : callable or CachedFunction, default=None
-            If given, it is sampled, and the rows only lend their feature names.
-        bounds : sequence of (low, high), scipy.optimize.Bounds, or dict by feature name
-            For data, the default is the range of each column.
+            If given, it is sampled, and the rows lend their names and check the result.
+        bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
+            Per input (low, high), or a continuous ``scipy.stats`` distribution. For data, the
+            default is the range of each column.
+        known : (X, y), default=None
+            Earlier runs of f. Fits of a function only.
         """
         alpha, max_knots = self._check_penalty_and_size()
         if f is None and not callable(X):
+            if known is not None:
+                raise ValueError(
+                    "known holds earlier runs for a fit of a function, and no f was given. Pass "
+                    "f=, or add those rows to X and y."
+                )
             self._fit_data(X, y, sample_weight, bounds, alpha, max_knots)
         elif callable(X) and sample_weight is not None:
             raise ValueError(
                 "sample_weight applies to rows of data. Leave it out of fit(f, bounds)."
             )
         else:
-            self._fit_function(X, y, f, bounds)
+            self._fit_function(X, y, f, bounds, known)
         return self
 
     def _check_penalty_and_size(self) -> tuple[float | None, int | None]:
@@ -179,19 +204,26 @@ random_state
                 'breakpoints="auto" searches with calls of a function, which a fit of data does '
                 "not have. Give the known breakpoints, or None."
             )
+        scale, labels = check_output_scale(self.output_scale), column_names(y)
         columns = HPSparseGridRegressor()  # a refusal must leave an earlier fit as it was
         X, y = validate_data(columns, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         check_n_inputs(X.shape[1])
         Y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y").reshape(len(X), -1)
         settings.check_n_outputs(Y.shape[1])
-        X, Y, weights = merge_repeats(X, Y, _check_weights(sample_weight, len(X)))
+        logs, weights = find_logs(scale, Y.shape[1], labels), _check_weights(sample_weight, len(X))
+        Y = np.where(weights[:, None] > 0, Y, 1)
+        if (found := find_not_positive(Y, logs)) is not None:
+            raise ValueError(
+                f'output_scale="log" needs positive values, but {name_output(found[1], labels)} is '
+                f'{Y[found]} in row {found[0]} of y. Drop such rows, or set output_scale="linear".'
+            )
+        X, Y, weights = merge_repeats(X, to_model_values(Y, logs), weights)
 
         if bounds is None:
             X, Y, weights = _without_far_outliers(X, Y, weights)
             bounds = np.column_stack([X.min(axis=0), X.max(axis=0)])
-        low, high, names = read_bounds(bounds, X.shape[1], columns._names())
-        box = make_box(low, high, self.breakpoints, names)
-        lowest, highest = tolerant_bounds(box)
+        domain, names = read_domain(bounds, self.breakpoints, X.shape[1], columns._names())
+        lowest, highest = domain.tolerant_bounds()
         if (
             self.out_of_bounds != "clip"
             and (outside := ((X < lowest) | (X > highest)).any(axis=1)).any()
@@ -201,22 +233,29 @@ random_state
                 'bounds, drop those rows, or set out_of_bounds="clip".'
             )
 
-        result = Growth(box, Sample.from_rows(box, X, Y, weights), settings, alpha, max_knots).run()
-        self._forget_fit()
-        self._publish_data_fit(result, names)
-
-    def _publish_data_fit(self, result: DataFit, names: Any) -> None:
-        grid = result.interpolant
-        history = {
-            "n_evals": 0 * result.sizes,
-            "n_knots": result.sizes,
-            "error_estimate": result.errors,
-        }
-        self._set_fit(grid, grid.predict(grid.knots()), names, history, result.best_round)
-        self.n_evals_ = 0
-        self.stop_reason_ = result.stop_reason
-        self.converged_ = result.stop_reason == "cross_validation"
-        self.failed_points_ = np.empty((0, grid.box.n_inputs))
+        sample = Sample.from_rows(domain.box, domain.axes.clipped_to_model(X), Y, weights)
+        result = Growth(domain.box, sample, settings, alpha, max_knots).run()
+        grid, sizes = result.interpolant, result.sizes
+        attributes = self._describe_fit(
+            GridPredictor(result.deviation),
+            grid,
+            to_user_values(grid.predict(grid.knots()), logs),
+            domain,
+            logs,
+            (names, labels),
+            {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": result.errors},
+            result.best_round,
+        )
+        self._replace_fit(
+            attributes
+            | {
+                "_own_share": min(1.0, (len(grid.factors) / sample.count) ** 0.5),
+                "n_evals_": 0,
+                "stop_reason_": result.stop_reason,
+                "converged_": result.stop_reason == "cross_validation",
+                "failed_points_": np.empty((0, X.shape[1])),
+            }
+        )
 
 
 def _check_weights(sample_weight: Any, n_rows: int) -> Array:
@@ -239,9 +278,8 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array:
 def _without_far_outliers(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
     far = far_outliers(X)
     if far.any():
-        warnings.warn(
+        warn(
             f"{far.sum()} row(s) of X lie hundreds of times further out than the rest, and were "
             "left out of the fit and its bounds. Transform those columns, or pass bounds.",
-            stacklevel=4,
         )
     return X[~far], Y[~far], weights[~far]

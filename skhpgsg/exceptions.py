@@ -1,6 +1,12 @@
 """The errors and warnings of this package."""
 
-__all__ = ["CacheError", "EvaluationError", "FailedPointsWarning", "TruncationWarning"]
+__all__ = [
+    "AccuracyWarning",
+    "CacheError",
+    "EvaluationError",
+    "FailedPointsWarning",
+    "TruncationWarning",
+]
 
 
 class EvaluationError(ValueError, RuntimeError):
@@ -9,6 +15,10 @@ class EvaluationError(ValueError, RuntimeError):
 
 class CacheError(OSError, ValueError):
     """A cache file cannot be read or written. The file is left as it was."""
+
+
+class AccuracyWarning(UserWarning):
+    """A statistic rests on too few samples, or moves much within the surrogate's own error."""
 
 
 class FailedPointsWarning(UserWarning):

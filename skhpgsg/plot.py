@@ -1,7 +1,7 @@
 """Pictures of a fitted model. They need matplotlib: install the extra "plot".
 
-Each function draws on `ax`, or on a new figure, and returns the axes. An input is named by its
-index or its feature name.
+Each function draws on `ax`, or on a new figure, and returns the axes. An input or an output is
+given by its index or its name. What is modelled by its logarithm is drawn on a logarithmic axis.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._core.jit import Array
+from ._core.outputs import find_output, name_output, to_model_values, to_user_values
 from ._estimator.domain import find_input
 from ._estimator.parameters import check_choice, check_integer
+from ._estimator.statistics import rms
 from ._estimator.surrogate import Surrogate
 from ._sampling.cache import open_function
 from ._sampling.calling import Function
@@ -20,9 +22,20 @@ from ._sampling.sampler import evaluate_at
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_convergence", "plot_knots", "plot_slice", "plot_sobol_indices"]
+__all__ = [
+    "plot_convergence",
+    "plot_knots",
+    "plot_regimes",
+    "plot_slice",
+    "plot_sobol_indices",
+    "plot_validation",
+]
 
 Input = int | str
+Output = int | str
+
+_UNSEEN_TAIL = 1e-4  # of an input's distribution, at each open end of a slice
+_MAX_ERROR_BARS = 300
 
 
 def plot_knots(
@@ -65,7 +78,7 @@ def plot_knots(
         bbox_to_anchor=(1, 1),
         handletextpad=0,
     )
-    ax.set(xlabel=_label(model, axes[0]), ylabel=_label(model, axes[1]))
+    _label_inputs(model, axes, ax)
     return ax
 
 
@@ -75,45 +88,125 @@ def plot_slice(
     *,
     at: Sequence[float] | Mapping[Input, float] | None = None,
     f: Function | None = None,
-    output: int = 0,
+    output: Output = 0,
     resolution: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the surrogate along one input, or over two.
 
     The other inputs are held `at` a point, or at the values in a dict; the default is the centre
-    of the box. If `f` is given it is drawn dashed, which calls it at every point of the picture:
-    `resolution` per input, by default 401 for one input and 101 for two.
+    of the box, or the median of a distribution. If `f` is given it is drawn dashed, which calls it
+    at every point of the picture: `resolution` per input, by default 401 for one and 101 for two.
     """
     axes = _find_inputs(model, inputs, counts=(1, 2))
     default = 401 if len(axes) == 1 else 101
-    count = check_integer("resolution", default if resolution is None else resolution, 2)
-    mesh = np.meshgrid(*(np.linspace(low, high, count) for low, high in model.bounds_[axes]))
-    points = np.tile(_held_point(model, at), (mesh[0].size, 1))
-    points[:, axes] = np.column_stack([each.ravel() for each in mesh])
+    mesh, points = _mesh(model, axes, at, default if resolution is None else resolution)
     output = _check_output(model, output)
-    surrogate = model._predict_checked(*model._check_box(points))[:, output].reshape(mesh[0].shape)
-    truth = None if f is None else _true_values(f, points)[:, output]
+    surrogate = model._evaluate(*model._check_box(points))[:, output].reshape(mesh[0].shape)
+    truth = None if f is None else _true_values(model, f, points)[:, output]
 
-    ax = _axes(ax)
+    ax, is_log = _axes(ax), model._logs[output]
     if len(axes) == 1:
         ax.plot(mesh[0], surrogate, label="surrogate")
         if truth is not None:
             ax.plot(mesh[0], truth, "k--", linewidth=1, label="f")
             ax.legend()
+        ax.set(ylabel=_output_label(model, output))
+        if is_log:
+            ax.set_yscale("log")
     else:
         # A plateau that sits on a contour level would come out in stripes of rounding error.
-        low, high = np.nanmin(surrogate), np.nanmax(surrogate)
+        low, high = to_model_values(np.array([np.nanmin(surrogate), np.nanmax(surrogate)]), is_log)
         margin = 0.01 * (high - low or abs(high) or 1)
-        filled = ax.contourf(*mesh, surrogate, np.linspace(low - margin, high + margin, 13))
-        ax.figure.colorbar(filled, ax=ax, label="surrogate", format="%.3g")
+        levels = to_user_values(np.linspace(low - margin, high + margin, 13), is_log)
+        filled = ax.contourf(*mesh, surrogate, levels, norm="log" if is_log else None)
+        label = _output_label(model, output, alone="surrogate")
+        ax.figure.colorbar(
+            filled, ax=ax, label=label, format="%.3g", ticks=levels[::2]
+        ).minorticks_off()
         if truth is not None:
             style: dict[str, Any] = {"colors": "k", "linestyles": "--", "linewidths": 0.7}
             ax.contour(*mesh, truth.reshape(surrogate.shape), filled.levels, **style)
             ax.plot([], [], "k--", linewidth=0.7, label="f")
             ax.legend(loc="upper right")
-    ylabel = _label(model, axes[1]) if len(axes) == 2 else "value"
-    ax.set(xlabel=_label(model, axes[0]), ylabel=ylabel)
+    _label_inputs(model, axes, ax)
+    return ax
+
+
+def plot_regimes(
+    model: Surrogate,
+    inputs: Sequence[Input] = (0, 1),
+    *,
+    at: Sequence[float] | Mapping[Input, float] | None = None,
+    output: Output = 0,
+    resolution: int = 301,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Colour two inputs by `predict_regime`, under the contours of the surrogate.
+
+    See `plot_slice` for `at`. A regime has the same colour in every slice.
+    """
+    axes, output = _find_inputs(model, inputs, counts=(2,)), _check_output(model, output)
+    mesh, points = _mesh(model, axes, at, resolution)
+    checked, shape = model._check_box(points), mesh[0].shape
+    regimes = model._regimes(*checked)[:, output].reshape(shape)
+    values = model._evaluate(*checked)[:, output].reshape(shape)
+
+    ax = _axes(ax)
+    from matplotlib import colormaps
+    from matplotlib.patches import Patch
+
+    palette, handles = colormaps["Set3"], []
+    for regime in np.unique(regimes[regimes >= 0]).tolist():
+        colour = palette(regime % palette.N)
+        # Each covers the later ones too, so that no gap opens where three meet.
+        ax.contourf(*mesh, 1.0 * (regimes >= regime), [0.5, 1.5], colors=[colour])
+        handles.append(Patch(color=colour, label=str(regime)))
+    levels = np.unique(np.quantile(values, np.linspace(0.05, 0.95, 8)))
+    lines = ax.contour(*mesh, values, levels, colors="0.3", linewidths=0.6, linestyles="-")
+    ax.legend(handles=handles, title="regime", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_title(_output_label(model, output, alone=""))
+    _label_inputs(model, axes, ax)
+    ax.clabel(lines, fmt="%.3g", fontsize="small")
+    return ax
+
+
+def plot_validation(
+    model: Surrogate, X: Any, y: Any, *, output: Output = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw predicted against true values, for rows that the model has not seen.
+
+    The bars span two deviations, and rows that they miss are marked. Failed rows are left out.
+    """
+    predicted, deviations = (each.reshape(len(each), -1) for each in model.predict(X, True))
+    output, true = _check_output(model, output), model._read_true_values(y, allow_failed=True)
+    if len(true) != len(predicted):
+        raise ValueError(f"X has {len(predicted)} rows, but y has {len(true)}. Give one per row.")
+    table = np.array([each[:, output] for each in (true, predicted, deviations)])
+    true, predicted, deviations = table[:, np.isfinite(table).all(axis=0)]
+    if len(true) == 0:
+        raise ValueError("No row has both a finite value and a prediction. Check y and the bounds.")
+    rounding = 1e-12 * np.abs(true) if model._logs[output] else 1e-12 * np.abs(true).max()
+    covered = np.abs(predicted - true) <= 2 * deviations + rounding
+
+    ax = _axes(ax)
+    ends = [min(true.min(), predicted.min()), max(true.max(), predicted.max())]
+    ax.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0)
+    groups = [(covered, "within", "tab:blue"), (~covered, "beyond", "tab:red")]
+    size = float(np.clip(3000 / len(true), 3, 18))
+    for members, place, colour in groups:
+        label = f"{place} two deviations ({members.mean():.0%})"
+        ax.scatter(true[members], predicted[members], size, colour, label=label, linewidths=0)
+    barred = slice(None, None, 1 + (len(true) - 1) // _MAX_ERROR_BARS)
+    lows, highs = predicted - 2 * deviations, predicted + 2 * deviations
+    if model._logs[output]:
+        factors = np.exp(2 * deviations / predicted)
+        lows, highs = predicted / factors, predicted * factors
+        ax.set(xscale="log", yscale="log")
+    ax.vlines(true[barred], lows[barred], highs[barred], "0.6", linewidth=0.6, zorder=0)
+    subject = _output_label(model, output)
+    ax.set(xlabel=f"true {subject}", ylabel=f"predicted {subject}")
+    ax.legend(title=f"RMS error {rms(predicted - true):.2g}", loc="upper left")
     return ax
 
 
@@ -134,10 +227,11 @@ def plot_convergence(
     from matplotlib.ticker import LogLocator
 
     for output, column in enumerate(errors.T):
-        name = label if n_outputs == 1 else f"{label or ''} output {output}".strip()
+        name = label if n_outputs == 1 else f"{label or ''} {_output_label(model, output)}".strip()
         ax.plot(history["n_evals" if by_calls else "n_knots"], column, ".-", label=name)
     ax.set(xscale="log", yscale="log" if (errors > 0).any() else "linear")
-    ax.set(xlabel="calls of f" if by_calls else "knots", ylabel="estimated RMS error")
+    kind = "relative" if model._logs.all() else "RMS"
+    ax.set(xlabel="calls of f" if by_calls else "knots", ylabel=f"estimated {kind} error")
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -150,7 +244,7 @@ def plot_sobol_indices(
     model: Surrogate,
     distributions: Any = None,
     *,
-    output: int = 0,
+    output: Output = 0,
     max_inputs: int = 20,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -163,7 +257,11 @@ def plot_sobol_indices(
     ax.barh(places - 0.2, first[shown], 0.4, label="first order")
     ax.barh(places + 0.2, total[shown], 0.4, label="total order")
     ax.set_yticks(places, [_label(model, axis) for axis in shown])
-    ax.set(xlabel="share of the variance", ylim=(len(shown) - 0.4, -0.6))
+    subject = _output_label(model, output, alone="")
+    ax.set(
+        xlabel="share of the variance" + f" of {subject}" * bool(subject),
+        ylim=(len(shown) - 0.4, -0.6),
+    )
     ax.legend(loc="lower right")
     return ax
 
@@ -186,7 +284,12 @@ def _find_inputs(model: Surrogate, inputs: Any, counts: tuple[int, ...]) -> list
 
 
 def _held_point(model: Surrogate, at: Any) -> Array:
-    point = model.bounds_.mean(axis=1)
+    domain = model._domain
+    centre = domain.box.low / 2 + domain.box.high / 2
+    for axis, density in enumerate(domain.densities):
+        if density is not None:
+            centre[axis] = density.quantiles(np.array(0.5))
+    point = domain.axes.to_user(centre[None])[0]
     if isinstance(at, Mapping):
         for key, value in at.items():
             point[find_input(key, len(point), model._names())] = value
@@ -197,13 +300,55 @@ def _held_point(model: Surrogate, at: Any) -> Array:
     return point
 
 
-def _true_values(f: Function, points: Array) -> Array:
+def _mesh(
+    model: Surrogate, axes: list[int], at: Any, resolution: int
+) -> tuple[Sequence[Array], Array]:
+    """Return a mesh over some inputs that is even in model coordinates, and its whole points."""
+    count, domain = check_integer("resolution", resolution, 2), model._domain
+    ends = np.array([domain.box.low, domain.box.high])
+    for axis in axes:
+        if (density := domain.densities[axis]) is not None:
+            likely = density.quantiles(np.array([_UNSEEN_TAIL, 1 - _UNSEEN_TAIL]))
+            ends[:, axis] = np.where(domain.is_cut[:, axis], likely, ends[:, axis])
+    mesh = np.meshgrid(*domain.axes.to_user(np.linspace(ends[0], ends[1], count)).T[axes])
+    points = np.tile(_held_point(model, at), (mesh[0].size, 1))
+    points[:, axes] = np.column_stack([each.ravel() for each in mesh])
+    return mesh, points
+
+
+def _true_values(model: Surrogate, f: Function, points: Array) -> Array:
+    names = model._names()
     with open_function(f) as (function, store):
-        return evaluate_at(function, points, store, skip_failures=True)
+        return evaluate_at(
+            function,
+            points,
+            store,
+            skip_failures=True,
+            input_names=None if names is None else list(names),
+            output_names=model._output_names(),
+        )
 
 
-def _check_output(model: Surrogate, output: int) -> int:
-    return check_integer("output", output, 0, model._grid().n_outputs - 1)
+def _check_output(model: Surrogate, output: Output) -> int:
+    n_outputs = model._grid().n_outputs
+    if isinstance(output, str):
+        return find_output(output, n_outputs, model._output_names())
+    return check_integer("output", output, 0, n_outputs - 1)
+
+
+def _output_label(model: Surrogate, output: int, alone: str = "value") -> str:
+    """Return an output's name. `alone` stands for a single output without one."""
+    if (names := model._output_names()) is not None:
+        return names[output]
+    return alone if len(model._logs) == 1 else name_output(output, None)
+
+
+def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
+    for axis, side in zip(axes, "xy", strict=False):
+        ax.set(**{f"{side}label": _label(model, axis)})
+        curve = model._domain.axes.curves[axis]
+        if curve.kind == "log" and curve.origin == 0 and curve.scale > 0:
+            ax.set(**{f"{side}scale": "log"})
 
 
 def _label(model: Surrogate, axis: int) -> str:

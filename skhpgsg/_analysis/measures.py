@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.box import Box
 from .._core.jit import Array
+from .marginals import Atoms, Density
 
 _EXTRA_NODES = 8  # for the density, beyond those that the polynomials need
 _MASS_TOLERANCE = 1e-12
@@ -21,6 +22,13 @@ def quadrature(
     The rule integrates products of two functions that are polynomials of the given degree
     between the edges. For a uniform input (None) it is exact.
     """
+    line = Box(*(np.array([side[axis]]) for side in (box.low, box.high, box.breakpoints)))
+    if isinstance(distribution, Atoms):
+        inside = np.nextafter(1, 0)
+        places = line.to_unit(distribution.places[:, None])[:, 0]
+        return places.clip(-inside, inside), distribution.weights
+    if isinstance(distribution, Density):
+        edges = np.append(edges, line.to_unit(distribution.nodes[:, None]))
     edges = np.union1d(edges, [-1.0, 0.0, 1.0])
     below, above = (half[axis] for half in box.half_widths)
     n_nodes = degree + 1 + (0 if distribution is None else _EXTRA_NODES)
@@ -34,8 +42,6 @@ def quadrature(
     if distribution is None:
         nodes, weights = gauss(edges[:-1], edges[1:])
         return nodes.ravel(), weights.ravel() / weights.sum()
-
-    line = Box(*(np.array([side[axis]]) for side in (box.low, box.high, box.breakpoints)))
 
     def to_user(unit: Array) -> Array:
         return line.to_user(unit.reshape(-1, 1)).reshape(unit.shape)

@@ -5,52 +5,107 @@ from typing import TypeVar
 
 import numpy as np
 
+from .axes import Axes
+from .box import Box
 from .jit import Array
+from .known import CARRIED, KnownRows
 from .ledger import Ledger, row_keys
+from .outputs import OutputScale, find_logs, to_model_values
 
 T = TypeVar("T")
 
-# A piece of refinement. It yields points, and goes on once the ledger holds their values.
+# A piece of refinement. It yields points in the user's units, and goes on once the ledger holds
+# their values.
 Steps = Generator[Array, None, T]
+
+_FINEST_KNOT = 2.0**-36  # on [-1, 1]; coarser than the rounding of a curve and its inverse
 
 
 class Budget:
-    """One refinement's access to a ledger: known values are free, and new ones are capped."""
+    """One refinement's access to values: known ones are free, and new ones are capped.
 
-    def __init__(self, ledger: Ledger, max_evals: int) -> None:
+    The ledger and the known rows are in the user's units. The methods take and return model
+    coordinates and model values.
+    """
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        max_evals: int,
+        axes: Axes | None = None,
+        output_scale: OutputScale = "linear",
+        known: KnownRows | None = None,
+    ) -> None:
         self.ledger, self.max_evals = ledger, max_evals
         self.exhausted = False
+        everywhere = np.full(ledger.n_inputs, np.inf)
+        self._axes = axes or Axes.linear(Box.without_breakpoints(-everywhere, everywhere))
+        self._output_scale = output_scale
+        self._known = known or KnownRows.none(ledger.n_inputs)
+        self._free = Ledger(ledger.n_inputs)
         self._used = np.zeros(0, bool)
+        if len(self._known):
+            self._free.record(self._known.points, self._known.values)
+            self._mark_used(ledger.find(self._known.points[self._known.numbers == CARRIED]))
 
     @property
     def n_used(self) -> int:
-        """The number of distinct points requested, whether they were known before or not."""
+        """The number of paid points that were requested, or carried over from other bounds."""
         return int(np.count_nonzero(self._used))
 
     def unused_points(self) -> Array:
-        """Return the points that an earlier fit paid for, and that this one has not requested."""
+        """Return the points in the box that an earlier fit paid for, and this one has not used."""
         unused = np.ones(len(self.ledger), bool)
         unused[: len(self._used)] = ~self._used
-        return self.ledger.points[unused] if unused.any() else np.empty((0, self.ledger.n_inputs))
+        if not unused.any():
+            return np.empty((0, self.ledger.n_inputs))
+        axes, points = self._axes, self.ledger.points[unused]
+        points = points[axes.holds(points)]
+        if not axes.curved:
+            return points
+        # A knot is recognised by its last bit, which the way there and back may have changed.
+        mapped = axes.to_model(points)
+        knots = axes.box.to_user(np.round(axes.box.to_unit(mapped) / _FINEST_KNOT) * _FINEST_KNOT)
+        return np.where(axes.to_user(knots) == points, knots, mapped)
 
-    def known_rows(self) -> tuple[Array, Array]:
-        """Return the points and values of earlier runs that the user gave, in a fixed order."""
-        return np.empty((0, self.ledger.n_inputs)), np.empty((0, 1))
+    def known_rows(self, margin: float = 0.0) -> tuple[Array, Array]:
+        """Return the points and values of earlier runs that succeeded, the same at every call.
+
+        They lie in the box, or outside it by at most `margin` of its width.
+        """
+        known = self._known
+        rows = known.select(self._axes.holds(known.points, margin) & ~np.isnan(known.values[:, 0]))
+        return self._axes.to_model(rows.points), self._to_model(rows.values)
 
     def request(self, points: Array) -> Steps[Array]:
         """Obtain values at the longest run of leading points that the cap allows."""
-        ledger = self.ledger
+        ledger, points = self.ledger, self._axes.to_user(points)
         keys = row_keys(points)
-        rows = ledger.find_keys(keys)
+        unknown = ledger.find_keys(keys) < 0
+        if len(self._free):
+            unknown &= self._free.find_keys(keys) < 0
         # In a box of few doubles, distinct probes can round to one point.
-        unknown = np.flatnonzero(rows < 0).tolist()
-        new = sorted({keys[row]: row for row in reversed(unknown)}.values())
+        new = sorted({keys[row]: row for row in np.flatnonzero(unknown)[::-1].tolist()}.values())
         room = max(self.max_evals - len(ledger), 0)
         if len(new) > room:
             keys, new, self.exhausted = keys[: new[room]], new[:room], True
         if new:
             yield points[new]
         rows = ledger.find_keys(keys)
-        self._used = np.append(self._used, np.zeros(len(ledger) - len(self._used), bool))
-        self._used[rows] = True
-        return ledger.values[rows]
+        self._mark_used(rows)
+        if not len(self._free):
+            return self._to_model(ledger.values[rows])
+        values = np.empty((len(rows), ledger.n_outputs or self._free.n_outputs or 1))
+        values[rows >= 0] = ledger.values[rows[rows >= 0]]
+        values[rows < 0] = self._free.values[self._free.find_keys(keys)[rows < 0]]
+        return self._to_model(values)
+
+    def _mark_used(self, rows: Array) -> None:
+        self._used = np.append(self._used, np.zeros(len(self.ledger) - len(self._used), bool))
+        self._used[rows[rows >= 0]] = True
+
+    def _to_model(self, values: Array) -> Array:
+        if self._output_scale == "linear" or np.isnan(values).all():
+            return values
+        logs = find_logs(self._output_scale, values.shape[1], self.ledger.output_names)
+        return to_model_values(values, logs)

@@ -1,101 +1,129 @@
-"""Read what the user says about the inputs: bounds, breakpoints and distributions."""
+"""What the user says about the inputs: bounds, breakpoints and distributions."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
-from scipy.stats import rv_continuous, rv_histogram
+from scipy import stats
 
+from .._analysis.marginals import Atoms, Density
 from .._analysis.measures import mass_inside
+from .._core.axes import Axes
 from .._core.box import Box
 from .._core.jit import Array, frozen
-from .._grid.tree import MAX_INPUTS
 from ..exceptions import TruncationWarning
+from .bounds import Names, by_label, name_input, read_bounds
+from .distributions import find_atoms, is_discrete, is_frozen
+from .messages import warn
 from .parameters import is_auto
-
-Names = Sequence[str] | Array | None
 
 _FLOAT32, _FLOAT64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
 _MAX_FORGIVEN = 1e-3  # of the width, for doubles that may once have been float32
 _MIN_MASS, _NOTICEABLE_MASS = 1e-12, 0.01
+_CELLS_FOR_WEIGHTS = 1024
 
 
-def check_n_inputs(n_inputs: int) -> None:
-    if n_inputs > MAX_INPUTS:
-        raise ValueError(
-            f"There are {n_inputs} inputs, and the limit is {MAX_INPUTS}. Select or combine "
-            "inputs first."
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The axes, each input's own distribution or None, and the bounds that cut a tail off."""
+
+    axes: Axes
+    densities: tuple[Density | None, ...]
+    is_cut: Array  # (2, n_inputs): low and high
+
+    @classmethod
+    def plain(cls, box: Box) -> "Domain":
+        return cls(Axes.linear(box), (None,) * box.n_inputs, np.zeros((2, box.n_inputs), bool))
+
+    @cached_property
+    def box(self) -> Box:
+        """The box that a model gets."""
+        box = self.axes.box
+        if not any(self.densities):
+            return box
+        cdfs = np.tile(np.linspace(0, 1, _CELLS_FOR_WEIGHTS + 1), (box.n_inputs, 1))
+        for axis, density in enumerate(self.densities):
+            if density is not None:
+                places = np.linspace(box.low[axis], box.high[axis], cdfs.shape[1])
+                cdfs[axis] = np.interp(places, density.nodes, density.shares)
+        return replace(box, cdfs=cdfs)
+
+    def has_the_bounds_of(self, other: "Domain") -> bool:
+        own, others = self.box, other.box
+        return (
+            self.axes.curves == other.axes.curves
+            and np.array_equal([own.low, own.high], [others.low, others.high])
+            and np.array_equal(np.array(own.cdfs), np.array(others.cdfs))
         )
 
+    def tolerant_bounds(self, single_precision: bool = False) -> tuple[Array, Array]:
+        """Widen the bounds by an excess that rounding can explain."""
+        axes = self.axes
+        bounds = np.array([axes.low, axes.high])
+        magnitude = np.tile(np.abs(bounds).max(axis=0), (2, 1))
+        magnitude[:, axes.curved] = np.abs(bounds[:, axes.curved])
+        width = (axes.box.high - axes.box.low) * axes.stretch(bounds)
+        slack = _FLOAT32 * magnitude
+        if not single_precision:
+            # Far from the origin, float32's rounding can exceed the whole width of the box.
+            most = np.where(width > 0, _MAX_FORGIVEN * width, np.inf)
+            slack = np.maximum(np.minimum(slack, most), 4 * _FLOAT64 * magnitude)
+        # This lets in the 0 at which a gamma or a Weibull distribution begins.
+        slack = np.maximum(slack, self.is_cut * _MAX_FORGIVEN * width)
+        return frozen(axes.low - slack[0]), frozen(axes.high + slack[1])
 
-def read_bounds(bounds: Any, n_columns: int | None, columns: Names) -> tuple[Array, Array, Names]:
-    """Return low, high and the feature names. X, if there is one, has `n_columns` `columns`."""
-    names = columns
-    if isinstance(bounds, Mapping):
-        if not all(isinstance(name, str) for name in bounds):
-            raise ValueError(f"The keys of bounds must be feature names, got {list(bounds)}.")
-        names = list(bounds) if columns is None else columns
-        if set(names) != set(bounds):
+    def marginals(self, distributions: Any, names: Names) -> list[Any]:
+        """Return each input's distribution in model coordinates, with None for a uniform one."""
+        marginals: list[Any] = list(self.densities)
+        for axis, given in _distributions_by_axis(distributions, len(marginals), names).items():
+            if given is not None and self.axes.low[axis] < self.axes.high[axis]:
+                described = f"The distribution of {name_input(axis, names)}"
+                marginals[axis] = self._read_marginal(axis, given, described)
+        return marginals
+
+    def uniform_marginals(self) -> list[Any]:
+        """Return the distributions that are uniform in the user's units."""
+        marginals: list[Any] = [None] * len(self.densities)
+        for axis in self.axes.curved:
+            low, high = self.axes.low[axis], self.axes.high[axis]
+            marginals[axis] = _tabulate(stats.uniform(low, high - low), self.axes, axis)
+        return marginals
+
+    def _read_marginal(self, axis: int, distribution: Any, described: str) -> Any:
+        if not is_frozen(distribution):
             raise ValueError(
-                f"bounds names {list(bounds)}, but X has the columns {list(names)}. Use the same."
+                f"{described} must be frozen and continuous, such as scipy.stats.norm(0, 1), or "
+                f"new-style, such as scipy.stats.Binomial(n=9, p=0.5), got {distribution!r:.80}."
             )
-        bounds = [bounds[name] for name in names]
-    elif isinstance(bounds, Bounds):
-        bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    try:
-        pairs = np.array(bounds, dtype=np.float64) if not np.iscomplexobj(bounds) else np.empty(0)
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
-        raise ValueError(
-            "bounds must hold one (low, high) pair of numbers per input, such as "
-            f"[(0, 1), (10, 50)], got {bounds!r:.200}."
-        )
-    check_n_inputs(len(pairs))
-    if n_columns is not None and len(pairs) != n_columns:
-        raise ValueError(
-            f"bounds has {len(pairs)} pairs, but X has {n_columns} columns. Give one pair per "
-            "column. A search slices bounds that are as long as X: then score on more rows."
-        )
-    for axis, (low, high) in enumerate(pairs.tolist()):
-        described = f"The bounds of {name_input(axis, names)} are ({low}, {high})"
-        if not np.isfinite(high - low):
-            raise ValueError(f"{described}. Give finite bounds with a finite width.")
-        if low > high:
-            raise ValueError(f"{described}, which is reversed. Give (low, high) with low <= high.")
-    return pairs[:, 0].copy(), pairs[:, 1].copy(), names
+        low, high = self.axes.low[axis], self.axes.high[axis]
+        if is_discrete(distribution):
+            atoms = find_atoms(distribution, low, high, described)
+            mass = float(atoms.weights.sum())
+            _check_mass(mass, low, high, described)
+            return Atoms(self.axes.curves[axis].to_model(atoms.places), atoms.weights / mass)
+        if np.ndim(distribution.cdf(low)):
+            raise ValueError(f"{described} has arrays as parameters. Give one per input.")
+        _check_mass(mass_inside(distribution, low, high), low, high, described)
+        is_curved = axis in self.axes.curved
+        return _tabulate(distribution, self.axes, axis) if is_curved else distribution
 
 
-def make_box(low: Array, high: Array, breakpoints: Any, names: Names) -> Box:
-    """Put the known breakpoints into a box. "auto" starts with none."""
-    places = np.full(len(low), np.nan)
-    for axis, place in _breakpoints_by_axis(breakpoints, len(low), names).items():
-        if place is None or (isinstance(place, Real) and np.isnan(float(place))):
-            continue
-        if not isinstance(place, Real) or not low[axis] < float(place) < high[axis]:
-            raise ValueError(
-                f"The breakpoint of {name_input(axis, names)} is {place!r}. Give None, or one "
-                f"number strictly inside its bounds ({low[axis]}, {high[axis]})."
-            )
-        places[axis] = place
-    return Box(low, high, places)
-
-
-def _breakpoints_by_axis(breakpoints: Any, n_inputs: int, names: Names) -> dict[int, Any]:
-    if breakpoints is None or is_auto(breakpoints):
-        return {}
-    if isinstance(breakpoints, Mapping):
-        return {find_input(key, n_inputs, names): place for key, place in breakpoints.items()}
-    is_list = isinstance(breakpoints, list | tuple) or np.ndim(breakpoints) == 1
-    if not is_list or len(breakpoints) != n_inputs:
-        raise ValueError(
-            f'breakpoints must be None, "auto", a dict by feature name, or a list with a number '
-            f"or None for each of the {n_inputs} inputs, got {breakpoints!r:.200}."
-        )
-    return dict(enumerate(breakpoints))
+def read_domain(
+    bounds: Any, breakpoints: Any, n_columns: int | None, columns: Names
+) -> tuple[Domain, Names]:
+    """Return the domain and the feature names. X, if there is one, has `n_columns` `columns`."""
+    spans, distributions, names = read_bounds(bounds, n_columns, columns)
+    low, high = np.array([span[:2] for span in spans]).T.copy()
+    places = _read_breakpoints(breakpoints, low, high, names)
+    axes = Axes(low, high, places, tuple(span.curve for span in spans))
+    densities = tuple(
+        None if each is None else _tabulate(each, axes, axis)
+        for axis, each in enumerate(distributions)
+    )
+    return Domain(axes, densities, np.array([span.is_cut for span in spans]).T), names
 
 
 def find_input(key: Any, n_inputs: int, names: Names) -> int:
@@ -109,60 +137,67 @@ def find_input(key: Any, n_inputs: int, names: Names) -> int:
     raise ValueError(f"There is no input {key!r}. Give an index below {n_inputs}{by_name}.")
 
 
-def name_input(axis: int, names: Names) -> str:
-    return f"input {axis}" if names is None else f"input {str(names[axis])!r}"
+def _tabulate(distribution: Any, axes: Axes, axis: int) -> Density:
+    box = axes.box
+    return Density.tabulate(distribution, axes.curves[axis], box.low[axis], box.high[axis])
 
 
-def tolerant_bounds(box: Box, single_precision: bool = False) -> tuple[Array, Array]:
-    """Widen the box by an excess that rounding can explain."""
-    magnitude = np.maximum(np.abs(box.low), np.abs(box.high))
-    slack = _FLOAT32 * magnitude
-    if not single_precision:
-        # Far from the origin, float32's rounding can exceed the whole width of the box.
-        width = np.where(box.high > box.low, box.high - box.low, np.inf)
-        slack = np.maximum(np.minimum(slack, _MAX_FORGIVEN * width), 4 * _FLOAT64 * magnitude)
-    return frozen(box.low - slack), frozen(box.high + slack)
-
-
-def read_distributions(distributions: Any, box: Box, names: Names) -> list[Any]:
-    """Return one distribution per input, with None for a uniform or a fixed one."""
-    by_axis: list[Any] = [None] * box.n_inputs
-    if isinstance(distributions, Mapping):
-        for key, distribution in distributions.items():
-            by_axis[find_input(key, box.n_inputs, names)] = distribution
-    elif isinstance(distributions, list | tuple | np.ndarray) and len(distributions) == len(
-        by_axis
-    ):
-        by_axis = list(distributions)
-    elif distributions is not None:
+def _check_mass(mass: float, low: float, high: float, described: str) -> None:
+    if not mass > _MIN_MASS:
         raise ValueError(
-            f"distributions must be a list with one entry for each of the {box.n_inputs} inputs "
-            f"(None for uniform), or a dict by feature name, got {distributions!r:.200}."
+            f"{described} has no mass in ({low}, {high}). Check its parameters and units."
         )
-    for axis, distribution in enumerate(by_axis):
-        if distribution is None or box.low[axis] == box.high[axis]:
-            by_axis[axis] = None
+    if 1 - mass > _NOTICEABLE_MASS:
+        warn(
+            f"{described} has {1 - mass:.1%} of its mass outside ({low}, {high}), and is "
+            "truncated to that range. Give it in bounds if the tails matter.",
+            TruncationWarning,
+        )
+
+
+def _read_breakpoints(breakpoints: Any, low: Array, high: Array, names: Names) -> Array:
+    """Return the known breakpoints, with NaN for none. "auto" starts with none."""
+    places = np.full(len(low), np.nan)
+    for axis, place in _breakpoints_by_axis(breakpoints, len(low), names).items():
+        if place is None or (isinstance(place, Real) and np.isnan(float(place))):
             continue
-        described = f"The distribution of {name_input(axis, names)}"
-        unfrozen = isinstance(distribution, rv_continuous) and not isinstance(
-            distribution, rv_histogram
+        if not isinstance(place, Real) or not low[axis] < float(place) < high[axis]:
+            raise ValueError(
+                f"The breakpoint of {name_input(axis, names)} is {place!r}. Give None, or one "
+                f"number strictly inside its bounds ({low[axis]}, {high[axis]})."
+            )
+        places[axis] = place
+    return places
+
+
+def _breakpoints_by_axis(breakpoints: Any, n_inputs: int, names: Names) -> dict[int, Any]:
+    if breakpoints is None or is_auto(breakpoints):
+        return {}
+    by_axis = _by_axis(breakpoints, n_inputs, names)
+    if by_axis is None:
+        raise ValueError(
+            f'breakpoints must be None, "auto", a dict by feature name, or a list with a number '
+            f"or None for each of the {n_inputs} inputs, got {breakpoints!r:.200}."
         )
-        if unfrozen or not (hasattr(distribution, "pdf") and hasattr(distribution, "cdf")):
-            raise ValueError(
-                f"{described} must be frozen and continuous, such as scipy.stats.norm(0, 1), or "
-                f"None for uniform, got {distribution!r:.80}."
-            )
-        mass = mass_inside(distribution, box.low[axis], box.high[axis])
-        bounds = f"({box.low[axis]}, {box.high[axis]})"
-        if not mass > _MIN_MASS:
-            raise ValueError(
-                f"{described} has no mass in {bounds}. Check its parameters and units."
-            )
-        if 1 - mass > _NOTICEABLE_MASS:
-            warnings.warn(
-                f"{described} has {1 - mass:.1%} of its mass outside {bounds}, and is truncated "
-                "to that range. Fit on wider bounds if the tails matter.",
-                TruncationWarning,
-                stacklevel=4,
-            )
     return by_axis
+
+
+def _distributions_by_axis(distributions: Any, n_inputs: int, names: Names) -> dict[int, Any]:
+    by_axis = {} if distributions is None else _by_axis(distributions, n_inputs, names)
+    if by_axis is None:
+        raise ValueError(
+            f"distributions must be a list with one entry for each of the {n_inputs} inputs "
+            f"(None for that of bounds), or a dict by feature name, got {distributions!r:.200}."
+        )
+    return by_axis
+
+
+def _by_axis(entries: Any, n_inputs: int, names: Names) -> dict[int, Any] | None:
+    """Read a dict by name or index, or a list with an entry per input. None if it is neither."""
+    labelled = by_label(entries)
+    if isinstance(entries, Mapping) or (
+        isinstance(labelled, Mapping) and names is not None and set(labelled) <= set(names)
+    ):
+        return {find_input(key, n_inputs, names): entry for key, entry in labelled.items()}
+    is_list = isinstance(entries, list | tuple) or np.ndim(entries) == 1
+    return dict(enumerate(entries)) if is_list and len(entries) == n_inputs else None

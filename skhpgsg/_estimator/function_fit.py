@@ -1,37 +1,42 @@
 """The fit of a function, which both estimators offer."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
 
 from .._cache.identity import code_key
-from .._core.ledger import Ledger
-from .._run.run import Run
+from .._core.known import CARRIED, KnownRows
+from .._core.ledger import Ledger, finite_rows
+from .._core.outputs import to_user_values
+from .._grid.deviation import Deviation
+from .._run.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
-from .._sampling.sampler import describe_point
-from ..exceptions import EvaluationError, FailedPointsWarning
-from .domain import make_box, read_bounds
-from .parameters import check_settings, is_auto
+from ..exceptions import EvaluationError
+from . import evidence
+from .bounds import name_input
+from .distributions import TAIL
+from .domain import Domain, read_domain
+from .endings import report_ending
+from .grid_predictor import GridPredictor
+from .messages import warn
+from .parameters import check_output_scale, check_settings, is_auto
+from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
-
-_REMEDIES = {
-    "max_evals": "the budget of max_evals calls is spent. Raise max_evals (warm_start=True keeps "
-    "the calls made), raise w_max, or set w_max=0 to spend a budget on purpose",
-    "q_max": "some knots reached the level sum q_max, as they do at a jump or a singularity. "
-    "Raise q_max or w_max, or accept the error near those knots",
-    "resolution": "some knots came as close together as doubles allow, as they do at a jump or a "
-    "singularity. Raise w_max, or shift bounds that are narrow and far from 0",
-}
 
 
 class FunctionSurrogate(Surrogate):
     """The parameters of adaptive sampling, and the bookkeeping around a run."""
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"f": True, "bounds": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"f": True, "bounds": True, "known": True}
+
+    # What a warm start goes on from. It outlives the fit, finished or not.
+    _paid: Ledger | dict[str, Any]
+    _paid_domain: Domain
+    _known: KnownRows
+    _feature_names: list[str] | None
+    _finished_for: str | None
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class FunctionSurrogate(Surrogate):
         q_max: int = 25,
         max_evals: int = 100_000,
         breakpoints: Any = None,
+        output_scale: Any = "linear",
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
@@ -63,6 +69,7 @@ class FunctionSurrogate(Surrogate):
         self.q_max = q_max
         self.max_evals = max_evals
         self.breakpoints = breakpoints
+        self.output_scale = output_scale
         self.vectorized = vectorized
         self.n_jobs = n_jobs
         self.batch_size = batch_size
@@ -72,118 +79,157 @@ class FunctionSurrogate(Surrogate):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _fit_function(self, X: Any, y: Any, f: Any, bounds: Any) -> None:
+    def _fit_function(self, X: Any, y: Any, f: Any, bounds: Any, known: Any) -> None:
         if callable(X):
             if f is not None or (y is not None and bounds is not None):
                 raise ValueError("f or bounds was given twice. Call fit(f, bounds).")
-            X, f, bounds = None, X, y if bounds is None else bounds
+            X, y, f, bounds = None, None, X, y if bounds is None else bounds
         if not callable(f):
             raise ValueError(f"f must be callable, got {f!r:.80}. Call fit(f, bounds).")
-        finished_for = getattr(self, "_finished_for", None)
-        run = self._start_run(bounds, X)
-        code = code_key(f.f if isinstance(f, CachedFunction) else f)
+        finished_for, function = getattr(self, "_finished_for", None), _uncached(f)
+        run, beginning = self._prepare_run(bounds, known, X, column_names(y))
+        domain, names = beginning["_paid_domain"], beginning["_feature_names"]
+        code = code_key(function)
         if len(run.ledger) and finished_for not in (None, code):
-            warnings.warn(
+            warn(
                 "warm_start=True reuses values of a function with another name or code. If f "
-                "gives other values now, fit with warm_start=False.",
-                stacklevel=3,
+                "gives other values now, fit with warm_start=False."
             )
-        vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)
-        drive(run, f, vectorized, self.n_jobs, self.on_error == "skip", bool(self.verbose))
-        self._finished_for: str | None = code
+        evidence.check_column_order(function, bounds, names)
+        if (rows := evidence.read_scoring_rows(X, y, run.box.n_inputs)) is not None:
+            evidence.check_rows_are_inside(rows[0], domain, names)
+        self._replace_fit(beginning)
+        self._drive(run, f)
+        self._finished_for = code
         self._publish(run)
         self._finish(run)
+        if rows is not None:
+            evidence.check_against_y(self, *rows, column_names(y))
 
-    def _start_run(self, bounds: Any, X: Any = None) -> Run:
-        """Check everything first, so that a refusal leaves an earlier fit as it was."""
+    def _drive(self, run: Run, f: Any) -> None:
+        vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)
+        skip, names = self.on_error == "skip", self._feature_names
+        try:
+            if len(run.known) and not len(run.ledger):
+                run.advance()  # the known rows may be all that it takes
+            if run.stop_reason is None:
+                drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names)
+        except NotPositive as problem:
+            raise EvaluationError(str(problem)) from None
+        except Exception as error:
+            if len(cut := np.flatnonzero(self._paid_domain.is_cut.any(axis=0))):
+                ranges = [
+                    f"{name_input(axis, names)} from {run.axes.low[axis]:.3g} to "
+                    f"{run.axes.high[axis]:.3g}"
+                    for axis in cut[:5]
+                ]
+                error.add_note(
+                    f"A distribution is sampled out to tails of {TAIL:g}: {', '.join(ranges)}. If "
+                    "f cannot go so far, give a truncated one, such as scipy.stats.truncnorm."
+                )
+            raise
+
+    def _prepare_run(
+        self, bounds: Any, known: Any, X: Any = None, y_names: list[str] | None = None
+    ) -> tuple[Run, dict[str, Any]]:
+        """Return a run and the attributes that begin it. A refusal leaves an earlier fit as is."""
         settings = check_settings(self)
         if settings.q_min > settings.q_max:
             raise ValueError(f"q_min={self.q_min} exceeds q_max. Lower q_min or raise q_max.")
         columns = Surrogate()
         if X is not None:
             validate_data(columns, X, skip_check_array=True)
-        low, high, names = read_bounds(
-            bounds, vars(columns).get("n_features_in_"), columns._names()
+        domain, given_names = read_domain(
+            bounds, self.breakpoints, vars(columns).get("n_features_in_"), columns._names()
         )
-        box = make_box(low, high, self.breakpoints, names)
-
-        ledger = Ledger(len(low))
-        if self.warm_start and hasattr(self, "_paid"):
-            same_names = names is None or self._feature_names in (None, list(names))
-            if not (same_names and np.array_equal(self._paid_bounds, [low, high])):
+        names = None if given_names is None else [str(name) for name in given_names]
+        ledger, rows = self._inherit(domain, names, settings.max_evals)
+        if known is not None:
+            order = ledger.output_names
+            given, labels = read_known(known, ledger.n_inputs, names, order)
+            if self.on_error != "skip":  # then f decides, should a knot fall there
+                given = given.select(finite_rows(given.values))
+            if given.n_outputs and ledger.n_outputs not in (0, given.n_outputs):
                 raise ValueError(
-                    "warm_start=True needs the bounds of the earlier fit, "
-                    f"{self._paid_bounds.T.tolist()}, in that order. Pass those, or set "
-                    "warm_start=False."
+                    f"known has {given.n_outputs} value(s) per row, but the earlier fit has "
+                    f"{ledger.n_outputs}. Give the same outputs, or set warm_start=False."
                 )
-            ledger = self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
-            settings.check_n_outputs(ledger.n_outputs)
-
-        self._forget_fit()
-        self._paid: Ledger | dict[str, Any] = ledger
-        self._paid_bounds: np.ndarray = np.array([low, high])
-        self._finished_for = None
-        self._feature_names: list[str] | None = (
-            None if names is None else [str(name) for name in names]
+            rows = rows.select(rows.numbers == CARRIED).joined(given)
+            ledger.output_names = order or (labels if given.n_outputs else None)
+            evidence.check_known_are_inside(rows, domain)
+        run = Run(
+            domain.box,
+            settings,
+            ledger,
+            axes=domain.axes,
+            output_scale=check_output_scale(self.output_scale),
+            known=rows,
+            output_order=None if len(ledger) or len(rows) else y_names,
         )
-        return Run(box, settings, ledger)
+        run.check_values()
+        return run, {
+            "_paid": ledger,
+            "_paid_domain": domain,
+            "_known": rows,
+            "_feature_names": names,
+            "_finished_for": None,
+        }
+
+    def _inherit(
+        self, domain: Domain, names: list[str] | None, max_evals: int
+    ) -> tuple[Ledger, KnownRows]:
+        """Return the values paid for and the known rows that a warm start takes over."""
+        n_inputs = domain.box.n_inputs
+        if not (self.warm_start and hasattr(self, "_paid")):
+            return Ledger(n_inputs), KnownRows.none(n_inputs)
+        ledger = self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
+        same_names = names is None or self._feature_names in (None, names)
+        if not same_names or ledger.n_inputs != n_inputs:
+            raise ValueError(
+                "warm_start=True needs the inputs of the earlier fit, "
+                f"{self._feature_names or ledger.n_inputs}, in that order. Pass bounds for those, "
+                "or set warm_start=False."
+            )
+        if domain.has_the_bounds_of(self._paid_domain):
+            return ledger, self._known
+        if len(ledger) >= max_evals:
+            raise ValueError(
+                f"The {len(ledger)} values that warm_start keeps from the bounds of the earlier "
+                f"fit count towards max_evals={max_evals}, which leaves no call for the new "
+                "bounds. Raise max_evals, or set warm_start=False."
+            )
+        return ledger, carried_rows(ledger).joined(self._known)
 
     def _publish(self, run: Run) -> None:
-        """Set the fitted attributes from the grid as it stands."""
+        """Set the fitted attributes from the model as it stands."""
         if run.builder is None or not run.history:
             return
         columns = map(np.array, zip(*run.history, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
-        self._set_fit(*run.builder.freeze(), self._feature_names, history)
-        self.n_evals_ = len(run.ledger)
-        self.stop_reason_: str = run.stop_reason or "running"
-        self.converged_ = run.stop_reason == "w_max"
-        self.failed_points_ = run.ledger.failed_points()
+        (grid, values), logs = run.builder.freeze(), run.logs()
+        deviation = Deviation(grid, history["error_estimate"][-1], *run.builder.held_out_errors())
+        attributes = self._describe_fit(
+            GridPredictor(deviation),
+            grid,
+            to_user_values(values, logs),
+            self._paid_domain,
+            logs,
+            (self._feature_names, run.ledger.output_names),
+            history,
+        )
+        self.__dict__.update(  # in one step, which no interrupt can split
+            attributes,
+            n_evals_=len(run.ledger),
+            stop_reason_=run.stop_reason or "running",
+            converged_=run.stop_reason == "w_max",
+            failed_points_=run.ledger.failed_points(),
+        )
 
     def _finish(self, run: Run) -> None:
         self._paid = run.ledger.pack()
-        n_unused = len(run.ledger) - run.budget.n_used
-        if run.stop_reason == "max_evals" and n_unused > len(run.ledger) / 4:
-            problem = (
-                f"{n_unused} of the {len(run.ledger)} values kept by warm_start do not suit the "
-                f"new settings, but count towards max_evals. Raise max_evals by {n_unused} to get "
-                "the model that a fresh fit would give."
-            )
-            if not self.__sklearn_is_fitted__():
-                raise ValueError(f"{problem} The values are still kept.")
-            warnings.warn(problem, ConvergenceWarning, stacklevel=4)
-        if not self.__sklearn_is_fitted__():
-            raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
-        if len(self.failed_points_):
-            warnings.warn(
-                f"f failed at {len(self.failed_points_)} of {self.n_evals_} points, such as x = "
-                f"{describe_point(self.failed_points_[0])}. failed_points_ lists them; near them "
-                "the surrogate is a guess.",
-                FailedPointsWarning,
-                stacklevel=4,
-            )
-        if run.stop_reason == "noise" and run.builder is not None:
-            warnings.warn(
-                f"f is noisy{_describe_noise(run.builder.noise)}, so refinement stopped after "
-                f"{self.n_evals_} calls: more would only follow the noise. Make f more exact (more "
-                "samples or digits, a tighter tolerance), set w_max to a few times the noise, or "
-                "average it out with HPSparseGridRegressor().fit(X, y).",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-        elif not (self.converged_ or run.settings.spends_budget):
-            warnings.warn(
-                f"Refinement stopped short of w_max after {self.n_evals_} calls: "
-                f"{_REMEDIES[self.stop_reason_]}.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
+        report_ending(run, self._feature_names)
+        evidence.check_against_known(self, run.known, run.ledger)
 
 
-def _describe_noise(noise: np.ndarray | None) -> str:
-    if noise is None:
-        return ""
-    if len(noise) == 1:
-        return f" (deviation about {noise[0]:.2g})"
-    sizes = [f"{size:.2g} in output {output}" for output, size in enumerate(noise) if size > 0]
-    return f" (deviation about {', '.join(sizes)})"
+def _uncached(f: Any) -> Any:
+    return f.f if isinstance(f, CachedFunction) else f

@@ -1,6 +1,6 @@
 """Checks of the constructor's parameters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from .._core.jit import Array
+from .._core.outputs import OutputScale
 from .._core.settings import Settings
 from .._grid.tree import MAX_DEGREE
 from .._run.run import BUILDERS
@@ -60,6 +61,16 @@ def check_thresholds(name: str, value: Any) -> Array | None:
 
 def check_out_of_bounds(value: Any) -> str:
     return check_choice("out_of_bounds", value, ("raise", "clip", "nan"))
+
+
+def check_output_scale(value: Any) -> OutputScale:
+    def checked(scale: Any) -> str:
+        return str(check_choice("output_scale", scale, ("linear", "log")))
+
+    if isinstance(value, Mapping):
+        return {key: checked(scale) for key, scale in value.items()}
+    is_list = isinstance(value, list | tuple | np.ndarray) and np.size(value) and np.ndim(value)
+    return [checked(scale) for scale in value] if is_list else checked(value)
 
 
 def check_settings(model: Any) -> Settings:

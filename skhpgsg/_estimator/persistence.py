@@ -3,21 +3,32 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from .._analysis.marginals import Density
+from .._core.axes import Axes, Curve
 from .._core.box import Box
+from .._core.known import KnownRows
 from .._core.ledger import Ledger
+from .._core.predictor import Predictor
 from .._core.settings import Settings
+from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
 from .._run.run import Run
+from .domain import Domain
+from .grid_predictor import GridPredictor
 
 FORMAT_VERSION = 2
 
-# What a dump of version 1 lacks, with the values that keep its behaviour.
-_NEW_IN_VERSION_2: dict[str, Any] = {"batch_size": "auto"}
+# The parameters that a dump of version 1 lacks, with the values that keep its behaviour.
+_NEW_IN_VERSION_2: dict[str, Any] = {"batch_size": "auto", "output_scale": "linear"}
+_DERIVED = ("_inside", "_is_plain")
+_DOMAINS = ("_domain", "_paid_domain")
 
 
 def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
-    state: dict[str, Any] = attributes | {"_format_version": FORMAT_VERSION}
-    state.pop("_inside", None)
+    state = {name: value for name, value in attributes.items() if name not in _DERIVED}
+    state["_format_version"] = FORMAT_VERSION
     if (grid := state.get("_interpolant")) is not None:
         state["_interpolant"] = {
             "box": asdict(grid.box),
@@ -25,12 +36,16 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
             "degrees": grid.degrees,
             "surpluses": grid.surpluses,
         }
+        state["_predictor"] = state["_predictor"].stored()
+    state |= {name: _store_domain(state[name]) for name in _DOMAINS if name in state}
+    if "_known" in state:
+        state["_known"] = asdict(state["_known"])
     if isinstance(state.get("_paid"), Ledger):
         state["_paid"] = state["_paid"].pack()
     if (run := state.get("_run")) is not None:
         state["_run"] = {
-            "box": asdict(run.box),
             "settings": asdict(run.settings),
+            "output_scale": run.output_scale,
             "batch": run.batch,
         }
     return state
@@ -45,12 +60,77 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             f"release's {FORMAT_VERSION}. Upgrade skhpgsg to load it."
         )
     if version == 1:
-        attributes = _NEW_IN_VERSION_2 | attributes
-    if (grid := attributes.get("_interpolant")) is not None:
-        attributes["_interpolant"] = Interpolant(**(grid | {"box": Box(**grid["box"])}))
+        attributes = _from_version_1(attributes)
+    if "_interpolant" in attributes:
+        grid = attributes["_interpolant"] = _load_grid(attributes["_interpolant"])
+        attributes["_predictor"] = _load_predictor(attributes["_predictor"], grid)
+    attributes |= {name: _load_domain(attributes[name]) for name in _DOMAINS if name in attributes}
+    if "_known" in attributes:
+        attributes["_known"] = KnownRows(**attributes["_known"])
     if (run := attributes.get("_run")) is not None:
         ledger = attributes["_paid"] = Ledger.unpack(attributes["_paid"])
+        domain = attributes["_paid_domain"]
         attributes["_run"] = Run(
-            Box(**run["box"]), Settings(**run["settings"]), ledger, run["batch"]
+            domain.box,
+            Settings(**run["settings"]),
+            ledger,
+            run["batch"],
+            axes=domain.axes,
+            output_scale=run["output_scale"],
+            known=attributes["_known"],
         )
     return attributes
+
+
+def _load_grid(stored: dict[str, Any]) -> Interpolant:
+    return Interpolant(
+        Box(**stored["box"]), stored["factors"], stored["degrees"], stored["surpluses"]
+    )
+
+
+def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
+    return GridPredictor(Deviation(grid, **stored["deviation"]))
+
+
+def _store_domain(domain: Domain) -> dict[str, Any]:
+    axes = domain.axes
+    return {
+        "low": axes.low,
+        "high": axes.high,
+        "breakpoints": axes.breakpoints,
+        "curves": [tuple(curve) for curve in axes.curves],
+        "densities": [each and (each.nodes, each.shares) for each in domain.densities],
+        "is_cut": domain.is_cut,
+    }
+
+
+def _load_domain(stored: dict[str, Any]) -> Domain:
+    curves = tuple(Curve(*curve) for curve in stored["curves"])
+    return Domain(
+        Axes(stored["low"], stored["high"], stored["breakpoints"], curves),
+        tuple(each and Density(*each) for each in stored["densities"]),
+        stored["is_cut"],
+    )
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had plain bounds and linear outputs, and kept no known rows and no errors."""
+    state = _NEW_IN_VERSION_2 | old
+    if "_interpolant" in state:
+        grid, of_data = _load_grid(state["_interpolant"]), state["n_evals_"] == 0
+        deviation = Deviation.from_estimate(grid, state["error_estimate_"], of_data)
+        state |= {
+            "_predictor": GridPredictor(deviation).stored(),
+            "_domain": _store_domain(Domain.plain(grid.box)),
+            "_logs": np.zeros(grid.n_outputs, bool),
+            "_own_share": 0.0 if of_data else 1.0,  # the number of rows is not known
+        }
+    if "_paid" in state:
+        box = Box.without_breakpoints(*state.pop("_paid_bounds"))
+        if "_run" in state:
+            box = Box(**state["_run"]["box"])
+            state["_run"] = state["_run"] | {"output_scale": "linear"}
+            state["_is_behind"] = state.get("stop_reason_", "running") == "running"
+        state["_paid_domain"] = _store_domain(Domain.plain(box))
+        state["_known"] = asdict(KnownRows.none(box.n_inputs))
+    return state

@@ -1,0 +1,203 @@
+"""Statistics of any predictor, by quasi-Monte Carlo with importance sampling.
+
+Each input is a function of a standard normal score. The scores are drawn from normals that pilot
+runs have shifted and widened towards where the answer lies, and weights undo that. So a mean or a
+probability that rests on a far tail is as accurate as any other.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+
+from .._core.axes import Curve
+from .._core.box import Box
+from .._core.jit import Array
+from .marginals import Atoms, Density
+
+# These trade time for accuracy: about a second, and 0.1% or better.
+_MAX_POINTS, _MIN_POINTS, _MAX_ENTRIES = 2**18, 2**10, 2**22
+_PICK_FREEZE_PREDICTIONS = 2**21
+_PILOT_POINTS, _N_PILOTS = 2**13, 3
+_FIRST_WIDENING = 4.0  # of the scores' variance, shared among the inputs
+_TRUST = 0.6  # in where the pilot finds the answer; the rest stays with the distribution
+_SIGNIFICANT = 2.0  # standard errors, by which a pilot must move a score's mean or variance
+_ELITE = 50  # points of a pilot that lead the way to an event that it has hardly met
+_SOBOL_BITS = 30
+
+
+class Cloud(NamedTuple):
+    """The expectation of g is `weights @ g`."""
+
+    points: Array
+    values: Array
+    weights: Array
+
+
+class Proposal(NamedTuple):
+    """The normal from which each input's score is drawn."""
+
+    shifts: Array
+    widths: Array
+
+
+# Says how much each point of a cloud matters, in columns that count alike.
+Importance = Callable[[Cloud], Array]
+
+
+class Integrator:
+    """Independent inputs, and a function of them that returns (n, n_outputs).
+
+    A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf.
+    """
+
+    def __init__(self, function: Callable[[Array], Array], box: Box, marginals: list[Any]) -> None:
+        self._function, self._box = function, box
+        self._marginals = [
+            each
+            if each is None or isinstance(each, Density | Atoms)
+            else Density.tabulate(each, Curve(), low, high)
+            for each, low, high in zip(marginals, box.low, box.high, strict=True)
+        ]
+
+    def of(self, function: Callable[[Array], Array]) -> "Integrator":
+        """Return the same inputs with another function."""
+        return Integrator(function, self._box, self._marginals)
+
+    def plain_points(self, count: int) -> Array:
+        """Return points that follow the distributions, and need no weights."""
+        return self._place(_uniform(count, self._box.n_inputs))
+
+    def cloud(self, importance: Importance) -> Cloud:
+        return self._draw(self._affordable(_MAX_POINTS), self._focus(importance))[0]
+
+    def mean(self) -> Array:
+        return _centre(self.cloud(lambda cloud: np.abs(_deviations(cloud)[0])))
+
+    def variance(self) -> Array:
+        cloud = self.cloud(_squares)
+        deviations, size = _deviations(cloud)
+        with np.errstate(over="ignore"):
+            return cloud.weights @ deviations**2 * size * size
+
+    def sobol_indices(self) -> tuple[Array, Array]:
+        """Return the first and the total order, by the estimators of Saltelli and of Jansen."""
+        n_inputs, proposal = self._box.n_inputs, self._focus(_squares)
+        count = self._affordable(_PICK_FREEZE_PREDICTIONS // (n_inputs + 2))
+        shares = _uniform(count, 2 * n_inputs)
+        (A, ratios_A, _), (B, ratios_B, _) = (
+            self._propose(shares[:, side::2], proposal) for side in (0, 1)
+        )
+        weights_A, weights_B = ratios_A.prod(axis=1), ratios_B.prod(axis=1)
+        values = np.vstack([self._function(A), self._function(B)])
+        both = Cloud(A, values, np.append(weights_A, weights_B) / (2 * count))
+        centre, (deviations, size) = _centre(both), _deviations(both)
+        at_A, at_B = np.split(deviations, 2)
+        first, total = np.zeros((2, values.shape[1], n_inputs))
+        for axis in np.flatnonzero(self._box.low < self._box.high):
+            own, A[:, axis] = A[:, axis].copy(), B[:, axis]
+            change = (self._function(A) - centre) / size - at_A
+            A[:, axis] = own
+            first[:, axis] = (weights_A * weights_B) @ (at_B * change) / count
+            total[:, axis] = (weights_A * ratios_B[:, axis]) @ change**2 / (2 * count)
+        variance = both.weights @ deviations**2
+        is_constant = np.sqrt(variance) * size <= 4 * np.finfo(float).eps * np.abs(centre)
+        divisor = np.where(is_constant, np.inf, variance)[:, None]
+        total = np.clip(total / divisor, 0, 1)
+        return np.clip(first / divisor, 0, total), total
+
+    def _affordable(self, count: int) -> int:
+        count = min(count, _MAX_POINTS, _MAX_ENTRIES // self._box.n_inputs)
+        return 1 << (max(count, _MIN_POINTS).bit_length() - 1)
+
+    def _focus(self, importance: Importance) -> Proposal:
+        """Match the scores' means and variances to where the answer lies."""
+        n_inputs = self._box.n_inputs
+        widths = np.full(n_inputs, np.sqrt(1 + _FIRST_WIDENING / n_inputs))
+        proposal = Proposal(np.zeros(n_inputs), widths)
+        for _ in range(_N_PILOTS):
+            cloud, scores = self._draw(self._affordable(_PILOT_POINTS), proposal)
+            masses = importance(cloud) * cloud.weights[:, None]
+            masses = masses[:, masses.sum(axis=0) > 0]
+            if masses.size == 0:
+                break
+            masses = (masses / masses.sum(axis=0)).mean(axis=1)
+            doubt = _SIGNIFICANT * np.sqrt(masses @ masses)
+            shifts, excess = _TRUST * masses @ scores, _TRUST * (masses @ scores**2 - 1)
+            shifts[np.abs(shifts) < _TRUST * doubt] = 0
+            excess = np.where(excess > _TRUST * doubt * np.sqrt(2), excess - shifts**2, 0)
+            # A shift without widening would leave the weights on the other side unbounded.
+            proposal = Proposal(shifts, np.sqrt(1 + np.maximum(excess, shifts**2 / 2)))
+        return proposal
+
+    def _draw(self, count: int, proposal: Proposal) -> tuple[Cloud, Array]:
+        points, ratios, scores = self._propose(_uniform(count, self._box.n_inputs), proposal)
+        return Cloud(points, self._function(points), ratios.prod(axis=1) / count), scores
+
+    def _propose(self, shares: Array, proposal: Proposal) -> tuple[Array, Array, Array]:
+        """Return points, each entry's true density over the proposed one, and the scores."""
+        drawn = ndtri(shares)
+        scores = proposal.shifts + proposal.widths * drawn
+        ratios = proposal.widths * np.exp((drawn**2 - scores**2) / 2)
+        return self._place(ndtr(scores)), ratios, scores
+
+    def _place(self, shares: Array) -> Array:
+        points = self._box.low + shares * (self._box.high - self._box.low)
+        for axis, marginal in enumerate(self._marginals):
+            if marginal is not None:
+                points[:, axis] = marginal.quantiles(shares[:, axis])
+        return points
+
+
+def _uniform(count: int, n_columns: int) -> Array:
+    """Return the same scrambled Sobol points at each call, strictly inside the unit cube."""
+    engine = qmc.Sobol(n_columns, bits=_SOBOL_BITS, rng=np.random.default_rng(0))
+    return engine.random(count) + 0.5**_SOBOL_BITS / 2
+
+
+def _centre(cloud: Cloud) -> Array:
+    """Return the mean, from differences so that a constant is exact."""
+    typical = cloud.values[cloud.weights.argmax()]
+    return typical + cloud.weights @ (cloud.values - typical) / cloud.weights.sum()
+
+
+def _deviations(cloud: Cloud) -> tuple[Array, Array]:
+    """Return the differences from the mean in a unit that keeps their squares finite, and it."""
+    deviations = cloud.values - _centre(cloud)
+    size = np.maximum(np.abs(deviations).max(axis=0), np.finfo(float).tiny)
+    return deviations / size, size
+
+
+def _squares(cloud: Cloud) -> Array:
+    return _deviations(cloud)[0] ** 2
+
+
+def share_between(
+    values: Array, weights: Array, above: float | Array, below: float | Array
+) -> tuple[float, float]:
+    """Return the probability of above < value < below, and the samples that its rarer side has."""
+    inside = (above < values) & (values < below)
+    is_rare = weights @ inside <= weights @ ~inside
+    hits = weights[inside == is_rare]
+    rare = float(hits.sum())
+    return rare if is_rare else 1 - rare, rare**2 / (hits @ hits) if rare > 0 else 0.0
+
+
+def toward_range(values: Array, weights: Array, above: float, below: float) -> Array:
+    """Mark the points on the rarer side of a range's ends, or failing that those nearest to it."""
+    outside_by = np.maximum(above - values, values - below)
+    if weights @ (outside_by < 0) > weights @ (outside_by >= 0):
+        outside_by = -outside_by
+    return outside_by <= max(np.partition(outside_by, _ELITE)[_ELITE], 0)
+
+
+def weighted_quantiles(values: Array, weights: Array, q: Array) -> Array:
+    """Sum the weights from the nearer end, where the points are dense."""
+    order = np.argsort(values)
+    values, weights = values[order], weights[order]
+    lower = np.interp(q, np.cumsum(weights) - weights / 2, values)
+    upper = np.interp(1 - q, np.cumsum(weights[::-1]) - weights[::-1] / 2, values[::-1])
+    blend = np.clip(2 * q - 0.5, 0, 1)  # keeps the result increasing across the median
+    return np.where(blend < 1, lower + blend * (upper - lower), upper)

@@ -1,0 +1,174 @@
+"""Rows that the user brings are a free check on a fit of a function."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.known import CARRIED, KnownRows
+from .._core.ledger import Ledger, finite_rows
+from .._core.outputs import name_output, to_model_values
+from .._sampling.arguments import find_keywords
+from .bounds import Names, name_input, unpack_bounds
+from .domain import Domain
+from .messages import list_some, warn
+from .statistics import rms
+from .surrogate import Surrogate
+
+_FAR = 10.0  # times the surrogate's error: nearer disagreements happen in honest fits
+_NEGLIGIBLE = 0.01  # of an output's range
+_MARGIN = 0.1  # of the box's width: rows within it are "just outside"
+_MAX_ROWS = 2000  # of X, that are checked
+_KNOTS_TO_BELIEVE = 100  # without probes, a smaller grid may be flat by accident
+_BESIDE, _SPIKE = 1e-3, 0.1  # a step from a knot, and a change over it, as shares of the ranges
+
+
+def check_column_order(f: Any, bounds: Any, names: Names) -> None:
+    """Warn if an f of one array may have been written for the order of `bounds`."""
+    bounds = unpack_bounds(bounds, names)
+    if names is None or not hasattr(bounds, "keys") or list(bounds) == list(names):
+        return
+    if find_keywords(f, list(names)) is None:
+        warn(
+            f"The columns of X, {list(names)}, are in another order than bounds, {list(bounds)}. "
+            "f gets its inputs in the order of X, so the model is wrong if f expects that of "
+            "bounds. Put both in the order that f expects, or let f take its inputs by name."
+        )
+
+
+def read_scoring_rows(X: Any, y: Any, n_inputs: int) -> tuple[Array, Array] | None:
+    """Return some finite rows as numbers, or None if they cannot serve as a check."""
+    try:
+        if X is None or y is None or np.iscomplexobj(X) or np.iscomplexobj(y):
+            return None
+        points = np.asarray(X, dtype=np.float64).reshape(-1, n_inputs)
+        values = np.asarray(y, dtype=np.float64).reshape(len(points), -1)
+    except (TypeError, ValueError):
+        return None
+    rows = np.flatnonzero(finite_rows(points) & finite_rows(values))
+    rows = rows[:: 1 + len(rows) // _MAX_ROWS]
+    is_placeholder = len(rows) == 0 or (values[rows] == values[rows[0]]).all()
+    return None if is_placeholder else (points[rows], values[rows])
+
+
+def check_rows_are_inside(points: Array, domain: Domain, names: Names) -> None:
+    axes = domain.axes
+    outside = ~axes.holds(points, _MARGIN) & ~_is_inside(points, domain)
+    if outside.mean() > 0.5:
+        axis = int(((points < axes.low) | (points > axes.high)).sum(axis=0).argmax())
+        warn(
+            f"{outside.sum()} of {len(points)} rows of X lie outside bounds: "
+            f"{name_input(axis, names)} runs from {points[:, axis].min():.4g} to "
+            f"{points[:, axis].max():.4g}, and its bounds are ({axes.low[axis]:.4g}, "
+            f"{axes.high[axis]:.4g}). Behind a scaler or another step of a pipeline, f and bounds "
+            "must be in the transformed inputs. Drop that step: the surrogate needs no scaling."
+        )
+
+
+def check_against_y(model: Surrogate, points: Array, y: Array, labels: list[str] | None) -> None:
+    """Warn if the rows that a search or a pipeline passed are not of the function fitted."""
+    n_outputs, names = model._predictor.n_outputs, model._output_names()
+    if labels and names and set(labels) <= set(names) and len(labels) == n_outputs:
+        y = y[:, [labels.index(name) for name in names]]
+    if y.shape[1] != n_outputs:
+        warn(
+            f"y has {y.shape[1]} output(s), but f has {n_outputs}, and predict returns those of f. "
+            "MultiOutputRegressor causes this, and is not needed: one model fits all outputs. "
+            "Otherwise let f return just the outputs in y."
+        )
+        return
+    inside = _is_inside(points, model._domain)
+    points, y = points[inside], y[inside]
+    if len(points) < 2:
+        return
+    mapped, predicted = model._domain.axes.clipped_to_model(points), model._evaluate(points)
+    misses = y - predicted
+    errors = rms(_believed_errors(model, mapped) * np.where(model._logs, predicted, 1))
+    spread = rms(y - y.mean(axis=0))
+    typical = np.median(np.abs(misses), axis=0)
+    suspects = (typical > _FAR * errors) & (typical > _NEGLIGIBLE * spread)
+    if not _is_believable(model):
+        suspects &= typical > _FAR / 3 * spread
+    for output in np.flatnonzero(suspects).tolist():
+        miss = misses[:, output]
+        trend = np.column_stack([predicted[:, output], mapped])
+        if rms(miss) > spread[output] or _is_systematic(miss, trend):  # and not noise in y
+            row = int(np.argsort(np.abs(miss))[len(miss) // 2])
+            which = "" if n_outputs == 1 else f" in {name_output(output, names)}"
+            warn(
+                f"y contradicts f{which}: at x = {points[row].tolist()} y is {y[row, output]:.4g}, "
+                f"but the surrogate of f gives {predicted[row, output]:.4g}, with an error of "
+                f"about {errors[output]:.2g}. The fit samples f and learns nothing from y, so f "
+                "must map X to y as this estimator gets them. Likely causes are a scaler earlier "
+                'in a pipeline, TransformedTargetRegressor (use output_scale="log"), other units, '
+                "or columns in another order."
+            )
+            return
+
+
+def check_known_are_inside(known: KnownRows, domain: Domain) -> None:
+    points = known.points[known.numbers != CARRIED]
+    if len(points) and not (domain.axes.holds(points, _MARGIN) | _is_inside(points, domain)).any():
+        warn(
+            f"None of the {len(points)} known rows lies within bounds, so they are of no use. "
+            "Check their units and the order of their columns."
+        )
+
+
+def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> None:
+    """Name the known rows that f, or else its surrogate, contradicts."""
+    axes, logs = model._domain.axes, model._logs
+    known = known.select((known.numbers != CARRIED) & finite_rows(known.values))
+    known = known.select(axes.holds(known.points))
+    if len(known) == 0:
+        return
+    points, values = axes.to_model(known.points), to_model_values(known.values, logs)
+    at_knots = to_model_values(model._values[model._has_value()], logs)
+    size = np.ptp(at_knots, axis=0) + 1e-6 * np.abs(at_knots).max(axis=0)
+    predict, errors = model._predictor.predict, _believed_errors(model, points)
+    misses = np.abs(predict(points) - values)
+    is_wrong = (misses > np.maximum(_FAR * errors, _NEGLIGIBLE * size)) & _is_believable(model)
+
+    # A wrong row at a knot is interpolated, and shows as a spike.
+    step = _BESIDE * (axes.box.high - axes.box.low)
+    sides = np.array([predict(points + each) - values for each in (-step, step)])
+    is_wrong |= (np.abs(sides).min(axis=0) > _SPIKE * size) & (np.ptp(np.sign(sides), axis=0) == 0)
+
+    rows = ledger.find(known.points)
+    if (paid := rows >= 0).any() and ledger.n_outputs:
+        called = to_model_values(ledger.values[rows[paid]], logs)
+        is_wrong[paid] = np.abs(called - values[paid]) > _NEGLIGIBLE * size
+    if is_wrong.any():
+        row, output = divmod(int((is_wrong * misses + is_wrong).argmax()), len(logs))
+        which = "" if len(logs) == 1 else f" for {name_output(output, model._output_names())}"
+        warn(
+            f"Rows of known contradict f far beyond the surrogate's error: rows "
+            f"{list_some(np.sort(known.numbers[is_wrong.any(axis=1)]).tolist())}. Row "
+            f"{known.numbers[row]} has {known.values[row, output]:.4g}{which}, where the surrogate "
+            f"gives {model._evaluate(known.points[[row]])[0, output]:.4g}. If they come from "
+            "another version of f or other units, drop them; if they are right, f has a feature "
+            "there that needs more calls."
+        )
+
+
+def _is_inside(points: Array, domain: Domain) -> Array:
+    low, high = domain.tolerant_bounds()
+    return np.all((low <= points) & (points <= high), axis=1)
+
+
+def _believed_errors(model: Surrogate, points: Array) -> Array:
+    return np.fmax(model._predictor.deviation(points), model.error_estimate_)
+
+
+def _is_believable(model: Surrogate) -> bool:
+    """Say whether the surrogate's idea of its own error rests on enough."""
+    return bool(np.isfinite(model.error_estimate_).all()) or len(model._values) > _KNOTS_TO_BELIEVE
+
+
+def _is_systematic(misses: Array, trend: Array) -> bool:
+    """Say whether a linear function of the trend's columns explains most of the misses."""
+    trend = trend - trend.mean(axis=0)
+    design = np.column_stack([np.ones(len(trend)), trend / np.where(rms(trend) > 0, rms(trend), 1)])
+    design = design[:, : max(len(design) // 4, 1)]  # more columns would explain anything
+    misses = misses / rms(misses)
+    return bool(rms(misses - design @ np.linalg.lstsq(design, misses)[0]) < 0.6)

@@ -1,0 +1,243 @@
+"""Statistics of a fitted model in the user's units, with a warning where one cannot be trusted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._analysis.moments import Moments
+from .._analysis.sampled import Cloud, Integrator, share_between, toward_range, weighted_quantiles
+from .._core.jit import Array
+from .._core.outputs import name_output, to_user_values
+from .._core.predictor import Predictor
+from .._grid.interpolant import Interpolant
+from ..exceptions import AccuracyWarning, TruncationWarning
+from .bounds import Names, name_input
+from .distributions import TAIL
+from .domain import Domain
+from .messages import warn
+
+_POINTS_FOR_CHECKS, _POINTS_ON_A_FACE, _POINTS_FOR_SHIFTS = 256, 32, 2**14
+# An answer is doubtful once the surrogate's error is this share of it. A mean near 0 is spared
+# while the error is small beside the standard deviation.
+_DOUBTFUL, _HARMLESS = 0.25, 0.05
+_LOST_IN_TAILS = 0.01  # of a moment
+_MIN_SAMPLES = 100  # behind a probability: a standard error of 10% at most
+_RAREST = 30 * TAIL  # a rarer event lies noticeably beyond the box
+
+_MORE_CALLS = "Fit with more calls or rows, or with a smaller w_max"
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """A model under one set of independent inputs. Each result has an entry per output.
+
+    Moments come from the basis where a grid models f itself, and from sampling otherwise.
+    """
+
+    predictor: Predictor
+    grid: Interpolant
+    logs: Array
+    domain: Domain
+    marginals: list[Any]
+    input_names: Names
+    output_names: Sequence[str] | None
+    error_estimate: Array
+    own_share: float  # of the error: what is the model's, and not the noise of a new row
+
+    def mean(self) -> Array:
+        mean = self._moment(Moments.mean, Integrator.mean)
+        error, spread = self._error_and_spread
+        self._doubt("mean", (error > _DOUBTFUL * np.abs(mean)) & (error > _HARMLESS * spread))
+        self._check_tails("mean", mean, np.maximum(np.abs(mean), spread), power=1)
+        return mean
+
+    def variance(self) -> Array:
+        variance = self._moment(Moments.variance, Integrator.variance)
+        self._doubt_the_spread("variance", np.sqrt(variance))
+        return variance
+
+    def sobol_indices(self) -> Array:
+        """Return (n_outputs, 2, n_inputs): the first order and the total."""
+        indices = self._moment(
+            lambda exact: np.stack(exact.sobol_indices(), axis=1),
+            lambda sampled: np.stack(sampled.sobol_indices(), axis=1),
+        )
+        self._doubt_the_spread("Sobol indices", None)
+        return indices
+
+    def integral(self) -> Array:
+        """Return the mean times the volume, which alone may lie beyond the range of doubles."""
+        widths = self.domain.axes.high - self.domain.axes.low
+        fractions, exponents = np.frexp(widths[widths > 0])
+        fraction, exponent = np.frexp(self.mean())
+        with np.errstate(over="ignore"):
+            return np.ldexp(fraction * fractions.prod(), exponent + exponents.sum())
+
+    def probability(self, output: int, above: float, below: float) -> float:
+        if self.logs[output]:
+            above, below = (np.log(end) if end > 0 else -np.inf for end in (above, below))
+        if above == below or (above, below) == (-np.inf, np.inf):
+            return float(above < below)
+        cloud = self._of_output(output).cloud(
+            lambda pilot: toward_range(pilot.values[:, 0], pilot.weights, above, below)[:, None]
+        )
+        share, n_samples = share_between(cloud.values[:, 0], cloud.weights, above, below)
+        rare, subject = min(share, 1 - share), self._subject("probability", output)
+        if n_samples < _MIN_SAMPLES or (rare < _RAREST and self.domain.is_cut.any()):
+            warn(
+                f"{subject} ({share:.3g}) rests on too few samples: the event or its opposite is "
+                "impossible within the bounds, or too rare to measure. Read it as a rough bound.",
+                AccuracyWarning,
+            )
+            return share
+        values, weights, errors = self._with_errors(cloud, output)
+        least = share_between(values, weights, above + errors, below - errors)[0]
+        most = share_between(values, weights, above - errors, below + errors)[0]
+        if (most - least) / 2 > _DOUBTFUL * rare:
+            warn(
+                f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
+                f"surrogate's own error. {_MORE_CALLS}.",
+                AccuracyWarning,
+            )
+        return share
+
+    def quantiles(self, output: int, q: Array) -> Array:
+        def tails(pilot: Cloud) -> Array:
+            values, weights = pilot.values[:, 0], pilot.weights
+            low, high = weighted_quantiles(values, weights, np.array([q.min(), q.max()]))
+            marks = [toward_range(values, weights, -np.inf, end) for end in (low, high)]
+            return np.column_stack(marks)
+
+        cloud = self._of_output(output).cloud(tails)
+        levels = np.append(q, [0.25, 0.5, 0.75])
+        found = weighted_quantiles(cloud.values[:, 0], cloud.weights, levels)
+        found, (lower, median, upper) = found[:-3], found[-3:]
+        subject = self._subject("quantile", output)
+        rarest = float(np.minimum(q, 1 - q).min())
+        beyond = cloud.values[:, 0] <= found.min(), cloud.values[:, 0] >= found.max()
+        if min(map(np.count_nonzero, beyond)) < _MIN_SAMPLES or (
+            rarest < _RAREST and self.domain.is_cut.any()
+        ):
+            warn(
+                f"{subject} with {rarest:.3g} beyond it rests on too few samples, and the true "
+                "one lies further out. Ask for a less extreme q.",
+                AccuracyWarning,
+            )
+        else:
+            values, weights, errors = self._with_errors(cloud, output)
+            least, most = (weighted_quantiles(values + s * errors, weights, q) for s in (-1, 1))
+            size = np.maximum(np.abs(found - median), upper - lower)
+            size = np.maximum(size, np.ptp(values) * (size == 0))  # on a plateau
+            moves = ((most - least) / 2 > _DOUBTFUL * size / 2) & (size > 0)
+            if moves.any():
+                worst = int(moves.argmax())
+                ends = to_user_values(np.array([least[worst], most[worst]]), self.logs[output])
+                warn(
+                    f"{subject} at q={q[worst]:g} moves between {ends[0]:.4g} and {ends[1]:.4g} "
+                    f"within the surrogate's own error. {_MORE_CALLS}.",
+                    AccuracyWarning,
+                )
+        return to_user_values(found, self.logs[output])
+
+    def _moment(
+        self, exactly: Callable[[Moments], Array], by_sampling: Callable[[Integrator], Array]
+    ) -> Array:
+        is_exact = (np.array(self.predictor.kinds) == "grid") & ~self.logs
+        results: dict[int, Array] = {}
+        if is_exact.any():
+            grid = replace(self.grid, surpluses=self.grid.surpluses[:, is_exact])
+            found = exactly(Moments(grid, self.marginals))
+            results.update(zip(np.flatnonzero(is_exact), found, strict=True))
+        if not is_exact.all():
+            found = by_sampling(self._integrator.of(lambda X: self._predict(X)[:, ~is_exact]))
+            results.update(zip(np.flatnonzero(~is_exact), found, strict=True))
+        return np.array([results[output] for output in range(len(is_exact))])
+
+    def _predict(self, points: Array) -> Array:
+        return to_user_values(self.predictor.predict(points), self.logs)
+
+    @cached_property
+    def _integrator(self) -> Integrator:
+        return Integrator(self._predict, self.predictor.box, self.marginals)
+
+    def _of_output(self, output: int) -> Integrator:
+        """Sample one output in model values, which have the order of the user's."""
+        return self._integrator.of(lambda X: self.predictor.predict(X)[:, [output]])
+
+    def _with_errors(self, cloud: Cloud, output: int) -> tuple[Array, Array, Array]:
+        """Return the values, the weights and the surrogate's errors for a part of a cloud."""
+        points, values, weights = (each[:_POINTS_FOR_SHIFTS] for each in cloud)
+        errors = self.own_share * self.predictor.deviation(points)[:, output]
+        return values[:, 0], weights * (len(cloud.weights) / len(weights)), errors
+
+    @cached_property
+    def _is_as_fitted(self) -> bool:
+        pairs = zip(self.marginals, self.domain.densities, strict=True)
+        return all(marginal is own for marginal, own in pairs)
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array]:
+        points = self._integrator.plain_points(_POINTS_FOR_CHECKS)
+        return points, self._predict(points)
+
+    @cached_property
+    def _error_and_spread(self) -> tuple[Array, Array]:
+        """The RMS error and a rough standard deviation, in the user's units."""
+        points, values = self._sample
+        errors = self.error_estimate if self._is_as_fitted else self.predictor.deviation(points)
+        error = self.own_share * rms(errors * np.where(self.logs, values, 1))
+        rounding = 1e3 * np.finfo(float).eps * np.abs(values).max(axis=0)
+        return np.where(error > rounding, error, 0), rms(values - np.median(values, axis=0))
+
+    def _doubt_the_spread(self, statistic: str, deviation: Array | None) -> None:
+        error, spread = self._error_and_spread
+        if deviation is not None:  # a few points miss a spread that lies in the tails
+            spread = np.where(np.isfinite(deviation), np.maximum(spread, deviation), spread)
+        self._doubt(statistic, error > _DOUBTFUL * spread)
+        if deviation is not None:
+            self._check_tails(statistic, np.median(self._sample[1], axis=0), spread, power=2)
+
+    def _doubt(self, statistic: str, is_doubtful: Array) -> None:
+        if not is_doubtful.any():
+            return
+        output = int(is_doubtful.argmax())
+        remedy = _MORE_CALLS
+        if not self._is_as_fitted:
+            remedy = "Give these distributions in bounds, so that the fit weighs by them"
+        warn(
+            f"The surrogate's error, about {self._error_and_spread[0][output]:.2g}, is large "
+            f"beside {self._subject(statistic, output).replace('The', 'the', 1)}, which may be "
+            f"far off. {remedy}.",
+            AccuracyWarning,
+        )
+
+    def _check_tails(self, statistic: str, centre: Array, size: Array, power: int) -> None:
+        """Estimate what the mass beyond each face of the box would add to a moment."""
+        box = self.predictor.box
+        for side, axis in np.argwhere(self.domain.is_cut).tolist():
+            if self.marginals[axis] is not self.domain.densities[axis]:
+                continue
+            face = self._sample[0][:_POINTS_ON_A_FACE].copy()
+            face[:, axis] = (box.low, box.high)[side][axis]
+            excess = rms(self._predict(face) - centre) * (TAIL / _LOST_IN_TAILS) ** (1 / power)
+            if (is_lost := (excess > size) & (size > 0)).any():
+                warn(
+                    f"{self._subject(statistic, int(is_lost.argmax()))} depends on the tail of "
+                    f"{name_input(axis, self.input_names)} beyond the box, where {TAIL:g} of its "
+                    "mass lies. The true one is larger, or does not exist. Use quantile instead.",
+                    TruncationWarning,
+                )
+                return
+
+    def _subject(self, statistic: str, output: int) -> str:
+        if self.output_names is None and len(self.logs) == 1:
+            return f"The {statistic}"
+        return f"The {statistic} of {name_output(output, self.output_names)}"
+
+
+def rms(table: Array) -> Array:
+    """Return each column's root mean square, which neither overflows nor vanishes."""
+    return np.hypot.reduce(table / np.sqrt(len(table)), axis=0, initial=0.0)
