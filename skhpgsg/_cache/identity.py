@@ -1,186 +1,178 @@
-"""A key that tells one function from another, and is the same in the next process.
+"""The automatic name of a function: a hash of its code and its data, less what it changes itself.
 
-Stored caches depend on these keys: a change to what is hashed needs a new cache format.
+Stored caches depend on these names: a change to what is hashed needs a new cache format.
 """
 
-import ast
 import functools
-import gc
-import hashlib
 import inspect
-import os
-import textwrap
-import types
-import warnings
-from collections.abc import Iterator, MappingView
-from typing import Any
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
-import numpy as np
-
-_WITHOUT_INPUTS = {"_thread", "_io", "threading", "multiprocessing", "sqlite3"}  # locks, files
-_TALLY_METHODS = {"append", "extend", "add"}
+from .bytecode import digest, read_code
+from .format1 import function_key
+from .reach import MAX_OBJECTS, Entry, Reach
 
 
-def function_key(f: Any, version: str = "") -> str:
-    digest = hashlib.blake2b(digest_size=16)
-    for part in _describe((f, version), ()):
-        data = part if isinstance(part, bytes) else part.encode(errors="backslashreplace")
-        digest.update(len(data).to_bytes(8) + data)
-    return digest.hexdigest()
+class _Change(NamedTuple):
+    before: bytes | None  # None: there was no such place
+    after: bytes | None
+    parent: bytes
+    variable: str  # of the object, in which the place lies
+    author: bytes
+
+
+# What calls have done in this process, by the address and id of the object that they did it to.
+_changes: dict[tuple[bytes, int], tuple[Callable[[], Any], dict[bytes, _Change]]] = {}
+_lock = threading.Lock()
+
+
+def _reach_all(f: Any) -> Reach:
+    if not (reach := Reach(f)).is_complete:
+        raise ValueError(
+            f"f reaches more than {MAX_OBJECTS:,} objects, too many for an automatic key. Give "
+            "CachedFunction a name=."
+        )
+    return reach
+
+
+def unreadable(f: Any) -> list[str]:
+    """Name the types of the objects whose contents are missing from the automatic name."""
+    return sorted({_full_name(type(n.value)) for n in _reach_all(f).nodes if n.is_unreadable})
+
+
+class Snapshot:
+    """A function as it is now, but with the traces of its own calls undone."""
+
+    def __init__(self, f: Any) -> None:
+        self._f, reach = f, _reach_all(f)
+        self._entries = reach.entries()
+        code = getattr(_entry_point(f), "__code__", None)  # counts even in an installed package
+        self._author = read_code(code).digest if inspect.iscode(code) else b""
+        self._labels = _undo_changes(self._entries, self._author, reach.written)
+        self.name = digest(
+            self._author,
+            *(address + self._labels[address] for address in sorted(self._labels)),
+        ).hex()
+
+    def note_changes(self) -> None:
+        """Put down to f whatever has changed since the snapshot was taken."""
+        old, reach = self._entries, Reach(self._f)
+        if not reach.is_complete:
+            return
+        new, owners, variables = reach.entries(), {b"": b""}, {b"": ""}
+        both = old | new
+        for address, entry in both.items():  # parents come first
+            stayed = address in old and address in new and _is_same(old[address], new[address])
+            owners[address] = address if stayed else owners.get(entry.parent, b"")
+            is_direct = owners[address] == entry.parent
+            variables[address] = entry.name if is_direct else variables.get(entry.parent, "")
+        with _lock:
+            for address, entry in both.items():
+                after = new[address].label if address in new else None
+                if after != (old[address].label if address in old else None):
+                    owner = _value(new[owners[address]])
+                    key = owners[address], id(owner)
+                    if key not in _changes or _changes[key][0]() is not owner:
+                        _changes[key] = _reference(owner), {}
+                    _changes[key][1][address] = _Change(
+                        self._labels.get(address),
+                        after,
+                        entry.parent,
+                        variables[address],
+                        self._author,
+                    )
+
+
+class Watch:
+    """Gives one name to the fits that call f at the same time, and notes what they changed."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_users = threading.RLock(), 0
+
+    def name(self, f: Any) -> str:
+        with self._lock:
+            return (self._snapshot if self._n_users else Snapshot(f)).name
+
+    @contextmanager
+    def calls(self, f: Any) -> Iterator[str]:
+        with self._lock:
+            if not self._n_users:
+                self._snapshot: Snapshot = Snapshot(f)
+            self._n_users += 1
+        try:
+            yield self._snapshot.name
+        finally:
+            with self._lock:
+                self._n_users -= 1
+                if not self._n_users:
+                    vars(self).pop("_snapshot").note_changes()
+
+
+def _undo_changes(
+    entries: dict[bytes, Entry], author: bytes, written: set[str]
+) -> dict[bytes, bytes]:
+    """Return the labels by address, with each place that is as f left it set back.
+
+    What another function left is an input to f, unless f writes to that variable too.
+    """
+    labels = {address: entry.label for address, entry in entries.items()}
+    with _lock:
+        for key, (reference, changes) in list(_changes.items()):
+            if (owner := reference()) is None:
+                del _changes[key]
+            elif key[0] in entries and _value(entries[key[0]]) is owner:
+                for address, (before, after, parent, variable, changer) in changes.items():
+                    if changer != author and variable not in written:
+                        continue
+                    if after != (entries[address].label if address in entries else None):
+                        continue
+                    if before is None:
+                        labels.pop(address, None)
+                    elif after is not None or parent in labels:
+                        labels[address] = before
+    return labels
+
+
+def _value(entry: Entry) -> Any:
+    return entry.node and entry.node.value
+
+
+def _is_same(old: Entry, new: Entry) -> bool:
+    """Whether both hold one object, of a kind that can be remembered without keeping it alive."""
+    return _value(old) is _value(new) and bool(type(_value(old)).__weakrefoffset__)
+
+
+def _reference(value: Any) -> Callable[[], Any]:
+    return weakref.ref(value) if type(value).__weakrefoffset__ else lambda: value
+
+
+def _without_partials(f: Any) -> Any:
+    while isinstance(f, functools.partial):
+        f = f.func
+    return f
+
+
+def _entry_point(f: Any) -> Any:
+    f = _without_partials(f)
+    return f if inspect.isroutine(f) else type(f).__call__
+
+
+def _full_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def title(f: Any) -> str:
+    """Return what the user calls f."""
+    f = _without_partials(f)
+    name = getattr(f, "__qualname__", None) or getattr(f, "__name__", None)
+    return name if isinstance(name, str) else type(f).__qualname__
 
 
 def code_key(f: Any) -> str:
-    """A looser key, of the code alone and not of the values that it is bound to."""
-    while isinstance(f, functools.partial):
-        f = f.func
+    """A loose key, of f's own code alone. Dumps hold it, so it stays as format 1 made it."""
+    f = _without_partials(f)
     code = getattr(f, "__code__", None)
-    return function_key(_name(type(f)) if code is None else (code.co_name, code))
-
-
-def _describe(value: Any, enclosing: tuple[int, ...]) -> Iterator[str | bytes]:
-    if id(value) in enclosing:
-        yield "cycle"
-    elif isinstance(value, np.generic) and not isinstance(value, np.void):
-        yield repr(value.item())
-    elif value is None or type(value) in (bool, int, float, complex, str, bytes):
-        yield repr(value)
-    elif type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
-        yield from (value.dtype.str, repr(value.shape), value.tobytes())
-    elif isinstance(value, os.PathLike):
-        yield repr(os.fspath(value))
-    elif isinstance(value, types.ModuleType):
-        yield value.__name__
-    elif isinstance(value, type):
-        yield from (_name(value), _source(value))
-        if "<locals>" in value.__qualname__:  # each call of its factory makes another class
-            members = [
-                each for each in vars(value).items() if not each[0].startswith(("__", "_abc"))
-            ]
-            yield from _describe(members, (*enclosing, id(value)))
-    elif type(value) in (set, frozenset):
-        yield from sorted(map(function_key, value))
-    else:
-        yield "("
-        for part in _parts(value):
-            yield from _describe(part, (*enclosing, id(value)))
-        yield ")"
-
-
-def _parts(value: Any) -> list[Any]:
-    if type(value) in (list, tuple) or isinstance(value, MappingView):
-        return list(value)
-    if type(value) in (dict, types.MappingProxyType):
-        return [part for item in value.items() for part in item]
-    if isinstance(value, np.ufunc) and " " in value.__name__:  # made by frompyfunc
-        return gc.get_referents(value)
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, sorted(value.keywords.items())]
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.FunctionType):
-        return _parts_of_function(value)
-    if isinstance(value, types.MethodType):
-        return [value.__func__, *_parts_of_object(value.__self__, value.__func__)]
-    if isinstance(value, staticmethod | classmethod | property):
-        return [value.fget if isinstance(value, property) else value.__func__]
-    wrapped = getattr(value, "__dict__", {}).get("__wrapped__")
-    if wrapped is not None and type(value).__module__.startswith(("numba.", "functools")):
-        return [wrapped]  # compiling or memoising changes no value
-    call = inspect.getattr_static(type(value), "__call__", None)
-    return [call if inspect.isfunction(call) else None, *_parts_of_object(value, call)]
-
-
-def _parts_of_function(f: types.FunctionType) -> list[Any]:
-    source, tallies = _source(f.__code__), _tallies(f)
-    # Several lambdas can share a line of source.
-    code = f.__code__ if not source or f.__code__.co_name == "<lambda>" else None
-    bound = dict(zip(f.__code__.co_freevars, map(_contents, f.__closure__ or ()), strict=True))
-    positional = f.__code__.co_varnames[: f.__code__.co_argcount]
-    bound |= dict(zip(reversed(positional), reversed(f.__defaults__ or ()), strict=False))
-    bound |= f.__kwdefaults__ or {}
-    values = [
-        (name, _without(bound[name], name, tallies)) for name in sorted(bound.keys() - tallies)
-    ]
-    attributes = _without(vars(f), f.__code__.co_name, tallies)
-    return [_name(f), source, code, values, attributes]
-
-
-def _parts_of_object(value: Any, method: Any) -> list[Any]:
-    """List what pickling would store, less the tallies that `method` keeps on its object."""
-    try:
-        recipe = value.__reduce_ex__(4)
-    except Exception:
-        if type(value).__module__.split(".")[0] not in _WITHOUT_INPUTS:
-            warnings.warn(
-                f"The cache cannot read a {_name(type(value))} that f is bound to, so a change to "
-                "it would go unnoticed. Change version= when it changes.",
-                stacklevel=2,
-            )
-        recipe = (None, (), getattr(value, "__dict__", None))
-    if isinstance(recipe, str):
-        return [_name(type(value)), recipe]
-    arguments, state, items = recipe[1], recipe[2] if len(recipe) > 2 else None, recipe[3:5]
-    if inspect.isfunction(method) and method.__code__.co_varnames:
-        state = _without(state, method.__code__.co_varnames[0], _tallies(method))
-    return [type(value), arguments, state, [list(each) for each in items if each is not None]]
-
-
-def _without(value: Any, name: str, tallies: set[str]) -> Any:
-    """Leave out the attributes or entries of `value` that serve as tallies."""
-    dropped = {each.removeprefix(f"{name}.") for each in tallies if each.startswith(f"{name}.")}
-    entries = value if isinstance(value, dict) else getattr(value, "__dict__", None)
-    if not dropped or entries is None:
-        return value
-    return {key: entry for key, entry in entries.items() if key not in dropped}
-
-
-def _tallies(f: types.FunctionType) -> set[str]:
-    """Name what f counts up or appends to, and at most tests: a record of calls, not an input."""
-    try:
-        nodes = list(ast.walk(ast.parse(textwrap.dedent(_source(f.__code__)))))
-    except SyntaxError:  # a lambda in the middle of an expression
-        return set()
-    rebound = {name for node in nodes if isinstance(node, ast.Nonlocal) for name in node.names}
-    targets: list[ast.expr] = []
-    harmless: list[ast.expr] = []
-    for node in nodes:
-        match node:
-            case ast.AugAssign(ast.Name(name) as target, ast.Add()) if name in rebound:
-                targets.append(target)
-            case ast.AugAssign(ast.Attribute() | ast.Subscript() as other, ast.Add()):
-                targets.append(other)
-            case ast.Expr(ast.Call(ast.Attribute(owner, method))) if method in _TALLY_METHODS:
-                targets.append(owner)
-            case ast.If(test) | ast.Assert(test) | ast.Call(ast.Name("len"), [test]):
-                harmless.append(test)
-    excused = {id(part) for node in targets + harmless for part in ast.walk(node)}
-    uses = (each for each in nodes if isinstance(each, ast.Name | ast.Attribute | ast.Subscript))
-    return set(map(_dotted, targets)) - {_dotted(use) for use in uses if id(use) not in excused}
-
-
-def _dotted(node: ast.expr) -> str:
-    match node:
-        case ast.Subscript(owner, ast.Constant(str(key))):
-            return f"{_dotted(owner)}.{key}"
-        case ast.Subscript(owner):
-            return _dotted(owner)
-    return ast.unparse(node)
-
-
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # not assigned yet
-        return None
-
-
-def _name(definition: Any) -> str:
-    return f"{definition.__module__}.{definition.__qualname__}"
-
-
-@functools.lru_cache(maxsize=1024)  # also shields a running program from edits to its file
-def _source(definition: types.CodeType | type) -> str:
-    try:
-        return inspect.getsource(definition)
-    except (OSError, TypeError):
-        return ""
+    return function_key(_full_name(type(f)) if code is None else (code.co_name, code))

@@ -1,12 +1,15 @@
 """The SQLite file behind CachedFunction. docs/formats.md describes it."""
 
-import hashlib
+import errno
 import json
 import sqlite3
+import time
+import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,24 +17,57 @@ from .._core.jit import Array
 from .._core.ledger import Labels, row_keys
 from ..exceptions import CacheError
 
+T = TypeVar("T")
+Stored = tuple[Array, Labels | None]
+
 APPLICATION_ID = int.from_bytes(b"hpSG")
 FORMAT_VERSION = 2
-_LOCK_TIMEOUT_SECONDS = 600
+_SECONDS_PER_TRY = 0.25  # SQLite is deaf to Ctrl-C while it waits for a lock
+_SECONDS_TO_WARN = 3  # other fits hold a lock for milliseconds
+_SECONDS_TO_GIVE_UP = 600
 _DAMAGED = "Restore it from a copy, or move it aside and start a new one."
+
+_FORMAT_1 = [
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    "PRAGMA user_version = 1",
+    "CREATE TABLE evaluations (function BLOB, point BLOB, value BLOB, checksum INTEGER, "
+    "PRIMARY KEY (function, point)) WITHOUT ROWID",
+]
+_FORMAT_1_TO_2 = [
+    "ALTER TABLE evaluations ADD COLUMN labels TEXT",
+    "CREATE TABLE functions (key BLOB PRIMARY KEY, title TEXT, name TEXT, automatic INTEGER, "
+    "version TEXT, vectorized INTEGER, labels TEXT)",
+    "CREATE TABLE old_keys (key BLOB PRIMARY KEY, heir TEXT)",
+    "INSERT INTO old_keys SELECT DISTINCT function, NULL FROM evaluations",
+    "PRAGMA user_version = 2",
+]
+
+
+class Identity(NamedTuple):
+    """The first columns of the table of functions."""
+
+    key: bytes
+    title: str
+    name: str
+    automatic: bool
+    version: str
 
 
 class Store:
-    """One function's evaluations in a file that other functions and processes may share."""
+    """A file of evaluations that several functions and processes may share."""
 
-    def __init__(self, path: Path, function_key: str) -> None:
-        self._path, self._function = path, bytes.fromhex(function_key)
-        self._columns: slice | list[int] = slice(None)
+    def __init__(self, path: Path) -> None:
+        self.path = path
         with self._explaining_errors():
             path.parent.mkdir(parents=True, exist_ok=True)
             # The default rollback journal, since WAL does not work on network file systems.
-            self._db = sqlite3.connect(path, _LOCK_TIMEOUT_SECONDS, isolation_level=None)
+            self._db = sqlite3.connect(path, _SECONDS_PER_TRY, isolation_level=None)
             try:
-                self._prepare()
+                # SQLite takes a file of one byte for an empty database, and would write over it.
+                if path.stat().st_size == 1:
+                    raise self._foreign()
+                # The write lock also shows that the file is writable, before any call is paid for.
+                self._transact("IMMEDIATE", self._prepare)
             except BaseException:
                 self._db.close()
                 raise
@@ -39,78 +75,145 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def name_inputs(self, names: Sequence[str], any_order: bool) -> None:
-        if any_order:
-            self._columns, names = np.argsort(names).tolist(), sorted(names)
-        self._function = hashlib.blake2b(
-            self._function + repr(list(names)).encode(), digest_size=16
-        ).digest()
-
-    def look_up(self, points: Array) -> dict[int, tuple[Array, Labels | None]]:
+    def look_up(self, key: bytes, points: Array) -> dict[int, Stored]:
         """Return the stored values by row of `points`."""
-        query = "SELECT value, checksum, labels FROM evaluations WHERE function = ? AND point = ?"
-        found = {}
-        with self._explaining_errors(), self._transaction("DEFERRED"):
-            for row, point in enumerate(row_keys(points[:, self._columns])):
-                for value, checksum, labels in self._db.execute(query, (self._function, point)):
-                    if not isinstance(value, bytes) or checksum != self._checksum(
-                        point, value, labels
-                    ):
-                        raise self._error(f"is damaged: a checksum is wrong. {_DAMAGED}")
-                    found[row] = np.frombuffer(value, "<f8"), _read_labels(labels)
-        return found
+        query = "SELECT * FROM evaluations WHERE function = ? AND point = ?"
 
-    def save(self, points: Array, values: Array, labels: Labels | None) -> None:
+        def read() -> dict[int, Stored]:
+            return {
+                row: self._decode(*found)
+                for row, point in enumerate(row_keys(points))
+                for found in self._db.execute(query, (key, point))
+            }
+
+        return self._transact("DEFERRED", read)
+
+    def some_points(self, key: bytes, n_inputs: int, limit: int) -> Array:
+        query = "SELECT point FROM evaluations WHERE function = ? AND length(point) = ? LIMIT ?"
+        rows = self._select(query, key, 8 * n_inputs, limit)
+        return np.frombuffer(b"".join(point for (point,) in rows), "<f8").reshape(-1, n_inputs)
+
+    def save(
+        self,
+        f: Identity,
+        points: Array,
+        values: Array,
+        labels: Labels | None,
+        vectorized: bool | None,
+    ) -> None:
         """Return once the values are on the disk."""
-        pairs = zip(
-            row_keys(points[:, self._columns]),
-            (row.astype("<f8").tobytes() for row in values),
-            strict=True,
-        )
         text = None if labels is None else json.dumps(labels)
-        rows = [
-            (self._function, point, v, self._checksum(point, v, text), text) for point, v in pairs
-        ]
-        with self._explaining_errors(), self._transaction("IMMEDIATE"):
+        pairs = zip(row_keys(points), (row.astype("<f8").tobytes() for row in values), strict=True)
+        rows = [(f.key, point, v, _checksum(f.key, point, v, text), text) for point, v in pairs]
+
+        def write() -> None:
+            self._db.execute(
+                "INSERT INTO functions VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE "
+                "SET vectorized = excluded.vectorized, labels = coalesce(labels, excluded.labels)",
+                (*f, vectorized, text if np.isfinite(values).any() else None),
+            )
             self._db.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?, ?)", rows)
 
-    def _checksum(self, point: bytes, value: bytes, labels: str | None) -> int:
-        return zlib.crc32(self._function + point + value + str(labels or "").encode())
+        self._transact("IMMEDIATE", write)
+
+    def habits(self, key: bytes) -> tuple[bool, Labels | None] | None:
+        """Return whether a function takes batches, and its first labels. None: it is unknown."""
+        rows = self._select("SELECT vectorized, labels FROM functions WHERE key = ?", key)
+        return (bool(rows[0][0]), _read_labels(rows[0][1])) if rows else None
+
+    def namesake(self, f: Identity) -> tuple[str, int] | None:
+        """Return the name and the number of values of the latest function that may be f."""
+        rows = self._select(
+            "SELECT name, (SELECT count(*) FROM evaluations WHERE function = key) FROM functions "
+            "WHERE title = ? AND version = ? AND name != ? AND (automatic OR ?) "
+            "ORDER BY rowid DESC LIMIT 1",
+            *(f.title, f.version, f.name, f.automatic),
+        )
+        return rows[0] if rows else None
+
+    def has_old_keys(self) -> bool:
+        return bool(self._select("SELECT 1 FROM old_keys LIMIT 1"))
+
+    def inherit(self, f: Identity, old_key: bytes) -> None:
+        """Copy the values that format 1 stored.
+
+        The old key misses edits that the automatic name sees, so only one such name gets them.
+        """
+
+        def copy() -> None:
+            query = "SELECT 1 FROM old_keys WHERE key = ? AND (coalesce(heir = ?, 1) OR NOT ?)"
+            if not self._db.execute(query, (old_key, f.name, f.automatic)).fetchall():
+                return
+            query = "SELECT * FROM evaluations WHERE function = ?"
+            for row in self._db.execute(query, (old_key,)).fetchall():
+                self._decode(*row)
+                self._db.execute(
+                    "INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, NULL)",
+                    (f.key, *row[1:3], _checksum(f.key, row[1], row[2], None)),
+                )
+            self._db.execute(
+                "INSERT OR IGNORE INTO functions VALUES (?, ?, ?, ?, ?, NULL, NULL)", f
+            )
+            if f.automatic:
+                self._db.execute("UPDATE old_keys SET heir = ? WHERE key = ?", (f.name, old_key))
+
+        self._transact("IMMEDIATE", copy)
+
+    def _decode(self, key: bytes, point: Any, value: Any, checksum: int, labels: Any) -> Stored:
+        is_sound = isinstance(point, bytes) and isinstance(value, bytes)
+        if not is_sound or checksum != _checksum(key, point, value, labels):
+            raise self._error(f"is damaged: a checksum is wrong. {_DAMAGED}")
+        return np.frombuffer(value, "<f8"), _read_labels(labels)
 
     def _prepare(self) -> None:
-        # SQLite takes a file of one byte for an empty database, and would write over it.
-        if self._path.stat().st_size == 1:
+        for statement in _FORMAT_1 if self.path.stat().st_size == 0 else []:
+            self._db.execute(statement)
+        if self._pragma("application_id") != APPLICATION_ID:
             raise self._foreign()
-        # The write lock also shows that the file is writable, before any call is paid for.
-        with self._transaction("IMMEDIATE"):
-            if self._path.stat().st_size == 0:
-                self._db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                self._db.execute("PRAGMA user_version = 1")
-                self._db.execute(
-                    "CREATE TABLE evaluations (function BLOB, point BLOB, value BLOB, "
-                    "checksum INTEGER, PRIMARY KEY (function, point)) WITHOUT ROWID"
-                )
-            if self._pragma("application_id") != APPLICATION_ID:
-                raise self._foreign()
-            if (version := self._pragma("user_version")) not in (1, FORMAT_VERSION):
-                raise self._error(
-                    f"has format version {version}, which is newer than this release's "
-                    f"{FORMAT_VERSION}. Upgrade skhpgsg, or choose another path."
-                )
-            if (verdict := self._pragma("quick_check(1)")) != "ok":
-                raise self._error(f"is damaged: {verdict}. {_DAMAGED}")
-            if version == 1:
-                self._db.execute("ALTER TABLE evaluations ADD COLUMN labels TEXT")
-                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        if (version := self._pragma("user_version")) not in (1, FORMAT_VERSION):
+            raise self._error(
+                f"has format version {version}, which is newer than this release's "
+                f"{FORMAT_VERSION}. Upgrade skhpgsg, or choose another path."
+            )
+        if (verdict := self._pragma("quick_check(1)")) != "ok":
+            raise self._error(f"is damaged: {verdict}. {_DAMAGED}")
+        if version == 1:
+            for statement in _FORMAT_1_TO_2:
+                self._db.execute(statement)
 
     def _pragma(self, name: str) -> object:
         return self._db.execute(f"PRAGMA {name}").fetchone()[0]
 
-    @contextmanager
-    def _transaction(self, kind: str) -> Iterator[None]:
-        self._db.execute(f"BEGIN {kind}")
-        with self._db:
-            yield
+    def _select(self, query: str, *arguments: object) -> list[Any]:
+        return self._transact("DEFERRED", lambda: self._db.execute(query, arguments).fetchall())
+
+    def _transact(self, kind: str, action: Callable[[], T]) -> T:
+        """Run an action as one transaction, again and again while the file is locked."""
+        started, has_warned = time.monotonic(), False
+        with self._explaining_errors():
+            while True:
+                try:
+                    with self._db:
+                        self._db.execute(f"BEGIN {kind}")
+                        return action()
+                except sqlite3.OperationalError as error:
+                    if _code(error) != sqlite3.SQLITE_BUSY:
+                        raise
+                waited = time.monotonic() - started
+                if waited > _SECONDS_TO_GIVE_UP:
+                    raise self._error(
+                        f"has been locked by another process for {waited:.0f} s. Close the "
+                        "program that holds it, or choose another path."
+                    )
+                if waited > _SECONDS_TO_WARN and not has_warned:
+                    has_warned = True
+                    warnings.warn(
+                        f"The cache file {self.path} is locked by another process, such as a "
+                        f"database browser. Waiting up to {_SECONDS_TO_GIVE_UP} s for it; Ctrl-C "
+                        "stops.",
+                        stacklevel=2,
+                    )
+                time.sleep(0.01)  # SQLite does not wait where it foresees a deadlock
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
@@ -119,21 +222,24 @@ class Store:
         except CacheError:
             raise
         except (sqlite3.Error, OSError) as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            code = _code(error)
             if code == sqlite3.SQLITE_NOTADB:
                 raise self._foreign() from error
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
                 raise self._error(f"is damaged: {error}. {_DAMAGED}") from error
+            is_full = code == sqlite3.SQLITE_FULL or getattr(error, "errno", 0) == errno.ENOSPC
+            remedy = (
+                "Free some space" if is_full else "Check the path, its permissions and the disk"
+            )
             raise self._error(
-                f"cannot be used: {error}. If the disk is full, free some space; otherwise check "
-                "the path and its permissions. What the file held is intact."
+                f"cannot be used: {error}. {remedy}. Whatever the file held is intact."
             ) from error
 
     def _foreign(self) -> CacheError:
         return self._error("is not a skhpgsg cache, and was left alone. Choose another path.")
 
     def _error(self, problem: str) -> CacheError:
-        return CacheError(f"The cache file {self._path} {problem}")
+        return CacheError(f"The cache file {self.path} {problem}")
 
 
 def _read_labels(text: str | None) -> Labels | None:
@@ -141,3 +247,11 @@ def _read_labels(text: str | None) -> Labels | None:
         return None
     names, from_dict = json.loads(text)
     return Labels(tuple(names), from_dict)
+
+
+def _code(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _checksum(key: bytes, point: bytes, value: bytes, labels: str | None) -> int:
+    return zlib.crc32(key + point + value + str(labels or "").encode())

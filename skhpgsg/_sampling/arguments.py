@@ -1,8 +1,8 @@
 """Whether f takes its inputs as one array or by name."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from inspect import Parameter, Signature
 from numbers import Real
 from typing import Any
@@ -23,6 +23,10 @@ class Keywords:
     names: tuple[str, ...]
     positional: tuple[str, ...] = ()  # the parameters before a "/"
     certain: bool = True  # False: f can also take one array, and gets one if that works
+
+    def for_key(self) -> tuple[Sequence[str], bool]:
+        """Return the names on which stored values depend, and whether f surely goes by them."""
+        return self.names if self.certain or len(self.names) > 1 else (), self.certain
 
     def call(self, f: Function, x: Array) -> Any:
         columns = x.tolist() if x.ndim == 1 else x.T.copy()
@@ -47,20 +51,61 @@ def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
     if names and _accepts(signature, positional, [n for n in names if n not in positional]):
         if not takes_array:
             return Keywords(names, positional)
-        if parameters and parameters[0].name in names:
-            is_a_number = isinstance(parameters[0].default, Real)
+        if parameters and (first := parameters[0]).name in names:
+            is_a_number = isinstance(first.default, Real) or first.annotation in (float, "float")
             return Keywords(names, positional, certain=is_a_number and len(names) > 1)
     if takes_array or (signature != own and sum(p.name in names for p in parameters) < 2):
         return None  # a decorator may supply the other arguments
     raise TypeError(_mismatch(signature, parameters, names))
 
 
-def name_arguments(f: Function, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments of a direct call by the names of their parameters."""
-    signature = _signature(f, follow_wrapped=True) or Signature()
-    signature.bind(*args, **kwargs)
-    names = [p.name for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return dict(zip(names[: len(args)], args, strict=True)) | kwargs
+def read_call(
+    f: Function, args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[Array, Keywords | None]:
+    """Return the point or the batch that a direct call means, and how to pass it to f."""
+    signature = _signature(f, follow_wrapped=True)
+    order = [] if signature is None else list(signature.parameters)
+    if not args and list(kwargs) == ["X"] and "X" not in order[1:]:
+        args, kwargs = [kwargs["X"]], {}
+    if len(args) == 1 and not kwargs and hasattr(args[0], "keys"):  # a dict, Series or DataFrame
+        keywords = find_keywords(f, labels := list(args[0].keys()))
+        if keywords is not None and keywords.certain:
+            args, kwargs = [], {label: args[0][label] for label in labels}
+        elif isinstance(args[0], Mapping):
+            raise TypeError("f takes one array, but got a dict. Pass its values in f's order.")
+    if len(args) == 1 and not kwargs and np.ndim(args[0]):
+        given = np.asarray(args[0], dtype=np.float64)
+        if given.ndim > 2 or given.size == 0:
+            raise ValueError(f"Expected a point or an (n, d) array, got shape {given.shape}.")
+        if _needs_names(f):
+            raise TypeError(
+                f"f takes the arguments {signature}, but got one array. Pass them as you would "
+                "to f, or as a dict or a DataFrame."
+            )
+        return given, None
+    named = dict(zip(order, args, strict=False)) | kwargs
+    keywords = find_keywords(f, list(named)) if len(named) == len(args) + len(kwargs) else None
+    if keywords is None or not (keywords.certain or all(np.ndim(v) == 0 for v in named.values())):
+        raise ValueError(
+            "Expected a point or an (n, d) array, or the inputs of f by name. Fix other arguments "
+            "with functools.partial before caching f."
+        )
+    columns = np.broadcast_arrays(*(np.asarray(each) for each in named.values()))
+    if any(c.dtype.kind not in "biuf" or c.ndim > 1 or c.size == 0 for c in columns):
+        raise ValueError(
+            "Each input must be a number or a column of numbers. Fix other arguments with "
+            "functools.partial before caching f."
+        )
+    given = np.stack(columns, axis=-1).astype(np.float64)
+    return given, replace(keywords, certain=keywords.certain or len(named) > 1)
+
+
+def _needs_names(f: Function) -> bool:
+    try:
+        find_keywords(f, None)
+    except TypeError:
+        return True
+    return False
 
 
 def _signature(f: Function, follow_wrapped: bool) -> Signature | None:

@@ -2,9 +2,10 @@
 
 import copy
 import pickle
+import signal
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -71,6 +72,15 @@ class Outcome:
     replies: list[Reply] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     seconds: float = 0.0
+    other_settings: Sequence[str] = ()  # globals whose values differ in the worker
+
+
+def is_failure(error: BaseException) -> bool:
+    """Tell a failure of f from an order to stop: Ctrl-C, or sys.exit in a signal's handler."""
+    if not isinstance(error, SystemExit):
+        return isinstance(error, Exception)
+    handlers = {getattr(signal.getsignal(n), "__code__", None) for n in signal.valid_signals()}
+    return not any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def run_task(
@@ -106,7 +116,7 @@ def _try_an_array_first(
     if isinstance(error, TypeError) or "truth value of an array" in str(error):
         by_name = replace(convention, keywords=replace(keywords, certain=True))
         second = run_task(f, points, rows, by_name, True)
-        if second.replies or not isinstance(second.failures[0].error, FAILURES):
+        if second.replies or not is_failure(second.failures[0].error):
             return second
         error.add_note(f"Called by name instead, f gave {second.failures[0].error!r}")
     return replace(outcome, convention=convention)
@@ -118,6 +128,8 @@ def _call_one_by_one(f: Function, points: Array, outcome: Outcome, stop_at_failu
         try:
             reply = _call_point(f, point, rows)
         except FAILURES as error:
+            if not is_failure(error):
+                raise
             outcome.failures.append(Failure(rows, error))
             if stop_at_failure or isinstance(error, BadReply):
                 return
@@ -134,6 +146,8 @@ def _call_in_halves(
     try:
         outcome.replies.append(_call_batch(f, points, rows))
     except FAILURES as error:
+        if not is_failure(error):
+            raise
         if len(rows) == 1 or isinstance(error, BadReply):
             outcome.failures.append(Failure(rows, error))
             return
@@ -193,6 +207,8 @@ def _attempt(call: Callable[..., Reply], *arguments: Any) -> Reply | BaseExcepti
     try:
         return call(*arguments)
     except FAILURES as error:
+        if not is_failure(error):
+            raise
         return error
 
 

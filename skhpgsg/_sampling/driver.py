@@ -1,15 +1,18 @@
 """Drive a run to its end by calling f."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from .._core.ledger import Ledger
 from .._run.run import Run
+from ..exceptions import CacheError, EvaluationError
+from .arguments import Function
 from .cache import open_function
-from .calling import Function
-from .sampler import Sampler, nothing_worked
+from .messages import nothing_worked
+from .sampler import Sampler
 
 
 def drive(
@@ -23,6 +26,7 @@ def drive(
 ) -> None:
     ledger = run.ledger
     with (
+        _saying_what_is_kept(ledger),
         open_function(f) as (function, store),
         tqdm(total=run.settings.max_evals, initial=len(ledger), unit="call")
         if verbose
@@ -35,16 +39,33 @@ def drive(
             skip_failures=skip_failures,
             store=store,
             input_names=input_names,
+            allows=run.axes.holds,
+            remedy=' Mend f, narrow the bounds, or set on_error="skip".',
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
         ) as sampler,
     ):
+        # These points already count towards max_evals, unless that has been lowered.
+        raised = ledger.raised_points()
+        if len(raised := raised[run.axes.holds(raised)][: run.settings.max_evals]):
+            sampler.retry(raised)
         while run.stop_reason is None:
             sampler.evaluate(run.batch)
             run.advance()
-            if bar is not None and run.builder is not None and run.builder.history:
-                error = run.builder.history[-1][2].max()
+            if bar is not None and run.history:
+                error = run.history[-1][2].max()
                 bar.set_postfix_str("error n/a" if np.isnan(error) else f"error {error:.2e}")
-    if not ledger.n_outputs:
+    if len(ledger) and not run.n_outputs:
         raise nothing_worked(
             ledger, sampler.last_exception, input_names
         ) from sampler.last_exception
+
+
+@contextmanager
+def _saying_what_is_kept(ledger: Ledger) -> Iterator[None]:
+    try:
+        yield
+    except (EvaluationError, CacheError) as error:
+        if ledger.n_outputs:
+            kept = "Finished values are kept: fit again with warm_start=True to go on."
+            error.args = (f"{error} {kept}",)
+        raise

@@ -1,55 +1,39 @@
 """Evaluate f at batches of points, and record each value as it arrives."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
-from .._cache.store import Store
+from .._cache.shelf import Shelf
 from .._core.jit import Array
 from .._core.ledger import Labels, Ledger, finite_rows
 from ..exceptions import CacheError, EvaluationError
-from .arguments import Function, find_keywords
-from .calling import FAILURES, Convention, Failure, Outcome, Reply, run_task
-from .labels import BadReply, BadShape, positions
+from .arguments import Function, Keywords, find_keywords
+from .calling import Convention, Failure, Outcome, Reply, is_failure
+from .labels import BadReply, BadShape
+from .messages import WorkerDied, describe_failure, describe_point, nothing_worked
+from .ordering import OutputOrder
+from .parcel import OtherCode, Unusable
+from .verification import verify
+from .workers import Task, choose_workers
 
 _SECONDS_PER_TASK = 0.1  # quicker calls travel in groups
-_SECONDS_FOR_RESTARTS = 20.0  # in all, per fit
 _MAX_FAILURES_AT_FIRST = 32
-_KEPT = "Finished values are kept: fit again with warm_start=True to go on."
-
-
-def describe_point(point: Array, names: Sequence[str] | None = None) -> str:
-    """Return what follows "x = " in a message."""
-    if names is not None and len(point) <= 60:
-        return str(dict(zip(map(str, names), point.tolist(), strict=True)))
-    return np.array2string(point, separator=", ", threshold=60, formatter={"all": "{}".format})
 
 
 def is_hopeless(ledger: Ledger) -> bool:
     return len(ledger) >= _MAX_FAILURES_AT_FIRST and not ledger.n_outputs
 
 
-def nothing_worked(
-    ledger: Ledger,
-    last_exception: BaseException | None = None,
-    input_names: Sequence[str] | None = None,
-) -> EvaluationError:
-    how = f"raising {last_exception!r}" if last_exception else "returning NaN or inf"
-    return EvaluationError(
-        f"f failed at all {len(ledger)} points tried, {how}. The first was "
-        f"x = {describe_point(ledger.points[0], input_names)}. Check f and the bounds."
-    )
-
-
 class Sampler:
-    """A context manager that holds one pool of workers for a whole fit."""
+    """A context manager that holds one pool of workers for a whole fit.
+
+    `keywords` overrides the signature of f. `allows` says at which points a check may call f;
+    without it, only at those that are asked for. `remedy` ends the messages about failed points.
+    """
 
     def __init__(
         self,
@@ -59,233 +43,276 @@ class Sampler:
         vectorized: bool | None = None,
         n_jobs: int | None = None,
         skip_failures: bool = False,
-        store: Store | None = None,
+        store: Shelf | None = None,
         input_names: Sequence[str] | None = None,
+        keywords: Keywords | None = None,
+        allows: Callable[[Array], Array] | None = None,
+        remedy: str = "",
         on_progress: Callable[[], object] = lambda: None,
     ) -> None:
-        self._f, self._ledger, self._store = f, ledger, store
-        self._names, self._n_jobs, self._skip = input_names, n_jobs, skip_failures
-        self._convention = Convention(vectorized, find_keywords(f, input_names))
-        if store is not None and (keywords := self._convention.keywords) is not None:
-            store.name_inputs(keywords.names, any_order=keywords.certain)
-        self._row_that_orders = -1
+        self._ledger, self._store, self._skip = ledger, store, skip_failures
+        self._names, self._allows, self._remedy = input_names, allows, remedy
+        self._on_progress = on_progress
+        self._convention = Convention(vectorized, keywords or find_keywords(f, input_names))
+        if store is not None:
+            given = self._convention.keywords
+            store.select(*(given.for_key() if given else ((), False)))
+        self._workers = choose_workers(f, n_jobs)
         # A function of one point looks like a batch function if its very first call crashes.
         self._may_misread, self._misread = vectorized is None, False
-        self._on_progress = on_progress
+        self._must_verify = store is not None and store.checks_as is not None
+        self._may_replace_workers, self._has_loaded, self._is_retrying = True, False, False
         self._seconds_per_call = np.inf
-        self._seconds_to_wait = _SECONDS_FOR_RESTARTS
         self._error: BaseException | None = None
-        self.last_exception: BaseException | None = None
         self._in_flight: dict[int, Array] = {}
+        self._warned: set[str] = set()
+        self.last_exception: BaseException | None = None
 
     def __enter__(self) -> Self:
-        self._stack = ExitStack()
-        self._n_workers = effective_n_jobs(self._n_jobs)
-        if self._n_workers > 1:
-            options = {"n_jobs": self._n_jobs, "batch_size": 1, "max_nbytes": None}
-            try:
-                pool = Parallel(return_as="generator_unordered", **options)
-            except ValueError:  # a backend that returns whole batches only
-                pool = Parallel(**options)
-            self._pool = self._stack.enter_context(pool)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stack.close()
+        self._workers.close()
 
     def evaluate(self, points: Array) -> None:
-        """Put a value, or a failure, into the ledger for each of these new points."""
-        rows = np.arange(len(points))
-        self._row_that_orders = -1 if self._ledger.output_names else len(points)
-        if self._store is not None:
-            rows = self._take_from_store(self._store, points)
-        complete = len(self._ledger) + len(rows)
-        while len(rows):
+        """Put a value, or a failure, into the ledger for each of these distinct points."""
+        self._points, self._is_done = points, np.zeros(len(points), bool)
+        self._order = OutputOrder(self._ledger)
+        if self._store is not None and len(points):
+            self._take_from_store(self._store)
+        while len(rows := np.flatnonzero(~self._is_done)):
             try:
-                self._run(points, self._split(rows) if self._convention.is_known else [rows[:1]])
-            except BrokenExecutor as crash:
-                self._find_crashing_points(points, crash)
+                self._run(self._split(rows) if self._convention.is_known else [rows[:1]])
+            except WorkerDied as crash:
+                self._find_crashing_points(crash)
             if self._misread:
                 self._convention = replace(self._convention, vectorized=None)
                 self._misread = self._may_misread = False
-            if len(self._ledger) == complete:
-                return
-            rows = rows[self._ledger.find(points[rows]) < 0]
 
-    def _take_from_store(self, store: Store, points: Array) -> Array:
-        """Record the stored values, and return the rows that remain."""
-        stored = store.look_up(points)
-        # A stored NaN is tried again unless failures are skipped: f may have been mended.
-        usable = {row: v for row, v in stored.items() if self._skip or np.isfinite(v[0]).all()}
-        for reply in _join(
-            Reply(np.array([row]), v[None], labels) for row, (v, labels) in usable.items()
-        ):
-            self._record(points, reply)
+    def retry(self, points: Array) -> None:
+        """Give points that failed another try. Failing again stops nothing that it did not then."""
+        skip, self._skip, self._is_retrying = self._skip, True, True
+        self.evaluate(points)
+        self._skip, self._is_retrying = skip, False
+        self._give_up_if_hopeless()
         self._raise_if_stopped()
-        return np.setdiff1d(np.arange(len(points)), list(usable))
+
+    def _take_from_store(self, store: Shelf) -> None:
+        # A stored NaN is tried again unless failures are skipped: f may have been mended.
+        replies = [
+            Reply(np.array([row]), values[None], labels)
+            for row, (values, labels) in store.look_up(self._points).items()
+            if self._skip or np.isfinite(values).all()
+        ]
+        if replies and self._must_verify:
+            self._must_verify = False
+            verify(store, lambda: self._points_to_check(store), self._call_aside, self._names)
+        for reply in _join(replies):
+            self._record(reply)
+        self._raise_if_stopped()
+
+    def _points_to_check(self, store: Shelf) -> Array:
+        if self._allows is None:
+            return self._points
+        points = store.some_points(self._ledger.n_inputs)
+        return np.unique(np.vstack([points[self._allows(points)], self._points]), axis=0)
+
+    def _call_aside(self, point: Array) -> Reply | BaseException:
+        """Call f without a trace in the fit, and in the way that worked last time."""
+        assert self._store is not None
+        known, before = self._convention.vectorized, self._store.takes_batches
+        errors: list[BaseException] = []
+        for vectorized in [before, not before] if known is None else [known]:
+            convention = replace(self._convention, vectorized=vectorized)
+            try:
+                outcome = self._run_alone((point[None], np.zeros(1, int), convention, True))
+            except WorkerDied as crash:
+                return crash
+            if outcome.replies:
+                return outcome.replies[0]
+            errors.append(error := outcome.failures[0].error)
+            if isinstance(error, Unusable) or not is_failure(error):
+                raise error
+        return errors[0]
+
+    def _run_alone(self, task: Task) -> Outcome:
+        while True:
+            try:
+                (outcome,) = self._workers.run(iter([task]))
+                return outcome
+            except OtherCode as error:
+                self._count_on_new_workers(error)
+
+    def _count_on_new_workers(self, error: OtherCode) -> None:
+        if not self._may_replace_workers:
+            raise EvaluationError(*error.args) from None
+        self._may_replace_workers = False
 
     def _split(self, rows: Array) -> Iterator[Array]:
+        n_workers = self._workers.size
         if self._convention.vectorized:
             # Until f has worked once, a small trial spares a long search for the rows at fault.
             trial = 0 if self._ledger.n_outputs else 4
-            parts = [rows[:trial], rows[trial:]]
-            if self._n_workers > 1:
-                parts[1:] = np.array_split(parts[1], self._n_workers)
-            yield from filter(len, parts)
+            yield from filter(len, [rows[:trial], *np.array_split(rows[trial:], n_workers)])
             return
         first = 0  # groups shrink towards the end, so that the workers finish together
         while first < len(rows):
             quick = _SECONDS_PER_TASK / self._seconds_per_call
-            size = int(min(quick, (len(rows) - first) / (3 * self._n_workers)))
+            size = int(min(quick, (len(rows) - first) / (3 * n_workers)))
             size = max(size, 1) if self._store is None and self._ledger.n_outputs else 1
             yield rows[first : first + size]
             first += size
 
-    def _run(self, points: Array, tasks: Iterable[Array]) -> None:
-        def arguments() -> Iterator[tuple]:
-            for rows in tasks:
+    def _run(self, groups: Iterable[Array]) -> None:
+        def tasks() -> Iterator[Task]:
+            for rows in groups:
                 if self._error or self._misread:  # start no more, but collect what is running
                     return
                 self._in_flight[rows[0]] = rows
-                yield self._f, points[rows], rows, self._convention, not self._skip
+                yield self._points[rows], rows, self._convention, not self._skip
 
         self._in_flight.clear()
-        if self._n_workers > 1:
-            self._wait_for_a_second_worker()
-            outcomes = self._pool(delayed(run_task)(*each) for each in arguments())
-        else:
-            outcomes = (run_task(*each) for each in arguments())
-        for outcome in outcomes:
-            del self._in_flight[outcome.rows[0]]
-            self._receive(points, outcome)
+        try:
+            for outcome in self._workers.run(tasks()):
+                del self._in_flight[outcome.rows[0]]
+                self._receive(outcome)
+        except OtherCode as error:
+            self._count_on_new_workers(error)
         self._raise_if_stopped()
 
-    def _wait_for_a_second_worker(self) -> None:
-        """Give a cluster time to replace a lost worker: with one left, joblib would call f here."""
-        deadline = time.monotonic() + self._seconds_to_wait
-        while self._seconds_to_wait and effective_n_jobs(self._n_jobs) == 1:
-            time.sleep(0.1)
-            self._seconds_to_wait = max(deadline - time.monotonic(), 0)
-
-    def _find_crashing_points(self, points: Array, crash: BrokenExecutor) -> None:
-        """A worker died and took the pool with it. Try the points that were in flight alone."""
+    def _find_crashing_points(self, crash: WorkerDied) -> None:
+        """A worker died, and may have taken others' calls with it. Try those points alone."""
         self._raise_if_stopped()
-        if not self._skip or not self._in_flight:
+        suspects = np.sort(np.concatenate([np.empty(0, int), *self._in_flight.values()]))
+        if not self._has_loaded:
+            self._check_that_f_loads()
+        if len(suspects) == 1 and (crash.is_to_blame or not self._skip):
+            self._handle_failure(Failure(suspects, crash), has_convention=True)
+        elif not (self._skip and len(suspects)):
+            places = [describe_point(self._points[row], self._names) for row in suspects[:3]]
             raise EvaluationError(
-                f'A worker died while it ran f. {_KEPT} With on_error="skip", points that '
-                "kill their worker count as failed."
-            ) from crash
-        for rows in np.concatenate(list(self._in_flight.values()))[:, None]:
-            try:
-                self._run(points, [rows])
-            except BrokenExecutor as error:
-                self._handle_failure(points, Failure(rows, error), has_convention=True)
-
-    def _receive(self, points: Array, outcome: Outcome) -> None:
-        self._convention = outcome.convention
-        self._seconds_per_call = max(outcome.seconds / len(outcome.rows), 1e-9)
-        for reply in _join(outcome.replies):
-            rows, values, labels = reply
-            accepted = self._record(points, reply)
-            if self._store is not None:
+                "A worker died while it ran f, as after a segfault or for lack of memory. "
+                + f"In flight were {len(suspects)} points, such as x = {', '.join(places)}. "
+                * bool(places)
+                + 'With on_error="skip", points that kill their worker count as failed.'
+            ) from crash.__cause__
+        else:
+            for rows in suspects[:, None]:
                 try:
-                    self._store.save(points[rows[accepted]], values[accepted], labels)
-                except CacheError as error:
-                    error.add_note(_KEPT)
-                    self._stop(error)
-        for failure in outcome.failures:
-            self._handle_failure(points, failure, has_convention=outcome.convention.is_known)
+                    self._run([rows])
+                except WorkerDied as error:
+                    self._handle_failure(Failure(rows, error), has_convention=True)
+        self._raise_if_stopped()
 
-    def _align(self, values: Array, labels: Labels, row: int) -> Array:
-        """Put columns in the order of the batch's first success, whichever arrives first."""
-        ledger, known = self._ledger, self._ledger.output_names
-        if known is None or not (ledger.n_outputs or self._row_that_orders < 0):
-            if ledger.n_outputs in (0, len(labels.names)):
-                ledger.output_names, self._row_that_orders = list(labels.names), row
-            return values
-        if len(known) == len(labels.names) and not (
-            labels.from_dict or set(known) == set(labels.names)
-        ):
+    def _check_that_f_loads(self) -> None:
+        try:
+            self._run_alone((self._points[:0], np.empty(0, int), self._convention, True))
+        except WorkerDied as crash:
+            raise EvaluationError(
+                "f cannot be loaded in a worker, which dies before any call. Look for the cause "
+                "in the workers' output, or run f in this process with n_jobs=1."
+            ) from crash.__cause__
+        self._has_loaded = True
+
+    def _receive(self, outcome: Outcome) -> None:
+        was_unsure, self._convention = self._convention.keywords, outcome.convention
+        self._seconds_per_call = max(outcome.seconds / len(outcome.rows), 1e-9)
+        self._has_loaded = True
+        for reply in _join(outcome.replies):
+            kept = self._record(reply)
+            if self._store is None:
+                continue
+            try:
+                points, vectorized = self._points[reply.rows[kept]], outcome.convention.vectorized
+                self._store.save(points, reply.values[kept], reply.labels, vectorized)
+            except CacheError as error:
+                self._stop(error)
+        for failure in outcome.failures:
+            self._handle_failure(failure, has_convention=outcome.convention.is_known)
+        if was_unsure and not outcome.convention.keywords:
+            self._doubt_the_array(was_unsure)
+        for name in set(outcome.other_settings) - self._warned:
+            self._warned.add(name)
             warnings.warn(
-                f"The labels of f's outputs, {known} at first, change from point to point, so "
-                "the outputs go by position. If that is meant, return .to_numpy().",
+                f"f reads {name}, which has another value in the workers: they import its module "
+                "afresh. If it affects f, pass it as an argument with functools.partial"
+                + ", and change the cache's version=" * (self._store is not None)
+                + ".",
                 stacklevel=2,
             )
-            return values
-        columns = positions(labels.names, known)
-        if row < self._row_that_orders:
-            ledger.reorder_outputs(labels.names, positions(known, labels.names))
-            self._row_that_orders = row
-            return values
-        return values[:, columns]
 
-    def _record(self, batch: Array, reply: Reply, raised: bool = False) -> Array:
+    def _doubt_the_array(self, keywords: Keywords) -> None:
+        if 1 < len(keywords.names) == self._ledger.n_outputs:
+            warnings.warn(
+                f"f got all of {list(keywords.names)} as one array in its first argument, since "
+                "the others have defaults, and returned as many numbers. To get the inputs by "
+                "name, put * before its parameters.",
+                stacklevel=2,
+            )
+
+    def _record(self, reply: Reply, raised: bool = False) -> Array:
         """Put values into the ledger, and return which rows went in."""
-        points, values = batch[reply.rows], reply.values
-        finite = finite_rows(values)
-        if reply.labels is not None and finite.any():
-            try:
-                values = self._align(values, reply.labels, reply.rows[finite].min())
-            except BadReply as bad:
-                self._stop(self._failed_at(points[finite.argmax()], f"it returned {bad}."))
-                return np.zeros(len(points), bool)
-        expected = self._ledger.n_outputs
-        if finite.any() and expected not in (0, values.shape[1]):
-            problem = f"it returned {values.shape[1]} outputs, but {expected} before"
-            self._stop(
-                self._failed_at(points[finite.argmax()], f"{problem}. Return a fixed number.")
-            )
-            return np.zeros(len(points), bool)
+        rows, values, labels = reply
+        finite, expected = finite_rows(values), self._ledger.n_outputs
+        try:
+            if labels is not None and finite.any():
+                values = self._order.align(values, labels, rows[finite].min())
+            if finite.any() and expected not in (0, values.shape[1]):
+                raise BadReply(
+                    f"{values.shape[1]} outputs, but {expected} before. Return a fixed number"
+                )
+        except BadReply as problem:
+            self._fail(rows[finite.argmax()], f"it returned {problem}.")
+            return np.zeros(len(rows), bool)
         if not (self._skip or finite.all()):
-            problem = f"it returned {values[finite.argmin()].tolist()}"
-            remedy = 'Mend f, narrow the bounds, or set on_error="skip".'
-            self._stop(self._failed_at(points[finite.argmin()], f"{problem}. {remedy}"))
-        accepted = finite | self._skip
-        self._ledger.record(points[accepted], values[accepted], raised)
+            shown = describe_point(reply.values[finite.argmin()], labels.names if labels else None)
+            self._fail(rows[finite.argmin()], f"it returned {shown}.{self._remedy}")
+        kept = finite | self._skip
+        self._ledger.record(self._points[rows[kept]], values[kept], raised)
+        self._is_done[rows[kept]] = True
         self._on_progress()
-        if is_hopeless(self._ledger):
-            self._stop(
-                nothing_worked(self._ledger, self.last_exception, self._names), self.last_exception
-            )
-        return accepted
+        if not self._is_retrying:
+            self._give_up_if_hopeless()
+        return kept
 
-    def _handle_failure(self, points: Array, failure: Failure, has_convention: bool) -> None:
-        error, point = failure.error, points[failure.rows[0]]
-        if not isinstance(error, FAILURES):
+    def _give_up_if_hopeless(self) -> None:
+        if is_hopeless(self._ledger):
+            error = self.last_exception
+            self._stop(nothing_worked(self._ledger, error, self._names), error)
+
+    def _handle_failure(self, failure: Failure, has_convention: bool) -> None:
+        error, rows = failure.error, failure.rows
+        if isinstance(error, Unusable) or not is_failure(error):
             self._stop(error)
-        elif isinstance(error, BadShape) and self._may_misread and len(failure.rows) > 1:
+        elif isinstance(error, BadShape) and self._may_misread and len(rows) > 1:
             self._misread = True
         elif isinstance(error, BadReply):
-            self._stop(self._failed_at(point, f"it returned {error}."))
+            self._fail(rows[0], f"it returned {error}.")
         elif self._skip:
             self.last_exception = error
-            self._record(points, Reply(failure.rows[:1], np.full((1, 1), np.nan), None), True)
+            self._record(Reply(rows[:1], np.full((1, 1), np.nan), None), raised=True)
         elif not has_convention and isinstance(error, Exception):
-            error.add_note(
-                f"f failed at its first point, x = {describe_point(point, self._names)}."
-            )
+            place = describe_point(self._points[rows[0]], self._names)
+            error.add_note(f"f failed at its first point, x = {place}.")
             self._stop(error)
         else:
-            batch = f"in a batch of {len(failure.rows)} that starts there, " * (
-                len(failure.rows) > 1
-            )
-            problem = f'{batch}it raised {error!r}. Mend f, or set on_error="skip".'
-            self._stop(self._failed_at(point, problem), error)
+            batch = f"in a batch of {len(rows)} that starts there, " * (len(rows) > 1)
+            cause = error.__cause__ if isinstance(error, WorkerDied) else error
+            self._fail(rows[0], f"{batch}{describe_failure(error)}.{self._remedy}", cause)
+
+    def _fail(self, row: int, problem: str, cause: BaseException | None = None) -> None:
+        place = describe_point(self._points[row], self._names)
+        self._stop(EvaluationError(f"f failed at x = {place}: {problem}"), cause)
 
     def _stop(self, error: BaseException, cause: BaseException | None = None) -> None:
         if cause is not None:
             error.__cause__ = cause
-        if self._error is None or not isinstance(error, FAILURES):
+        if self._error is None or not isinstance(error, Exception):
             self._error = error
 
     def _raise_if_stopped(self) -> None:
         if self._error is not None:
             raise self._error
-
-    def _failed_at(self, point: Array, problem: str) -> EvaluationError:
-        return EvaluationError(
-            f"f failed at x = {describe_point(point, self._names)}: {problem} {_KEPT}"
-        )
 
 
 def _join(replies: Iterable[Reply]) -> Iterator[Reply]:
@@ -301,7 +328,7 @@ def _join(replies: Iterable[Reply]) -> Iterator[Reply]:
 def evaluate_at(
     f: Function,
     points: Array,
-    store: Store | None,
+    store: Shelf | None,
     skip_failures: bool = False,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,

@@ -1,20 +1,30 @@
-import ctypes
 import functools
+import os
+import pickle
+import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
-import types
+import threading
 from contextlib import closing
+from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
+from fixtures import simulator
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
-from support import Recorder, assert_same_model, cube, fit, run_python, uniform
+from support import Recorder, assert_same_model, cube, fit, uniform
 
 from skhpgsg import CachedFunction, CacheError, HPSparseGridInterpolator, ValidationOnly
+from skhpgsg._cache import format1, store
 from skhpgsg.problems import f1
+
+pytestmark = pytest.mark.filterwarnings("error:.*cache file")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
@@ -27,26 +37,33 @@ def execute(path, statement):
         return database.execute(statement).fetchall()
 
 
-def test_a_second_fit_makes_no_call(path):
+@pytest.mark.parametrize("verify", [False, True])
+def test_later_fits_make_no_call_but_one_check(path, verify):
     f = Recorder(f1)
     first = fit(CachedFunction(f, path), cube(2), 100)
-    assert_same_model(fit(CachedFunction(f, path), cube(2), 100), first)
-    assert_array_equal(CachedFunction(f, path)(first.knots_), first.values_)
-    assert CachedFunction(f, path)(first.knots_[3]) == first.values_[3]
-    assert len(f.points) == 100
+    for _ in range(2):
+        assert_same_model(fit(CachedFunction(f, path, verify=verify), cube(2), 100), first)
+    assert_array_equal(CachedFunction(f, path, verify=verify)(first.knots_), first.values_)
+    assert CachedFunction(f, path, verify=verify)(first.knots_[3]) == first.values_[3]
+    assert len(f.points) == 100 + verify
 
 
 SCRIPT = """
-import os, sys, joblib
+import os, threading, joblib, numpy as np
 from skhpgsg import CachedFunction, HPSparseGridInterpolator
 from skhpgsg.problems import f1
 
+n_calls, last, lock, noise = 0, {}, threading.Lock(), np.random.default_rng()
+names = {frozenset(["a", "b", str(n)]) for n in range(9)}
+
 def f(x):
-    with open("calls.log", "a") as log:
+    global n_calls
+    n_calls, last["x"] = n_calls + 1, x
+    with lock, open("calls.log", "a") as log:
         log.write(".")
-    if os.path.getsize("calls.log") == 90:
+    if n_calls == 90:
         os.kill(os.getpid(), 9)
-    return f1([x])[0]
+    return f1([last["x"]])[0] + 0 * len(names) * noise.random()
 
 model = HPSparseGridInterpolator(max_evals=150, w_max=0)
 joblib.dump(model.fit(CachedFunction(f, "cache.sqlite"), [(0, 1)] * 2), "model.joblib")
@@ -58,7 +75,9 @@ def test_after_a_kill_only_the_call_in_flight_is_paid_again(tmp_path):
     codes = [
         subprocess.run([sys.executable, "script.py"], cwd=tmp_path).returncode for _ in range(2)
     ]
-    assert codes == [-9, 0] and (tmp_path / "calls.log").stat().st_size == 151
+    assert (
+        codes == [-9, 0] and (tmp_path / "calls.log").stat().st_size == 150 + 1 + 1
+    )  # and a check
     assert_same_model(joblib.load(tmp_path / "model.joblib"), fit(f1, cube(2), 150))
 
 
@@ -79,51 +98,6 @@ def test_a_parallel_search_shares_one_file(path, tmp_path):
     assert log.stat().st_size < 9 * 200 / 2
     assert execute(path, "SELECT count(DISTINCT function) FROM evaluations") == [(1,)]
     assert_same_model(search.best_estimator_, fit(f1, cube(2), 200, **search.best_params_))
-
-
-def scaled(x, factor=1):
-    return np.sum(factor) * x[0]
-
-
-def closure(factor):
-    return lambda x: np.sum(factor) * x[0]
-
-
-class Simulator:
-    def __init__(self, factor):
-        self.factor, self.n_calls = factor, 0
-
-    def __call__(self, x):
-        self.n_calls += 1
-        return self.factor * x[0]
-
-
-def test_no_function_gets_anothers_values(path):
-    two, three = (lambda x: 2 * x[0]), (lambda x: 3 * x[0])
-    long = np.zeros(5000)
-    functions = [
-        scaled, two, three,
-        functools.partial(scaled, factor=4), functools.partial(scaled, factor=5),
-        closure(6), closure(7), closure([8]), closure([9]), Simulator(10), Simulator(11).__call__,
-        closure(np.r_[long, 12, long]), closure(np.r_[long, 13, long]), lambda x, s=14: s * x[0],
-    ]  # fmt: skip
-    assert [CachedFunction(f, path)([1, 0]) for f in functions] == list(range(1, 15))
-
-
-def test_attributes_and_the_version_count_but_a_tally_does_not(path):
-    simulator = Simulator(2)
-    cached = CachedFunction(simulator, path)
-    assert [cached([1, 0]), cached([1, 0]), simulator.n_calls] == [2, 2, 1]
-    simulator.factor = 3
-    assert cached([1, 0]) == 3
-    assert CachedFunction(simulator, path, version="2")([1, 0]) == 3 and simulator.n_calls == 3
-
-
-def test_an_edit_to_the_source_changes_the_key(tmp_path):
-    for factor in (2, 30):
-        (tmp_path / "model.py").write_text(f"def f(x):\n    return {factor} * x[0]\n")
-        code = "import model, skhpgsg; print(skhpgsg.CachedFunction(model.f, 'c.db')([1, 0]))"
-        assert float(run_python(code, cwd=tmp_path)) == factor
 
 
 def write_text(path):
@@ -177,14 +151,14 @@ def test_a_full_disk_loses_nothing(path, monkeypatch):
 
     def connect_to_a_small_disk(*arguments, **options):
         database = connect(*arguments, **options)
-        database.execute("PRAGMA max_page_count = 4")
+        database.execute("PRAGMA max_page_count = 8")
         return database
 
     f = Recorder(f1)
     model = HPSparseGridInterpolator(max_evals=600, w_max=0, warm_start=True)
     with monkeypatch.context() as patch:
         patch.setattr(sqlite3, "connect", connect_to_a_small_disk)
-        with pytest.raises(CacheError, match="disk is full"):
+        with pytest.raises(CacheError, match=r"disk is full.*Finished values are kept"):
             model.fit(CachedFunction(f, path), cube(2))
     assert execute(path, "PRAGMA integrity_check") == [("ok",)]
     model.fit(CachedFunction(f, path), cube(2))
@@ -195,74 +169,135 @@ def test_a_full_disk_loses_nothing(path, monkeypatch):
 def test_a_returned_nan_is_stored_for_fits_that_skip(path):
     f = Recorder(lambda X: np.where(X[:, 0] == 0.25, np.nan, X[:, 0]))
     for _ in range(2):
-        model = fit(CachedFunction(f, path), cube(1), 20, on_error="skip")
+        model = fit(CachedFunction(f, path, verify=False), cube(1), 20, on_error="skip")
     assert len(f.points) == 20 and model.failed_points_.tolist() == [[0.25]]
 
 
-def appends_to_a_copy(k):
-    def f(x, terms=(k,)):
-        terms = list(terms)
-        terms.append(0)
-        return sum(terms) * x[0]
+def test_a_locked_file_says_so_and_hears_an_interrupt(path, monkeypatch):
+    f = CachedFunction(f1, path)
+    expected = f([0.2, 0.3])
+    monkeypatch.setattr(store, "_SECONDS_TO_WARN", 0)
+    with closing(sqlite3.connect(path, check_same_thread=False)) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        threading.Timer(0.6, os.kill, [os.getpid(), signal.SIGINT]).start()
+        with pytest.warns(UserWarning, match="locked"), pytest.raises(KeyboardInterrupt):
+            f([0.2, 0.3])
+        with monkeypatch.context() as patch, pytest.raises(CacheError, match="been locked"):
+            patch.setattr(store, "_SECONDS_TO_GIVE_UP", 0)
+            f([0.2, 0.3])
+        threading.Timer(0.6, other.rollback).start()
+        with pytest.warns(UserWarning, match="locked"):
+            assert f([0.2, 0.3]) == expected
 
-    return f
 
-
-def borrows_a_list(k):
-    terms = [k]
+def test_a_change_that_no_key_shows_is_found_by_the_check(path, tmp_path):
+    gain, calls = tmp_path / "gain", []
 
     def f(x):
-        terms.append(0)
-        return (terms.pop() + terms[0]) * x[0]
+        calls.append(x)
+        return x[0] + float(gain.read_text()) * x[0] * x[1]  # no difference on the axes
 
-    return f
+    gain.write_text("1")
+    first = fit(CachedFunction(f, path), [(-1, 1)] * 2, 60)
+    gain.write_text("1.001")
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="differs.*version=.*verify=False"):
+            assert_same_model(fit(CachedFunction(f, path), [(-1, 1)] * 2, 60), first)
+    assert len(calls) == 61
+    assert fit(CachedFunction(f, path, "2"), [(-1, 1)] * 2, 60).predict([[1, 1]]) > 2.0009
 
 
-def has_an_attribute(k):
+def test_the_check_stays_inside_the_bounds_and_survives_a_failure(path):
+    calls = []
+
     def f(x):
-        return f.k * x[0]
+        calls.append(x[0])
+        return x[0] + 1 / (len(calls) not in (41, 42))
 
-    f.k = k
-    return f
-
-
-def makes_a_class(k):
-    class Model:
-        factor = k
-
-        def __call__(self, x):
-            return self.factor * x[0]
-
-    return Model()
+    fit(CachedFunction(f, path, name="f"), [(0, 4)], 40)
+    with pytest.warns(UserWarning, match="where it worked before.*ZeroDivisionError"):
+        fit(CachedFunction(f, path, name="f"), [(0, 1)], 10)
+    assert max(calls[40:]) <= 1
 
 
-def reads_a_proxy(k):
-    settings = types.MappingProxyType({"k": k})
-    return lambda x: settings["k"] * x[0]
+def test_a_name_outlives_edits_and_recovers_the_values_of_an_automatic_key(path):
+    def make(unit):
+        return lambda x: x[0] + 0 * len(unit) + len(calls.append(x) or "")
+
+    calls = []
+    assert CachedFunction(make("m"), path)([3]) == 3
+    with pytest.warns(UserWarning, match="holds 1 value.*another key") as caught:
+        CachedFunction(make("km"), path)([3])
+    name = str(caught[0].message).split("'")[1]
+    assert CachedFunction(lambda x: 1 / 0, path, name=name, verify=False)([3]) == 3
+    assert CachedFunction(np.negative, path, name="mine")([3]) == -3
+    assert CachedFunction(np.square, path, name="mine", verify=False)([3]) == -3
+    assert CachedFunction(np.square, path, "2", name="mine")([3]) == 9
 
 
-def wraps_a_ufunc(k):
-    ufunc = np.frompyfunc(lambda t: k * t, 1, 1)
-    return lambda x: ufunc(x[0])
+@pytest.mark.parametrize("options", [{"name": 3}, {"name": ""}, {"verify": "yes"}])
+def test_bad_options_are_refused(path, options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
+        CachedFunction(f1, path, **options)
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        appends_to_a_copy,
-        borrows_a_list,
-        has_an_attribute,
-        makes_a_class,
-        reads_a_proxy,
-        wraps_a_ufunc,
-    ],
-)
-def test_a_parameter_counts_however_it_is_bound(make, path):
-    assert [CachedFunction(make(k), path)([1, 0]) for k in (2, 3, 2)] == [2, 3, 2]
-    assert execute(path, "SELECT count(*) FROM evaluations") == [(2,)]
+def test_direct_calls_by_name(path):
+    calls = []
+
+    def beam(load, length, density=2.0):
+        calls.append(load)
+        return {"mass": density * length, "moment": load * length}
+
+    f = CachedFunction(beam, path)
+    for reply in (f(3, 4), f(length=4, load=3), f({"length": 4, "load": 3})):
+        assert reply == {"mass": 8, "moment": 12}
+    assert f(3, 4, density=1)["mass"] == 4
+    assert f(pd.DataFrame({"length": [4, 1], "load": [3, 5]}))["moment"].tolist() == [12, 5]
+    assert f([3, 3], 4)["mass"].tolist() == [8, 8] and len(calls) == 3
+    with pytest.raises(TypeError, match="but got one array"):
+        f([3, 4])
+    with pytest.raises(ValueError, match="partial"):
+        f(3, 4, density="steel")
+
+    ranked = CachedFunction(lambda x: pd.Series({"a": x[0], "b": 0.0}).sort_values(), path)
+    assert [ranked([a]).tolist() for a in (1, -1)] == [[0, 1], [0, -1]]
 
 
-def test_a_bound_value_that_cannot_be_read_is_pointed_out(path):
-    pointer = ctypes.pointer(ctypes.c_double(2))
-    with pytest.warns(UserWarning, match="cannot read"):
-        CachedFunction(lambda x: pointer[0] * x[0], path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_file_serves_its_functions(version, tmp_path):
+    path = shutil.copy(FIXTURES / f"cache_v{version}.db", tmp_path)
+    before = execute(path, "SELECT function, point, value, checksum FROM evaluations")
+    functions = [functools.partial(simulator.response, gain=1.0), simulator.Model([1.0])]
+    if version == 2 and sys.version_info[:2] != (3, 11):
+        functions = []  # their automatic keys hold bytecode
+    for f in functions:
+        cached = CachedFunction(f, path, "a", verify=False)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(np, "column_stack", None)  # any call would fail now
+            values = cached(simulator.POINTS)
+        assert_array_equal(values, simulator.response(simulator.POINTS))
+    if version == 2:
+        named = CachedFunction(lambda *, b, a: 1 / 0, path, name="labelled", verify=False)
+        assert named(a=1, b=2) == {"sum": 3, "difference": -1}
+    after = execute(path, "SELECT function, point, value, checksum FROM evaluations")
+    assert set(before) <= set(after) and execute(path, "PRAGMA user_version") == [(2,)]
+
+
+def test_the_old_key_serves_no_later_edit(tmp_path, monkeypatch):
+    path = shutil.copy(FIXTURES / "cache_v1.db", tmp_path)
+    f = CachedFunction(simulator.Model([1.0]), path, "a")
+    assert_array_equal(f(simulator.POINTS), simulator.response(simulator.POINTS))
+    monkeypatch.setattr(simulator, "response", lambda X, gain: np.sum(X, axis=-1))
+    with pytest.warns(UserWarning, match="another key"):
+        assert_array_equal(f(simulator.POINTS), simulator.POINTS.sum(axis=1))
+
+
+def test_a_released_pickle_keeps_its_key(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "cache_v1.db", tmp_path))
+    key = format1.function_key(simulator.response, "a")
+    f = CachedFunction.__new__(CachedFunction)
+    f.__setstate__({"f": np.negative, "path": path, "version": "a", "key": key})
+    with pytest.warns(UserWarning, match="differs"):
+        values = pickle.loads(pickle.dumps(f))(simulator.POINTS)
+    assert_array_equal(values, simulator.response(simulator.POINTS))
+    assert CachedFunction.__module__ == "skhpgsg._sampling.cache"

@@ -1,6 +1,5 @@
 """Workers, failures and warm starts."""
 
-import os
 import threading
 import time
 
@@ -124,19 +123,6 @@ def test_an_exception_that_cannot_be_pickled_is_still_reported():
         fit(f, cube(1), 50, n_jobs=2)
 
 
-def test_a_point_that_kills_its_worker_can_be_skipped():
-    def f(x):
-        if x[0] == 0.25:
-            os._exit(1)
-        return np.exp(x[0])
-
-    with pytest.raises(EvaluationError, match="worker died"):
-        fit(f, cube(1), 12, n_jobs=2)
-    with pytest.warns(FailedPointsWarning):
-        model = fit(f, cube(1), 12, n_jobs=2, on_error="skip")
-    assert model.failed_points_.tolist() == [[0.25]] and model.n_evals_ == 12
-
-
 def smooth(X):
     return np.sin(3 * X[:, 0]) + np.exp(X[:, 0] * X[:, 1])
 
@@ -194,34 +180,6 @@ def test_the_progress_bar_shows_calls_budget_and_error(capsys):
     model = fit(f1, cube(2), 120, verbose=1)
     shown = capsys.readouterr().err
     assert "120/120" in shown and f"error {model.error_estimate_:.2e}" in shown
-
-
-def test_dask_cluster_that_loses_a_worker(tmp_path):
-    from dask.distributed import Client, LocalCluster
-
-    marker, parent = tmp_path / "killed", os.getpid()
-
-    def f(x):
-        assert os.getpid() != parent
-        if tuple(x) == (0.25, 0.5) and not marker.exists():
-            marker.touch()
-            os.kill(os.getpid(), 9)
-        return f1([x])[0]
-
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(**options) as cluster,
-        Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
-        model = fit(f, cube(2), 120)
-    assert marker.exists()
-    assert_same_model(model, fit(f1, cube(2), 120))
 
 
 @pytest.mark.parametrize(

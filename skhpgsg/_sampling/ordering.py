@@ -1,0 +1,36 @@
+"""One order for labelled outputs, whichever value arrives first."""
+
+import warnings
+
+from .._core.jit import Array
+from .._core.ledger import Labels, Ledger
+from .labels import positions
+
+
+class OutputOrder:
+    """For one batch. Unless the ledger has an order, the batch's first success gives it one."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._leading_row: int | None = None
+
+    def align(self, values: Array, labels: Labels, row: int) -> Array:
+        """Return the values from `row` on in the ledger's order, which this may change."""
+        ledger, known, names = self._ledger, self._ledger.output_names, labels.names
+        if known is None:
+            if ledger.n_outputs in (0, len(names)):
+                ledger.output_names, self._leading_row = list(names), row
+            return values
+        if len(known) == len(names) and set(known) != set(names) and not labels.from_dict:
+            warnings.warn(
+                f"The labels of f's outputs, {known} at first, change from point to point, so "
+                "the outputs go by position. If that is meant, return .to_numpy().",
+                stacklevel=2,
+            )
+            return values
+        columns = positions(names, known)
+        if self._leading_row is None or row > self._leading_row:
+            return values[:, columns]
+        ledger.reorder_outputs(names, positions(known, names))
+        self._leading_row = row
+        return values
