@@ -70,8 +70,8 @@ class Integrator:
         """Return points that follow the distributions, and need no weights."""
         return self._place(_uniform(count, self._box.n_inputs))
 
-    def cloud(self, importance: Importance) -> Cloud:
-        return self._draw(self._affordable(_MAX_POINTS), self._focus(importance))[0]
+    def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
+        return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
 
     def mean(self) -> Array:
         return _centre(self.cloud(lambda cloud: np.abs(_deviations(cloud)[0])))

@@ -1,5 +1,6 @@
 """Read scipy's distributions, old-style and new, and choose the axis that suits one."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +66,9 @@ def find_span(distribution: Any, described: str) -> Span:
     quantile, upper_quantile = _inverses(distribution)
     if np.ndim(quantile(0.5)):
         raise ValueError(f"{described} has arrays as parameters. Give one distribution per input.")
-    quantiles = np.append(quantile(np.array([TAIL, 0.25, 0.5, 0.75])), upper_quantile(TAIL))
+    with warnings.catch_warnings():  # a root finder that gives up in a far tail is near enough
+        warnings.simplefilter("ignore", RuntimeWarning)
+        quantiles = np.append(quantile(np.array([TAIL, 0.25, 0.5, 0.75])), upper_quantile(TAIL))
     low, high = quantiles[[0, -1]].tolist()
     if not (low < high and np.isfinite(high - low)):
         raise ValueError(

@@ -24,7 +24,7 @@ _POINTS_FOR_CHECKS, _POINTS_ON_A_FACE, _POINTS_FOR_SHIFTS = 256, 32, 2**14
 # while the error is small beside the standard deviation.
 _DOUBTFUL, _HARMLESS = 0.25, 0.05
 _LOST_IN_TAILS = 0.01  # of a moment
-_MIN_SAMPLES = 100  # behind a probability: a standard error of 10% at most
+_MIN_SAMPLES, _AMPLE_SAMPLES = 100, 2000  # behind a probability: errors of 10% and 2% at most
 _RAREST = 30 * TAIL  # a rarer event lies noticeably beyond the box
 
 _MORE_CALLS = "Fit with more calls or rows, or with a smaller w_max"
@@ -81,10 +81,15 @@ class Statistics:
             above, below = (np.log(end) if end > 0 else -np.inf for end in (above, below))
         if above == below or (above, below) == (-np.inf, np.inf):
             return float(above < below)
-        cloud = self._of_output(output).cloud(
-            lambda pilot: toward_range(pilot.values[:, 0], pilot.weights, above, below)[:, None]
-        )
-        share, n_samples = share_between(cloud.values[:, 0], cloud.weights, above, below)
+
+        def event(pilot: Cloud) -> Array:
+            return toward_range(pilot.values[:, 0], pilot.weights, above, below)[:, None]
+
+        for effort in (1, 4):  # widened inputs do not help with a small spot inside the box
+            cloud = self._of_output(output).cloud(event, effort)
+            share, n_samples = share_between(cloud.values[:, 0], cloud.weights, above, below)
+            if not 0 < n_samples < _AMPLE_SAMPLES:
+                break
         rare, subject = min(share, 1 - share), self._subject("probability", output)
         if n_samples < _MIN_SAMPLES or (rare < _RAREST and self.domain.is_cut.any()):
             warn(

@@ -1,5 +1,8 @@
+import contextlib
 import io
+import os
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from support import REFINEMENTS, assert_same_model, cube, fit
 
+import skhpgsg
 from skhpgsg import FailedPointsWarning, HPSparseGridInterpolator
 from skhpgsg.problems import f1
 
@@ -83,3 +87,39 @@ def test_the_model_is_usable_between_batches_and_takes_failures():
 def test_ask_needs_start():
     with pytest.raises(ValueError, match=r"start\(bounds\)"):
         HPSparseGridInterpolator().ask()
+
+
+def tell_with_an_interrupt(model, X, at_line):
+    """Raise KeyboardInterrupt at a line of the package, and return how many lines were run."""
+    package, n_lines = os.path.dirname(skhpgsg.__file__), 0
+
+    def trace(frame, event, _):
+        nonlocal n_lines
+        if not frame.f_code.co_filename.startswith(package):
+            return None
+        n_lines += event == "line"
+        if n_lines == at_line:
+            raise KeyboardInterrupt
+        return trace
+
+    values, before = f1(X), sys.gettrace()
+    sys.settrace(trace)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            model.tell(X, values)
+    finally:
+        sys.settrace(before)
+    return n_lines
+
+
+@pytest.mark.parametrize("calls", [5, 30], ids=["last batch", "first batch"])
+def test_the_model_and_its_dump_go_on_after_an_interrupt_anywhere(calls):
+    expected = fit(f1, BOUNDS, calls)
+    n_lines = tell_with_an_interrupt(model := started(calls), model.ask(), -1)
+    for line in range(1, n_lines, n_lines // 60):
+        tell_with_an_interrupt(model := started(calls), model.ask(), line)
+        for each in (pickle.loads(pickle.dumps(model)), model):
+            while len(X := each.ask()):
+                each.tell(X, f1(X))
+            assert each.stop_reason_ == "max_evals"
+            assert_same_model(each, expected)
