@@ -195,7 +195,7 @@ def plot_validation(
     groups = [(covered, "within", "tab:blue"), (~covered, "beyond", "tab:red")]
     size = float(np.clip(3000 / len(true), 3, 18))
     for members, place, colour in groups:
-        label = f"{place} two deviations ({members.mean():.0%})"
+        label = f"{place} 2 deviations ({members.mean():.0%})"
         ax.scatter(true[members], predicted[members], size, colour, label=label, linewidths=0)
     barred = slice(None, None, 1 + (len(true) - 1) // _MAX_ERROR_BARS)
     lows, highs = predicted - 2 * deviations, predicted + 2 * deviations
@@ -206,7 +206,8 @@ def plot_validation(
     ax.vlines(true[barred], lows[barred], highs[barred], "0.6", linewidth=0.6, zorder=0)
     subject = _output_label(model, output)
     ax.set(xlabel=f"true {subject}", ylabel=f"predicted {subject}")
-    ax.legend(title=f"RMS error {rms(predicted - true):.2g}", loc="upper left")
+    title = f"RMS error {rms(predicted - true):.2g}"
+    ax.legend(title=title, loc="upper left", fontsize="small", handletextpad=0)
     return ax
 
 
@@ -228,6 +229,8 @@ def plot_convergence(
 
     for output, column in enumerate(errors.T):
         name = label if n_outputs == 1 else f"{label or ''} {_output_label(model, output)}".strip()
+        if model._logs[output] and not model._logs.all():
+            name = f"{name} (relative)"
         ax.plot(history["n_evals" if by_calls else "n_knots"], column, ".-", label=name)
     ax.set(xscale="log", yscale="log" if (errors > 0).any() else "linear")
     kind = "relative" if model._logs.all() else "RMS"

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from support import cube, fit, uniform
 
 from skhpgsg import HPSparseGridRegressor, plot
@@ -67,6 +68,35 @@ def test_sobol_bars(model, ax):
     assert widths == dict(
         zip(model.feature_names_in_, model.sobol_indices().total_order, strict=True)
     )
+
+
+def test_logarithmic_axes_and_names(ax):
+    def f(size, rate):
+        return {"cost": size, "flux": size * rate**0.5}
+
+    bounds = {"rate": stats.loguniform(1e-6, 1), "size": stats.lognorm(0.2, scale=3)}
+    model = fit(f, bounds, 30, output_scale="log")
+    surrogate, truth = plot.plot_slice(model, "rate", f=f, output="flux", ax=ax).lines
+    assert (ax.get_xscale(), ax.get_yscale(), ax.get_ylabel()) == ("log", "log", "flux")
+    assert_allclose(truth.get_xdata(), np.geomspace(1e-6, 1, 401))
+    assert_allclose([surrogate.get_ydata(), truth.get_ydata()], [3 * truth.get_xdata() ** 0.5] * 2)
+    assert [line.get_label() for line in plot.plot_convergence(model).lines] == ["cost", "flux"]
+
+
+def test_regimes_cover_the_slice(model, ax):
+    plot.plot_regimes(model, ("load", "age"), resolution=21, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0"]
+    assert ax.collections[0].get_paths()[0].get_extents().bounds == (0, 0, 2, 1)
+
+
+def test_validation_marks_the_rows_that_the_deviation_misses(ax):
+    model, X = fit(f1, cube(2), 200), uniform(cube(2), 50)
+    y = f1(X)
+    y[:2] = 5, np.nan
+    within, beyond = plot.plot_validation(model, X, y, ax=ax).collections[:2]
+    assert len(within.get_offsets()) + len(beyond.get_offsets()) == 49
+    assert_allclose(beyond.get_offsets()[0], [5, model.predict(X)[0]])
+    assert len(within.get_offsets()) > 40
 
 
 def test_refusals(model):

@@ -15,12 +15,14 @@ from .messages import list_some, warn
 from .statistics import rms
 from .surrogate import Surrogate
 
-_FAR = 10.0  # times the surrogate's error: nearer disagreements happen in honest fits
-_NEGLIGIBLE = 0.01  # of an output's range
+# How many times the surrogate's error a miss must be: honest fits come nearer than that.
+_FAR_FOR_MOST_ROWS, _FAR_FOR_ONE_ROW, _CERTAIN = 3.0, 10.0, 30.0
+_NEGLIGIBLE, _LARGE = 0.01, 0.1  # of an output's range
 _MARGIN = 0.1  # of the box's width: rows within it are "just outside"
 _MAX_ROWS = 2000  # of X, that are checked
 _KNOTS_TO_BELIEVE = 100  # without probes, a smaller grid may be flat by accident
-_BESIDE, _SPIKE = 1e-3, 0.1  # a step from a knot, and a change over it, as shares of the ranges
+_CALLS_TO_COMPARE, _NEIGHBOURS = 20, 5
+_STEEPER = 3.0  # than any slope between those calls: what makes a spike
 
 
 def check_column_order(f: Any, bounds: Any, names: Names) -> None:
@@ -86,9 +88,10 @@ def check_against_y(model: Surrogate, points: Array, y: Array, labels: list[str]
     errors = rms(_believed_errors(model, mapped) * np.where(model._logs, predicted, 1))
     spread = rms(y - y.mean(axis=0))
     typical = np.median(np.abs(misses), axis=0)
-    suspects = (typical > _FAR * errors) & (typical > _NEGLIGIBLE * spread)
+    suspects = (typical > _FAR_FOR_MOST_ROWS * errors) & (typical > _NEGLIGIBLE * spread)
     if not _is_believable(model):
-        suspects &= typical > _FAR / 3 * spread
+        suspects &= typical > _FAR_FOR_MOST_ROWS * spread
+        suspects &= np.ptp(predicted, axis=0) > 0  # it has seen too little of f
     for output in np.flatnonzero(suspects).tolist():
         miss = misses[:, output]
         trend = np.column_stack([predicted[:, output], mapped])
@@ -125,14 +128,21 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
     points, values = axes.to_model(known.points), to_model_values(known.values, logs)
     at_knots = to_model_values(model._values[model._has_value()], logs)
     size = np.ptp(at_knots, axis=0) + 1e-6 * np.abs(at_knots).max(axis=0)
-    predict, errors = model._predictor.predict, _believed_errors(model, points)
-    misses = np.abs(predict(points) - values)
-    is_wrong = (misses > np.maximum(_FAR * errors, _NEGLIGIBLE * size)) & _is_believable(model)
+    size = np.where(size > 0, size, 1)
+    misses = np.abs(model._predictor.predict(points) - values) / size
+    errors = _believed_errors(model, points) / size if _is_believable(model) else np.inf
+    is_far = misses > np.maximum(_FAR_FOR_ONE_ROW * errors, _NEGLIGIBLE)
+    # A few rows that miss by little are the surrogate's own worst errors.
+    is_certain = is_far & ((misses > _CERTAIN * errors) | (is_far.mean(axis=0) > 0.5))
+    is_wrong = is_certain | (is_far & (misses > _LARGE))
 
-    # A wrong row at a knot is interpolated, and shows as a spike.
-    step = _BESIDE * (axes.box.high - axes.box.low)
-    sides = np.array([predict(points + each) - values for each in (-step, step)])
-    is_wrong |= (np.abs(sides).min(axis=0) > _SPIKE * size) & (np.ptp(np.sign(sides), axis=0) == 0)
+    succeeded = finite_rows(ledger.values) & axes.holds(ledger.points)
+    if np.count_nonzero(succeeded) >= _CALLS_TO_COMPARE:
+        calls = axes.box.to_unit(axes.to_model(ledger.points[succeeded]))
+        called = to_model_values(ledger.values[succeeded], logs) / size
+        gaps, is_steep = _compare_with_calls(axes.box.to_unit(points), values / size, calls, called)
+        is_wrong &= is_certain | (gaps > _LARGE * misses)  # or else it lies across a jump
+        is_wrong |= is_steep & (gaps > _LARGE)  # a model passes through a row that it has learnt
 
     rows = ledger.find(known.points)
     if (paid := rows >= 0).any() and ledger.n_outputs:
@@ -149,6 +159,25 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
             "another version of f or other units, drop them; if they are right, f has a feature "
             "there that needs more calls."
         )
+
+
+def _compare_with_calls(
+    points: Array, values: Array, calls: Array, called: Array
+) -> tuple[Array, Array]:
+    """Return each value's least gap to the calls nearby, and whether it is a spike among them."""
+    from sklearn.neighbors import NearestNeighbors  # slow to import, and seldom needed
+
+    index = NearestNeighbors(n_neighbors=_NEIGHBOURS).fit(calls)
+
+    def compare(at: Array, own: Array) -> tuple[Array, Array, Array]:
+        distances, near = index.kneighbors(at)
+        changes = np.abs(called[near] - own[:, None])
+        return near, changes, changes / np.maximum(distances, 1e-12)[:, :, None]
+
+    near, changes, slopes = compare(points, values)
+    near = np.unique(near)
+    steepest = compare(calls[near], called[near])[2].max(axis=(0, 1))
+    return changes.min(axis=1), slopes.min(axis=1) > _STEEPER * steepest
 
 
 def _is_inside(points: Array, domain: Domain) -> Array:

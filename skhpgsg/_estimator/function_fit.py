@@ -145,7 +145,9 @@ class FunctionSurrogate(Surrogate):
         names = None if given_names is None else [str(name) for name in given_names]
         ledger, rows = self._inherit(domain, names, settings.max_evals)
         if known is not None:
+            # Labels that only earlier known rows gave do not bind the rows that replace them.
             order = ledger.output_names
+            order = order if len(order or ()) == ledger.n_outputs else None
             given, labels = read_known(known, ledger.n_inputs, names, order)
             if self.on_error != "skip":  # then f decides, should a knot fall there
                 given = given.select(finite_rows(given.values))

@@ -50,8 +50,8 @@ def read_rows(
     if values.ndim != 2 or len(values) != len(points) or values.size == 0:
         advice = " Ravel each point's values." if values.ndim > 2 else ""
         raise ValueError(
-            f"y must hold 1 row for each of the {len(points)} points, got shape "
-            f"{values.shape}.{advice}"
+            f"y must hold 1 value, or 1 row of outputs, for each of the {len(points)} points, "
+            f"got shape {values.shape}.{advice}"
         )
     return points, values, labels
 
@@ -81,7 +81,7 @@ def read_known(
 def carried_rows(ledger: Ledger) -> KnownRows:
     """Return the values that were paid for, as a fit on other bounds sees them."""
     rows = KnownRows(ledger.points, ledger.values, np.full(len(ledger), CARRIED))
-    return rows.select(finite_rows(ledger.values)).joined(KnownRows.none(ledger.n_inputs))
+    return rows.joined(KnownRows.none(ledger.n_inputs))
 
 
 def _select(X: Any, names: list[str] | None) -> Any:

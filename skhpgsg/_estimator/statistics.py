@@ -47,11 +47,11 @@ class Statistics:
     error_estimate: Array
     own_share: float  # of the error: what is the model's, and not the noise of a new row
 
-    def mean(self) -> Array:
+    def mean(self, statistic: str = "mean") -> Array:
         mean = self._moment(Moments.mean, Integrator.mean)
         error, spread = self._error_and_spread
-        self._doubt("mean", (error > _DOUBTFUL * np.abs(mean)) & (error > _HARMLESS * spread))
-        self._check_tails("mean", mean, np.maximum(np.abs(mean), spread), power=1)
+        self._doubt(statistic, (error > _DOUBTFUL * np.abs(mean)) & (error > _HARMLESS * spread))
+        self._check_tails(statistic, mean, np.maximum(np.abs(mean), spread), power=1)
         return mean
 
     def variance(self) -> Array:
@@ -72,7 +72,7 @@ class Statistics:
         """Return the mean times the volume, which alone may lie beyond the range of doubles."""
         widths = self.domain.axes.high - self.domain.axes.low
         fractions, exponents = np.frexp(widths[widths > 0])
-        fraction, exponent = np.frexp(self.mean())
+        fraction, exponent = np.frexp(self.mean("integral"))
         with np.errstate(over="ignore"):
             return np.ldexp(fraction * fractions.prod(), exponent + exponents.sum())
 
@@ -210,7 +210,9 @@ class Statistics:
             return
         output = int(is_doubtful.argmax())
         remedy = _MORE_CALLS
-        if not self._is_as_fitted:
+        if statistic == "integral" and any(self.domain.densities):
+            remedy = "It counts all of the box alike, so fit on pairs (low, high)"
+        elif not self._is_as_fitted:
             remedy = "Give these distributions in bounds, so that the fit weighs by them"
         warn(
             f"The surrogate's error, about {self._error_and_spread[0][output]:.2g}, is large "

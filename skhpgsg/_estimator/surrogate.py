@@ -21,6 +21,7 @@ from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._grid.kernels import all_inside
 from .bounds import Names, by_label, name_input
 from .domain import Domain
+from .messages import warn
 from .parameters import check_out_of_bounds
 from .persistence import from_stored, to_stored
 from .rows import column_names
@@ -364,7 +365,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
         if names and labels and set(names) <= set(labels):
             y = y[names]
         elif names and labels and not set(names).isdisjoint(labels):
-            raise ValueError(f"y has the columns {labels}, but the outputs are {names}.")
+            warn(f"y has the columns {labels}, but the outputs are {names}. They go by position.")
         true = check_array(
             y, dtype=np.float64, ensure_2d=False, ensure_all_finite=not allow_failed, input_name="y"
         )

@@ -89,6 +89,12 @@ def test_rows_that_contradict_each_other_or_f_are_named():
         spending(10).fit(f1, cube(2), known=(X + 5, y))
 
 
+@pytest.mark.parametrize(("f", "n_inputs"), [(f1, 5), (lambda X: X[:, 0] + X[:, 1] > 0.9, 2)])
+def test_true_rows_at_kinks_and_jumps_contradict_nothing(f, n_inputs):
+    X = uniform(cube(n_inputs), 200)
+    assert spending(600).fit(f, cube(n_inputs), known=(X, f(X))).n_evals_ == 600
+
+
 def test_many_scattered_rows_point_to_branches():
     X = uniform(cube(2), 200)
     with pytest.warns(match='200 earlier runs.*branches="auto"'):

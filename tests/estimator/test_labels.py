@@ -126,7 +126,9 @@ def test_a_wrapper_that_changes_the_units_is_named(estimator, wrap, bounds, mess
 def test_y_in_other_units_or_of_another_shape_is_flagged(refinement):
     X, model = uniform(cube(2), 50), HPSparseGridInterpolator(refinement=refinement)
     with pytest.warns(match="y contradicts f"):
-        model.fit(X, 1.2 * f1(X), f=f1, bounds=cube(2))
+        model.fit(X, 273 + f1(X), f=f1, bounds=cube(2))
+    with pytest.warns(match="y contradicts f"):
+        HPSparseGridInterpolator().fit(X, 1.05 * f1(X), f=f1, bounds=cube(2))
     with pytest.warns(match="MultiOutputRegressor"):
         MultiOutputRegressor(model).fit(X, X, f=lambda X: X[:, :], bounds=cube(2))
 

@@ -59,6 +59,9 @@ def test_version_1_dumps_open_whole(kind):
     assert_allclose(model.predict(expected.pop("X")), expected.pop("predictions"), atol=1e-13)
     for name, value in expected.items():
         np.testing.assert_equal(getattr(model, name), value, err_msg=name)
+    rows = model.knots_[:5] * 0.99 + model.knots_[0] * 0.01
+    assert (model.predict(rows, return_std=True)[1] >= 0).all()
+    assert not model.predict_regime(rows).any()
     stored = {"max_evals", "w_max", "breakpoints"}
     defaults = type(model)().get_params()
     assert all(
