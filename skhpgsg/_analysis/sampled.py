@@ -23,8 +23,8 @@ _PICK_FREEZE_PREDICTIONS = 2**21
 _PILOT_POINTS, _N_PILOTS = 2**13, 3
 _FIRST_WIDENING = 4.0  # of the scores' variance, shared among the inputs
 _TRUST = 0.6  # in where the pilot finds the answer; the rest stays with the distribution
-_SIGNIFICANT = 2.0  # standard errors, by which a pilot must move a score's mean or variance
-_ELITE = 50  # points of a pilot that lead the way to an event that it has hardly met
+_SIGNIFICANT = 3.0  # standard errors, by which a pilot must raise a score's variance
+_ELITE = 300  # points of a pilot that lead the way to an event that it has hardly met
 _SOBOL_BITS = 30
 
 
@@ -124,10 +124,13 @@ class Integrator:
             if masses.size == 0:
                 break
             masses = (masses / masses.sum(axis=0)).mean(axis=1)
-            doubt = _SIGNIFICANT * np.sqrt(masses @ masses)
-            shifts, excess = _TRUST * masses @ scores, _TRUST * (masses @ scores**2 - 1)
-            shifts[np.abs(shifts) < _TRUST * doubt] = 0
-            excess = np.where(excess > _TRUST * doubt * np.sqrt(2), excess - shifts**2, 0)
+            noise = masses @ masses  # the variance of each mean below
+            means, excess = masses @ scores, masses @ scores**2 - 1
+            # James and Stein's shrinking keeps many small shifts that no one test would pass.
+            means *= max(1 - n_inputs * noise / (means @ means), 0)
+            shifts = _TRUST * means
+            is_wider = excess > _SIGNIFICANT * np.sqrt(2 * noise)
+            excess = np.where(is_wider, _TRUST * excess - shifts**2, 0)
             # A shift without widening would leave the weights on the other side unbounded.
             proposal = Proposal(shifts, np.sqrt(1 + np.maximum(excess, shifts**2 / 2)))
         return proposal
@@ -174,6 +177,11 @@ def _squares(cloud: Cloud) -> Array:
     return _deviations(cloud)[0] ** 2
 
 
+def count_samples(weights: Array) -> float:
+    """Return how many points of equal weight these are worth."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
 def share_between(
     values: Array, weights: Array, above: float | Array, below: float | Array
 ) -> tuple[float, float]:
@@ -182,7 +190,7 @@ def share_between(
     is_rare = weights @ inside <= weights @ ~inside
     hits = weights[inside == is_rare]
     rare = float(hits.sum())
-    return rare if is_rare else 1 - rare, rare**2 / (hits @ hits) if rare > 0 else 0.0
+    return rare if is_rare else 1 - rare, count_samples(hits)
 
 
 def toward_range(values: Array, weights: Array, above: float, below: float) -> Array:

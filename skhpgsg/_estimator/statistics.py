@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._analysis.moments import Moments
-from .._analysis.sampled import Cloud, Integrator, share_between, toward_range, weighted_quantiles
+from .._analysis.sampled import (
+    Cloud,
+    Integrator,
+    count_samples,
+    share_between,
+    toward_range,
+    weighted_quantiles,
+)
 from .._core.jit import Array
 from .._core.outputs import name_output, to_user_values
 from .._core.predictor import Predictor
@@ -122,13 +129,14 @@ class Statistics:
         found, (lower, median, upper) = found[:-3], found[-3:]
         subject = self._subject("quantile", output)
         rarest = float(np.minimum(q, 1 - q).min())
-        beyond = cloud.values[:, 0] <= found.min(), cloud.values[:, 0] >= found.max()
-        if min(map(np.count_nonzero, beyond)) < _MIN_SAMPLES or (
+        values, weights = cloud.values[:, 0], cloud.weights
+        beyond = weights[values <= found.min()], weights[values >= found.max()]
+        if min(map(count_samples, beyond)) < _MIN_SAMPLES or (
             rarest < _RAREST and self.domain.is_cut.any()
         ):
             warn(
                 f"{subject} with {rarest:.3g} beyond it rests on too few samples, and the true "
-                "one lies further out. Ask for a less extreme q.",
+                "one may lie further out. Ask for a less extreme q.",
                 AccuracyWarning,
             )
         else:

@@ -58,6 +58,11 @@ def test_probabilities_and_quantiles_of_several_outputs():
     assert_allclose(model.probability(above={"b": 10**0.2}), [1, 0.8], rtol=1e-3)
 
 
+def test_a_tail_to_which_many_inputs_add_a_little():
+    model = fit(lambda X: X.sum(axis=1) / 10, [NORMAL] * 100, 250)
+    assert model.quantile(1e-4) == pytest.approx(NORMAL.ppf(1e-4), rel=0.01)
+
+
 def test_doubtful_probabilities_and_quantiles(lognormal):
     with pytest.warns(AccuracyWarning, match="too few samples"):
         assert lognormal.probability(above=1e4) == 0
