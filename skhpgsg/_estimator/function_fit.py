@@ -13,7 +13,7 @@ from .._grid.deviation import Deviation
 from .._run.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
-from ..exceptions import EvaluationError
+from ..exceptions import CacheError, EvaluationError
 from . import evidence
 from .bounds import name_input
 from .distributions import TAIL
@@ -110,14 +110,12 @@ class FunctionSurrogate(Surrogate):
         vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)
         skip, names = self.on_error == "skip", self._feature_names
         try:
-            if len(run.known) and not len(run.ledger):
-                run.advance()  # the known rows may be all that it takes
-            if run.stop_reason is None:
-                drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names)
+            drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names)
         except NotPositive as problem:
             raise EvaluationError(str(problem)) from None
-        except Exception as error:
-            if len(cut := np.flatnonzero(self._paid_domain.is_cut.any(axis=0))):
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            cut = np.flatnonzero(self._paid_domain.is_cut.any(axis=0))
+            if len(cut) and len(run.waiting()) and not isinstance(error, CacheError):
                 ranges = [
                     f"{name_input(axis, names)} from {run.axes.low[axis]:.3g} to "
                     f"{run.axes.high[axis]:.3g}"

@@ -34,8 +34,6 @@ _LOST_IN_TAILS = 0.01  # of a moment
 _MIN_SAMPLES, _AMPLE_SAMPLES = 100, 2000  # behind a probability: errors of 10% and 2% at most
 _RAREST = 30 * TAIL  # a rarer event lies noticeably beyond the box
 
-_MORE_CALLS = "Fit with more calls or rows, or with a smaller w_max"
-
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
@@ -63,6 +61,15 @@ class Statistics:
 
     def variance(self) -> Array:
         variance = self._moment(Moments.variance, Integrator.variance)
+        spread = self._error_and_spread[1]
+        is_lost = np.isinf(variance) | ((variance == 0) & (spread > 0))
+        if (is_lost := is_lost & ~self._is_exact).any():  # exact moments warn by themselves
+            output = int(is_lost.argmax())
+            warn(
+                f"{self._subject('variance', output)}, about {spread[output]:.2g} squared, does "
+                f"not fit in a float, and comes out as {variance[output]}. Rescale f.",
+                RuntimeWarning,
+            )
         self._doubt_the_spread("variance", np.sqrt(variance))
         return variance
 
@@ -111,7 +118,7 @@ class Statistics:
         if (most - least) / 2 > _DOUBTFUL * rare:
             warn(
                 f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
-                f"surrogate's own error. {_MORE_CALLS}.",
+                f"surrogate's own error. {self._remedy}.",
                 AccuracyWarning,
             )
         return share
@@ -150,7 +157,7 @@ class Statistics:
                 ends = to_user_values(np.array([least[worst], most[worst]]), self.logs[output])
                 warn(
                     f"{subject} at q={q[worst]:g} moves between {ends[0]:.4g} and {ends[1]:.4g} "
-                    f"within the surrogate's own error. {_MORE_CALLS}.",
+                    f"within the surrogate's own error. {self._remedy}.",
                     AccuracyWarning,
                 )
         return to_user_values(found, self.logs[output])
@@ -158,7 +165,7 @@ class Statistics:
     def _moment(
         self, exactly: Callable[[Moments], Array], by_sampling: Callable[[Integrator], Array]
     ) -> Array:
-        is_exact = (np.array(self.predictor.kinds) == "grid") & ~self.logs
+        is_exact = self._is_exact
         results: dict[int, Array] = {}
         if is_exact.any():
             grid = replace(self.grid, surpluses=self.grid.surpluses[:, is_exact])
@@ -168,6 +175,16 @@ class Statistics:
             found = by_sampling(self._integrator.of(lambda X: self._predict(X)[:, ~is_exact]))
             results.update(zip(np.flatnonzero(~is_exact), found, strict=True))
         return np.array([results[output] for output in range(len(is_exact))])
+
+    @property
+    def _is_exact(self) -> Array:
+        return (np.array(self.predictor.kinds) == "grid") & ~self.logs
+
+    @property
+    def _remedy(self) -> str:
+        if self._is_as_fitted:
+            return "Fit with more calls or rows, or with a smaller w_max"
+        return "Give these distributions in bounds, so that the fit weighs by them"
 
     def _predict(self, points: Array) -> Array:
         return to_user_values(self.predictor.predict(points), self.logs)
@@ -217,11 +234,9 @@ class Statistics:
         if not is_doubtful.any():
             return
         output = int(is_doubtful.argmax())
-        remedy = _MORE_CALLS
+        remedy = self._remedy
         if statistic == "integral" and any(self.domain.densities):
             remedy = "It counts all of the box alike, so fit on pairs (low, high)"
-        elif not self._is_as_fitted:
-            remedy = "Give these distributions in bounds, so that the fit weighs by them"
         warn(
             f"The surrogate's error, about {self._error_and_spread[0][output]:.2g}, is large "
             f"beside {self._subject(statistic, output).replace('The', 'the', 1)}, which may be "

@@ -1,132 +1,26 @@
-"""What a fitted model can answer, however it was fitted."""
+"""The statistics that a fitted model offers, as the user asks for them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import NotFittedError
-from sklearn.metrics import r2_score
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, validate_data
 
 from .._analysis.moments import SobolIndices
-from .._core.jit import Array, frozen
-from .._core.outputs import find_output, to_user_values
-from .._core.predictor import Predictor
-from .._core.threads import share_rows, usable_cores
-from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
-from .._grid.kernels import all_inside
-from .bounds import Names, by_label, name_input
-from .domain import Domain
-from .messages import warn
-from .parameters import check_out_of_bounds
-from .persistence import from_stored, to_stored
-from .rows import column_names
+from .._core.jit import Array
+from .._core.outputs import find_output
+from .bounds import by_label
+from .fitted import FittedModel, by_last_axis
 from .statistics import Statistics
 
-_ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
-_PRIVATE_TO_A_FIT = {
-    "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
-    "_is_plain", "_run", "_is_behind",
-}  # fmt: skip
 
-
-class Surrogate(RegressorMixin, BaseEstimator):
-    """Prediction, analysis and storage of a model that a subclass has fitted."""
-
-    __metadata_request__predict: ClassVar[dict[str, bool]] = {"return_std": True}
-
-    n_jobs: int | None
-    out_of_bounds: str
-    n_features_in_: int
-    error_estimate_: float | Array
-    history_: dict[str, Array]
-
-    _predictor: Predictor  # gives every answer, in model coordinates and values
-    _interpolant: Interpolant  # backs `knots_` and its kin, and the exact moments
-    _values: Array  # f at the knots, NaN where it failed
-    _domain: Domain
-    _logs: Array  # whether each output is modelled by its logarithm
-    _own_share: float  # of the deviation: what is not the noise of a new row
-    _inside: tuple[tuple[Array, Array], ...]  # the bounds forgiven for doubles, and for float32
-    _is_plain: bool  # whether model coordinates and values are the user's
-
-    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """Evaluate the surrogate.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, n_features)
-            Points outside the box are treated as `out_of_bounds` says.
-        return_std : bool, default=False
-            Also return the expected size of the error at each row, in the units of f. For a fit
-            of data it includes the noise of a new row.
-
-        Returns
-        -------
-        ndarray of shape (n,), or (n, n_outputs) for several outputs; with `return_std`, two
-        """
-        points, outside = self._check_points(X)
-        values = self._evaluate(points, outside)
-        if not return_std:
-            return values[:, 0] if values.shape[1] == 1 else values
-        deviations = self._predictor.deviation(self._domain.axes.clipped_to_model(points))
-        deviations = deviations * np.where(self._logs | np.isnan(values), values, 1)
-        return _by_row(values), _by_row(deviations)
-
-    def predict_regime(self, X: ArrayLike) -> Array:
-        """Name the smooth piece of the surrogate that holds at each row: 0 everywhere for a grid.
-
-        Returns
-        -------
-        ndarray of integers, of the shape that `predict` returns. -1 stands for its NaN.
-        """
-        return _by_row(self._regimes(*self._check_points(X)))
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return R², averaged over the outputs. The columns of a DataFrame `y` go by name."""
-        predicted = self._evaluate(*self._check_points(X))
-        true = self._read_true_values(y)
-        # R² is a ratio of squares, which must neither overflow nor vanish.
-        exponents = np.frexp(np.abs(true).max(axis=0))[1]
-        true, predicted = np.ldexp(true, -exponents), np.ldexp(predicted, -exponents)
-        return float(r2_score(true, predicted, sample_weight=sample_weight))
-
-    def gradient(self, X: ArrayLike) -> Array:
-        """Differentiate the surrogate analytically, in the user's units.
-
-        On a kink of the surrogate this is the derivative from the right, and at an upper bound
-        from the left. Outside the box it is the gradient of what `predict` returns: with "clip",
-        0 along each input that is out of range. A fixed input has derivative 0.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, n_features)
-
-        Returns
-        -------
-        ndarray of shape (n, n_features), or (n, n_outputs, n_features) for several outputs
-        """
-        points, outside = self._check_points(X)
-        axes, n_threads = self._domain.axes, self._n_threads(len(points))
-        slopes = self._predictor.gradient(axes.clipped_to_model(points), n_threads)
-        if self._logs.any():
-            slopes *= np.where(self._logs, self._evaluate(points), 1)[:, :, None]
-        if axes.curved:
-            slopes /= axes.stretch(points)[:, None]
-        if outside is not None:
-            np.copyto(slopes, 0.0, where=outside[:, None])
-            if self.out_of_bounds == "nan":
-                slopes[outside.any(axis=1)] = np.nan
-        return _by_row(slopes)
+class Surrogate(FittedModel):
+    """A fitted model with its moments, indices, quantiles and probabilities."""
 
     def integrate(self) -> float | Array:
         """Return the surrogate's integral over the box. Fixed inputs are not integrated over."""
         self._grid()
-        return _by_last_axis(self._statistics_under(self._domain.uniform_marginals()).integral())
+        return by_last_axis(self._statistics_under(self._domain.uniform_marginals()).integral())
 
     def mean(self, distributions: Any = None) -> float | Array:
         """Return the surrogate's mean: a float, or one per output.
@@ -144,11 +38,11 @@ class Surrogate(RegressorMixin, BaseEstimator):
         AccuracyWarning
             If the surrogate's error is large beside the answer.
         """
-        return _by_last_axis(self._statistics(distributions).mean())
+        return by_last_axis(self._statistics(distributions).mean())
 
     def variance(self, distributions: Any = None) -> float | Array:
         """Return the surrogate's variance: a float, or one per output. See `mean`."""
-        return _by_last_axis(self._statistics(distributions).variance())
+        return by_last_axis(self._statistics(distributions).variance())
 
     def sobol_indices(self, distributions: Any = None) -> SobolIndices:
         """Return the surrogate's Sobol indices. See `mean` for `distributions`.
@@ -173,7 +67,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, got {q!r}. For 95%, give 0.95.")
         found = [statistics.quantiles(each, levels.ravel()) for each in range(len(self._logs))]
-        return _by_last_axis(np.transpose(found).reshape(*levels.shape, -1))
+        return by_last_axis(np.transpose(found).reshape(*levels.shape, -1))
 
     def probability(
         self, below: Any = None, above: Any = None, distributions: Any = None
@@ -208,121 +102,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
             statistics.probability(i[-1], float(lows[i]), float(highs[i]))
             for i in np.ndindex(lows.shape)
         ]
-        return _by_last_axis(np.reshape(found, lows.shape))
-
-    @property
-    def predictor_(self) -> str | Array:
-        self._grid()
-        kinds = self._predictor.kinds
-        return kinds[0] if len(kinds) == 1 else np.array(kinds, dtype=object)
-
-    @property
-    def knots_(self) -> Array:
-        knots = self._grid().knots()[self._has_value()]
-        return self._domain.axes.to_user(knots)
-
-    @property
-    def levels_(self) -> Array:
-        return self._grid().levels_by_input()[self._has_value()]
-
-    @property
-    def degrees_(self) -> Array:
-        return self._grid().degrees_by_input()[self._has_value()]
-
-    @property
-    def surpluses_(self) -> Array:
-        return self._by_knot(self._grid().surpluses)
-
-    @property
-    def values_(self) -> Array:
-        self._grid()
-        return self._by_knot(self._values)
-
-    @property
-    def bounds_(self) -> Array:
-        self._grid()
-        return np.column_stack([self._domain.axes.low, self._domain.axes.high])
-
-    @property
-    def breakpoints_(self) -> list[float | None]:
-        places = self._grid().box.breakpoints[None]
-        return [None if np.isnan(x) else x for x in self._domain.axes.to_user(places)[0].tolist()]
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_interpolant" in vars(self)
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return to_stored(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(from_stored(state))
-        if self.__sklearn_is_fitted__():
-            self.__dict__.update(_shortcuts(self._domain, self._logs))
-
-    @staticmethod
-    def _describe_fit(
-        predictor: Predictor,
-        grid: Interpolant,
-        values: Array,
-        domain: Domain,
-        logs: Array,
-        names: tuple[Names, Names],
-        history: dict[str, Array],
-        step: int = -1,
-    ) -> dict[str, Any]:
-        """Return the attributes that every kind of fit has.
-
-        `names` are those of the inputs and of the outputs. `step` of the history gave this model.
-        """
-        errors = history["error_estimate"]
-        labelled = zip(("feature_names_in_", "output_names_"), names, strict=True)
-        return {
-            "_predictor": predictor,
-            "_interpolant": grid,
-            "_values": values,
-            "_domain": domain,
-            "_logs": logs,
-            "_own_share": 1.0,
-            **_shortcuts(domain, logs),
-            "n_features_in_": grid.box.n_inputs,
-            **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
-            "error_estimate_": _by_last_axis(errors[step].copy()),
-            "history_": history | {"error_estimate": _by_row(errors)},
-        }
-
-    def _replace_fit(self, attributes: dict[str, Any]) -> None:
-        """Forget the fit and set these attributes, in one step that no interrupt can split."""
-        self.__dict__ = {
-            name: value
-            for name, value in vars(self).items()
-            if not (name.endswith("_") or name in _PRIVATE_TO_A_FIT)
-        } | attributes
-
-    def _grid(self) -> Interpolant:
-        try:
-            return self._interpolant
-        except AttributeError:
-            raise NotFittedError(
-                f"This {type(self).__name__} instance is not fitted yet. Call fit first."
-            ) from None
-
-    def _names(self) -> Names:
-        return getattr(self, "feature_names_in_", None)
-
-    def _output_names(self) -> Sequence[str] | None:
-        names = getattr(self, "output_names_", None)
-        return None if names is None else list(names)
-
-    def _has_value(self) -> Array:
-        return ~np.isnan(self._values[:, 0])
-
-    def _by_knot(self, table: Array) -> Array:
-        return _by_row(np.asarray(table)[self._has_value()])
+        return by_last_axis(np.reshape(found, lows.shape))
 
     def _statistics(self, distributions: Any) -> Statistics:
         self._grid()
@@ -359,96 +139,6 @@ class Surrogate(RegressorMixin, BaseEstimator):
             )
         return numbers + np.zeros(n_outputs)
 
-    def _read_true_values(self, y: Any, allow_failed: bool = False) -> Array:
-        """Return (n, n_outputs) values, in the order of the outputs."""
-        names, labels = self._output_names(), column_names(y)
-        if names and labels and set(names) <= set(labels):
-            y = y[names]
-        elif names and labels and not set(names).isdisjoint(labels):
-            warn(f"y has the columns {labels}, but the outputs are {names}. They go by position.")
-        true = check_array(
-            y, dtype=np.float64, ensure_2d=False, ensure_all_finite=not allow_failed, input_name="y"
-        )
-        true = true.reshape(len(true), -1)
-        if true.shape[1] != len(self._logs):
-            raise ValueError(
-                f"y has {true.shape[1]} output(s), but the model has {len(self._logs)}."
-            )
-        return true
-
-    def _n_threads(self, n_rows: int) -> int:
-        if n_rows < 2 * MIN_ROWS_PER_THREAD:
-            return 1
-        n_jobs = effective_n_jobs(self.n_jobs)
-        return min(n_jobs, usable_cores()) if n_jobs > 1 else 1
-
-    def _evaluate(self, points: Array, outside: Array | None = None) -> Array:
-        """Return (n, n_outputs) values at checked points, all in the user's units."""
-        n_threads = self._n_threads(len(points))
-        if self._is_plain:
-            values = self._predictor.predict(points, n_threads)
-        else:
-            values = self._predictor.predict(self._domain.axes.clipped_to_model(points), n_threads)
-            values = to_user_values(values, self._logs)
-        if outside is not None and self.out_of_bounds == "nan":
-            values[outside.any(axis=1)] = np.nan
-        return values
-
-    def _regimes(self, points: Array, outside: Array | None) -> Array:
-        regimes = self._predictor.regimes(self._domain.axes.clipped_to_model(points))
-        if outside is not None and self.out_of_bounds == "nan":
-            regimes[outside.any(axis=1)] = -1
-        return regimes
-
-    def _check_points(self, X: Any) -> tuple[Array, Array | None]:
-        self._grid()
-        # scikit-learn's validation costs ten times the prediction of one point.
-        points = X
-        if type(X) is list and len(X) == 1 and type(X[0]) in (list, tuple, np.ndarray):
-            points = np.asarray(X)
-        if not (
-            type(points) is np.ndarray
-            and points.dtype == np.float64
-            and points.shape[1:] == (self.n_features_in_,)
-            and len(points) > 0
-            and "feature_names_in_" not in vars(self)
-        ):
-            points = validate_data(self, X, reset=False, dtype="numeric")
-        return self._check_box(points)
-
-    def _check_box(self, points: Array) -> tuple[Array, Array | None]:
-        """Return the points as doubles, and which entries lie outside the box, if any do."""
-        low, high = self._inside[points.dtype == np.float32]
-        points = frozen(points)
-        n_threads = self._n_threads(len(points)) if points.size > _ENTRIES_WORTH_SHARING else 1
-        if (
-            all_inside(points, low, high)
-            if n_threads == 1
-            else all(
-                share_rows(lambda rows: all_inside(points[rows], low, high), len(points), n_threads)
-            )
-        ):
-            return points, None
-
-        if not np.isfinite(points).all():
-            row = int(np.isfinite(points).all(axis=1).argmin())
-            raise ValueError(f"Row {row} of X contains NaN or infinity. Drop or impute it.")
-        outside = (points < low) | (points > high)
-        if check_out_of_bounds(self.out_of_bounds) == "raise":
-            row, axis = divmod(int(outside.argmax()), outside.shape[1])
-            raise ValueError(
-                f"Row {row} of X is outside the box: {name_input(axis, self._names())} is "
-                f"{points[row, axis]}, and its bounds are {tuple(self.bounds_[axis].tolist())}. "
-                'Fit on wider bounds, or set out_of_bounds to "clip" or "nan".'
-            )
-        return points, outside
-
-
-def _shortcuts(domain: Domain, logs: Array) -> dict[str, Any]:
-    """Return what `predict` needs at every call, and a dump leaves out."""
-    inside = domain.tolerant_bounds(), domain.tolerant_bounds(single_precision=True)
-    return {"_inside": inside, "_is_plain": not (domain.axes.curved or logs.any())}
-
 
 def _as_numbers(name: str, given: Any) -> Array:
     try:
@@ -458,13 +148,3 @@ def _as_numbers(name: str, given: Any) -> Array:
     if numbers.size == 0 or np.isnan(numbers).any():
         raise ValueError(f"{name} must be a number or an array of numbers, got {given!r:.80}.")
     return numbers
-
-
-def _by_row(table: Array) -> Array:
-    return table[:, 0] if table.shape[1] == 1 else table
-
-
-def _by_last_axis(table: Array) -> float | Array:
-    if table.shape[-1] > 1:
-        return table
-    return table[..., 0] if table.ndim > 1 else float(table[0])

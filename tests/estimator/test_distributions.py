@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sqlite3
 
 import joblib
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 from support import Recorder, assert_same_model, cube, fit, uniform
 
 from skhpgsg import (
+    CachedFunction,
     EvaluationError,
     HPSparseGridInterpolator,
     HPSparseGridRegressor,
@@ -160,6 +162,16 @@ def test_warm_starts_on_curved_axes_lose_no_knot(tmp_path):
     model.set_params(p_max=2).fit(f, MIXED)
     assert len(f.points) == 300
     assert_array_equal(np.unique(model.knots_, axis=0), knots)
+
+
+def test_the_cache_holds_the_users_units_and_raw_values(tmp_path):
+    cached = CachedFunction(mixed, tmp_path / "calls.db")
+    model = fit(cached, MIXED, 40, output_scale="log")
+    with sqlite3.connect(tmp_path / "calls.db") as file:
+        rows = file.execute("SELECT point, value FROM evaluations").fetchall()
+    points, values = (np.frombuffer(b"".join(column)) for column in zip(*rows, strict=True))
+    assert_array_equal(values, mixed(points.reshape(40, 3)))
+    assert_same_model(fit(cached, MIXED, 40, output_scale="log"), model)
 
 
 def test_an_output_over_decades():

@@ -107,7 +107,8 @@ def test_feature_names_come_from_bounds_and_follow_the_columns():
     assert_allclose(model.predict(frame), [12.5])
     with pytest.raises(ValueError, match="same order"):
         model.predict(frame[["q", "p"]])
-    model.fit(frame[["q", "p"]], f=lambda x: x[0], bounds=bounds)
+    with pytest.warns(UserWarning, match="another order"):
+        model.fit(frame[["q", "p"]], f=lambda x: x[0], bounds=bounds)
     assert_array_equal(model.bounds_, [(10, 20), (0, 1)])
     with pytest.raises(ValueError, match="has the columns"):
         model.fit(frame, f=f1, bounds={"p": (0, 1), "r": (0, 1)})

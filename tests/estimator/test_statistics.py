@@ -58,6 +58,13 @@ def test_probabilities_and_quantiles_of_several_outputs():
     assert_allclose(model.probability(above={"b": 10**0.2}), [1, 0.8], rtol=1e-3)
 
 
+def test_any_other_predictor_is_sampled():
+    model = fit(lambda X: np.column_stack([X[:, 0], X[:, 0]]), cube(1), 9)
+    model._predictor.kinds = "grid", "other"
+    model._predictor.predict = lambda X, n_threads=1: np.column_stack([X[:, 0], X[:, 0] ** 2])
+    assert_allclose([model.mean(), model.variance()], [[1 / 2, 1 / 3], [1 / 12, 4 / 45]], rtol=1e-4)
+
+
 def test_a_tail_to_which_many_inputs_add_a_little():
     model = fit(lambda X: X.sum(axis=1) / 10, [NORMAL] * 100, 250)
     assert model.quantile(1e-4) == pytest.approx(NORMAL.ppf(1e-4), rel=0.01)
@@ -127,6 +134,8 @@ def test_statistics_at_extreme_scales(size):
     assert model.quantile(0.5) / size == pytest.approx(np.e, rel=1e-3)
     assert model.probability(below=size * np.e) == pytest.approx(0.5, abs=1e-3)
     assert model.score(X, size * (f(X) + 1)) == pytest.approx(r2_score(f(X) + 1, f(X)))
+    with pytest.warns(RuntimeWarning, match="does not fit in a float"):
+        model.variance()
     wide = fit(lambda x: 1 / size, [(0, size)] * 2, 10)
     assert wide.integrate() / size == pytest.approx(1)
 

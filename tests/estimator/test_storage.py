@@ -95,7 +95,9 @@ def test_a_version_1_cache_still_serves_its_functions(tmp_path, monkeypatch):
         functools.partial(simulator.response, gain=1.0),
         simulator.Model([1.0]),
     ):
-        assert_array_equal(CachedFunction(f, path, version="a")(simulator.POINTS), expected)
+        assert_array_equal(
+            CachedFunction(f, path, version="a", verify=False)(simulator.POINTS), expected
+        )
 
 
 def test_import_compiles_nothing_and_needs_no_writable_folder(tmp_path):
