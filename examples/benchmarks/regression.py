@@ -24,6 +24,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from threadpoolctl import threadpool_limits
 
 from skhpgsg import HPSparseGridRegressor
 from skhpgsg.problems import f0, f1, f2, f3
@@ -113,19 +114,25 @@ def accuracy() -> None:
         print_row(case.name, case.n_inputs, *(f"{error:.1e}" for error in errors))
 
 
-def cost_of(n_rows: int) -> tuple[float, float, int]:
-    trial(MODELS["skhpgsg"], CASES[1], 200)  # loads the kernels
-    error, seconds = trial(MODELS["skhpgsg"], CASES[3], n_rows)
+def cost_of(name: str, n_rows: int) -> tuple[float, float, int]:
+    with threadpool_limits(1):
+        trial(MODELS[name], CASES[1], 200)  # loads the kernels
+        error, seconds = trial(MODELS[name], CASES[3], n_rows)
     return error, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
 
 
 def cost() -> None:
     start_table(
-        "Cost on f1 with 10 inputs and 5% noise", "rows", "error", "fit, s", "peak memory, MB"
-    )
+        "Cost on f1 with 10 inputs and 5% noise, beside gradient boosting", "rows", "error",
+        "boosting's", "fit, s", "over boosting's", "peak memory, MB", "over boosting's",
+    )  # fmt: skip
     for n_rows in (5000, 100_000, 200_000):
-        with ProcessPoolExecutor(1, max_tasks_per_child=1) as process:
-            print_row(f"{n_rows:,}", *process.submit(cost_of, n_rows).result())
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as processes:
+            names = ["skhpgsg", "gradient boosting"] * 3  # in turns, each in a fresh process
+            runs = np.array(list(processes.map(cost_of, names, [n_rows] * len(names))))
+        (error, seconds, memory), peers_error = np.median(runs[::2], axis=0), runs[1, 0]
+        _, slower, larger = np.median(runs[::2] / runs[1::2], axis=0)
+        print_row(f"{n_rows:,}", error, peers_error, seconds, slower, round(memory), larger)
 
 
 if __name__ == "__main__":

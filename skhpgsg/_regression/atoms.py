@@ -14,17 +14,19 @@ from .._core.jit import Array
 from .._core.settings import Settings
 from .._grid.basis import inverse_offsets
 from .._grid.tree import (
+    HALF_WIDTH,
     MAX_DEGREE,
     axis_of,
     child_of,
     level_of,
     pack,
+    parent_of,
     position_of,
     support_of,
 )
 
-# Columns of Atoms.shapes.
-AXIS, POWER, DEGREE, POSITION, INVERSES = range(5)
+# Columns of Atoms.shapes. An atom is zero at START and STOP, and beyond them.
+AXIS, POWER, DEGREE, POSITION, START, STOP, INVERSES = range(7)
 
 # The surpluses of x^k, level by level, where each level's degree equals the level.
 _POWER_SURPLUSES: dict[int, list[list[float]]] = {
@@ -66,13 +68,16 @@ class Atoms(list[Atom]):
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False
         self._numbers: dict[tuple[int, int, bool], int] = {}
+        self._parents: dict[Term, set[Knot]] = {}
+        self.levels: list[int] = []
+        self._axes: list[int] = []
         self._successors: dict[int, list[int]] = {}
         self._knots: dict[Term, dict[Knot, tuple[tuple[int, ...], float]]] = {}
         self._shapes = np.empty((0, INVERSES + MAX_DEGREE))
         self.openers = [self._openers(axis) for axis in range(len(unit))]
 
     def axis(self, atom: int) -> int:
-        return axis_of(self[atom].factor)
+        return self._axes[atom]
 
     def successors(self, atom: int) -> list[int]:
         """Return the atoms that may take this one's place in a new term."""
@@ -103,13 +108,25 @@ class Atoms(list[Atom]):
             }
         return self._knots[term]
 
+    def parents(self, term: Term) -> set[Knot]:
+        """Return the knots one level coarser than a term's finest, along each of its axes."""
+        if term not in self._parents:
+            knot = tuple(self[atom].factor for atom in term)
+            self._parents[term] = {
+                knot[:slot] + (parent_of(factor),) * (level_of(factor) > 1) + knot[slot + 1 :]
+                for slot, factor in enumerate(knot)
+            }
+        return self._parents[term]
+
     @property
     def shapes(self) -> Array:
         """The table from which the kernels evaluate the atoms."""
         if new := self[len(self._shapes) :]:
             factors, degrees, is_power, _ = np.array(new, np.int64).T
             rows = np.zeros((len(new), self._shapes.shape[1]))
-            rows[:, :INVERSES] = np.c_[axis_of(factors), is_power, degrees, position_of(factors)]
+            rows[:, :START] = np.c_[axis_of(factors), is_power, degrees, position_of(factors)]
+            radii = np.where(is_power, np.inf, HALF_WIDTH[level_of(factors)])
+            rows[:, [START, STOP]] = rows[:, [POSITION]] + np.outer(radii, [-1, 1])
             inverses = inverse_offsets(factors, degrees)
             rows[:, INVERSES : INVERSES + inverses.shape[1]] = inverses
             self._shapes = np.vstack([self._shapes, rows])
@@ -187,4 +204,6 @@ class Atoms(list[Atom]):
         number = self._numbers.setdefault(atom[:3], len(self))
         if number == len(self):
             self.append(atom)
+            self.levels.append(level_of(atom.factor))
+            self._axes.append(axis_of(atom.factor))
         return number

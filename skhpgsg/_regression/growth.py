@@ -14,18 +14,25 @@ from .._core.settings import Settings
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
 from .._grid.placement import deepest_levels
-from .._grid.tree import level_of, parent_of
 from .atoms import Atoms, Knot, Term
+from .design import Design
 from .prior import Prior
 from .ridge import Basis, Ridge, best_alpha
 from .sample import Sample
 from .scout import Scout
 
 MAX_TERMS = 2000
-_ENTRIES_PER_ROW = 400  # of the design matrix, for many rows: bounds time and memory
+_ENTRIES_PER_ROW = 700  # that the terms may take to tabulate, for many rows: bounds the time
 _MAX_ROUNDS = 60
 _GROWTH = 0.4  # terms added in a round, per term present
-_PATIENCE, _PROGRESS = 3, 0.99  # stop after so many rounds that miss this factor on the best score
+# Many rows support bolder first rounds, which saves passes over them and reaches fine terms sooner.
+_ROWS_PER_ADDITION, _LEAST_ADDITIONS = 1000, (8, 80)
+
+# Growth stops after so many rounds in which the score fell by less than a share, and by less than
+# what it charges for the terms.
+_PATIENCE, _PROGRESS = 3, 0.01
+# The score of a large design is too steady to stall by chance, and its rounds cost seconds.
+_LARGE_DESIGN, _PATIENCE_IF_LARGE, _PROGRESS_IF_LARGE = 10**7, 1, 0.005  # the first in entries
 # For the deviation. More of either make it finer, and the dump and its prediction larger.
 _N_DRAWS, _KEPT_RESIDUALS = 24, 2000
 
@@ -69,9 +76,10 @@ class Growth:
         self._box, self._sample, self._max_knots = box, sample, max_knots or np.inf
         self._learns, self._scale = alpha is None, 1e-3 if alpha is None else alpha
         self._atoms = Atoms(sample.unit, deepest_levels(box), settings)
+        self._design = Design(sample, self._atoms)
         self._prior = Prior(self._atoms)
-        self._scout = Scout(sample, self._atoms, self._prior, settings)
-        self._fit = Ridge(Basis.from_columns(sample, {}), np.empty(0))
+        self._scout = Scout(self._design, self._atoms, self._prior, settings)
+        self._fit = Ridge(Basis.empty(self._design), np.empty(0))
         w_max = 0 if settings.w_max is None else settings.w_max
         never = np.full(len(sample.scale), np.inf)
         self._smallest = np.divide(w_max, sample.scale, out=never, where=sample.scale > 0)
@@ -82,13 +90,24 @@ class Growth:
         with _thread_pools().limit(limits=1, user_api="blas"):
             return self._run()
 
+    @property
+    def _is_large(self) -> bool:
+        return self._design.n_entries > _LARGE_DESIGN
+
     def _run(self) -> DataFit:
         exact = 1e-20 * self._fit.misfit
         sizes, errors = [], []
         best_score, n_stale = np.inf, 0
         for number in range(_MAX_ROUNDS):
             fit = self._fit
-            n_stale = 0 if fit.cross_validation < _PROGRESS * best_score else n_stale + 1
+            shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
+            patience, progress = (
+                (_PATIENCE_IF_LARGE, _PROGRESS_IF_LARGE)
+                if self._is_large
+                else (_PATIENCE, _PROGRESS)
+            )
+            progress = min(progress, 2 * fit.determined.sum() / self._sample.count)
+            n_stale = 0 if fit.cross_validation < (1 - progress) * best_score else n_stale + 1
             if fit.cross_validation < best_score:
                 best_score, best_round = fit.cross_validation, number
                 best = _Snapshot(
@@ -98,12 +117,11 @@ class Growth:
                     fit.residuals,
                 )
             sizes.append(1 + len(self._knots(fit.basis.terms)))
-            shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
             errors.append(self._sample.scale * np.sqrt(shares * fit.cross_validation))
             if n_stale >= _PATIENCE - 1 and self._atoms.free_degrees():
                 self._scout.forget_moves()
                 n_stale -= 1
-            if n_stale == _PATIENCE or fit.misfit <= exact or not self._grow():
+            if n_stale >= patience or fit.misfit <= exact or not self._grow():
                 break
         reason = "max_knots" if self._is_full else "cross_validation"
         deviation = self._conclude(best, errors[best_round])
@@ -115,16 +133,17 @@ class Growth:
         """Add the best candidates, drop what they make useless, and refit."""
         fit, atoms = self._fit, self._atoms
         present = fit.basis.terms
-        count = min(max(8, int(_GROWTH * len(present))), max(1, int(self._sample.count / 20)))
-        n_rows, n_entries = fit.basis.design.shape[1], fit.basis.design.nnz
+        least = np.clip(self._sample.count // _ROWS_PER_ADDITION, *_LEAST_ADDITIONS)
+        count = int(min(max(least, _GROWTH * len(present)), max(1, self._sample.count / 20)))
+        n_rows, n_entries = len(self._sample.root_weights), self._design.n_entries
         room = MAX_TERMS - len(present) if n_entries < _ENTRIES_PER_ROW * max(n_rows, 10**5) else 0
         if count > room:
             self._is_full, count = True, room
-        found = self._scout.shortlist(fit, self._scale, max(3 * count, 150)) if count else {}
-        if not found:
+        self._design.adapt_to(present)
+        terms = self._scout.shortlist(fit, self._scale, max(3 * count, 150)) if count else []
+        if not terms:
             return False
-        shortlist = Basis.from_columns(self._sample, found)
-        terms, products = shortlist.terms, shortlist.products_with(fit.basis)
+        shortlist = fit.measure(terms)
         knots = self._knots(present)
 
         def admit(number: int) -> bool:
@@ -137,22 +156,22 @@ class Growth:
 
         handicaps = self._handicaps(terms, present)
         picks, gains = fit.best_additions(
-            shortlist, products, self._penalties(terms), handicaps, count, self._smallest, admit
+            shortlist, self._penalties(terms), handicaps, count, self._smallest, admit
         )
+        if self._is_large:  # in a small design, a second look is cheap and sometimes pays
+            self._scout.reject({terms[i] for i in np.flatnonzero(gains < 0)})
         gains[picks] = -np.inf
-        runners_up = {terms[i]: found[terms[i]] for i in np.argsort(-gains)[: max(count, 16)]}
+        runners_up = [terms[i] for i in np.argsort(-gains)[: max(count, 16)]]
 
-        basis = fit.basis.joined(shortlist.subset(picks), products[picks])
-        del fit.basis.design, shortlist, found  # these matrices are the bulk of the memory
+        basis = fit.basis.joined(shortlist, picks)
         self._fit = trial = Ridge(basis, self._penalties(basis.terms))
         kept = trial.survivors(
             self._rivals(basis.terms), self._smallest, self._handicaps(basis.terms, basis.terms)
         )
         dropped = np.setdiff1d(np.arange(len(basis.terms)), kept)
-        runners_up |= {basis.terms[i]: basis.columns[i] for i in dropped}
+        runners_up += [basis.terms[i] for i in dropped]
         self._scout.remember(runners_up, limit=100 + len(kept) // 2)
 
-        del basis.design
         basis = basis.subset(kept)
         if self._learns and len(kept):
             squares = (trial.coefficients**2).sum(axis=1) * self._scale / trial.noise
@@ -166,12 +185,7 @@ class Growth:
         interactions = Counter(tuple(map(atoms.axis, term)) for term in present)
         handicaps = np.full(len(terms), _PLAIN)
         for number, term in enumerate(terms):
-            knot = tuple(atoms[atom].factor for atom in term)
-            for slot, factor in enumerate(knot):
-                coarser = (parent_of(factor),) if level_of(factor) > 1 else ()
-                handicaps[number] += _PER_MISSING_PARENT * (
-                    knot[:slot] + coarser + knot[slot + 1 :] not in knots
-                )
+            handicaps[number] += _PER_MISSING_PARENT * len(atoms.parents(term) - knots)
             others = interactions[tuple(map(atoms.axis, term))] - (terms is present)
             handicaps[number] += _NEW_INTERACTION * (len(term) > 1 and others == 0)
         return handicaps

@@ -5,77 +5,72 @@ of the noise, less Occam's factor for the term and less a handicap that the call
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from .._core.jit import Array
 from .atoms import Term
-from .columns import Column, inner_products, stack
+from .design import Design
 from .sample import Sample
 
 _HYSTERESIS = 0.5  # of a gain: a term that only just got in is not thrown out at once
 # In rows. A term that the others nearly match on the rows is free to differ wildly elsewhere.
 _MIN_NOVELTY = 0.3
+_CANCELLATION = 1e-7  # a difference this far below its terms is not trusted
 _JITTER = 1e-12  # of the sample count: keeps the normal equations positive definite
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Basis:
-    """Terms with their columns. The intercept is implicit: the Gram matrix is centred."""
+    """Terms with their columns' products. The intercept is implicit: the Gram matrix is centred."""
 
-    sample: Sample
+    design: Design
     terms: list[Term]
-    columns: list[Column]
     gram: Array
     sums: Array  # each column's product with the constant
+    with_targets: Array
 
     @classmethod
-    def from_columns(cls, sample: Sample, columns: dict[Term, Column]) -> "Basis":
-        basis = cls(sample, list(columns), list(columns.values()), np.empty(0), np.empty(0))
-        basis.sums = basis.design @ sample.root_weights
-        basis.gram = basis.products_with(basis)
-        return basis
+    def empty(cls, design: Design) -> "Basis":
+        return cls(design, [], np.empty((0, 0)), np.empty(0), design.sample.targets.T[:0])
 
-    @cached_property
-    def design(self) -> sparse.csr_array:
-        """One row per term."""
-        return stack(self.columns, len(self.sample.root_weights))
+    @property
+    def sample(self) -> Sample:
+        return self.design.sample
 
     @property
     def squares(self) -> Array:
         return self.gram.diagonal()
-
-    def products_with(self, other: "Basis") -> Array:
-        products = inner_products(self.design, other.design)
-        return products - np.outer(self.sums, other.sums) / self.sample.count
 
     def least_penalties(self) -> Array:
         """Damp the terms that rest on a row or two, however small the noise is on average."""
         return _JITTER * self.sample.count + (self.squares < 10) / np.maximum(self.squares, 1) ** 2
 
     def subset(self, kept: Array) -> "Basis":
-        terms, columns = [self.terms[i] for i in kept], [self.columns[i] for i in kept]
-        return replace(
-            self,
-            terms=terms,
-            columns=columns,
-            gram=self.gram[np.ix_(kept, kept)],
-            sums=self.sums[kept],
+        terms, gram = [self.terms[i] for i in kept], self.gram[np.ix_(kept, kept)]
+        return Basis(self.design, terms, gram, self.sums[kept], self.with_targets[kept])
+
+    def joined(self, shortlist: "Shortlist", picks: Array) -> "Basis":
+        other, products = shortlist.basis.subset(picks), shortlist.with_basis[picks]
+        return Basis(
+            self.design,
+            self.terms + other.terms,
+            np.block([[self.gram, products.T], [products, other.gram]]),
+            np.append(self.sums, other.sums),
+            np.vstack([self.with_targets, other.with_targets]),
         )
 
-    def joined(self, other: "Basis", products: Array) -> "Basis":
-        """`products` is other.products_with(self)."""
-        gram = np.block([[self.gram, products.T], [products, other.gram]])
-        return Basis(
-            self.sample,
-            self.terms + other.terms,
-            self.columns + other.columns,
-            gram,
-            np.append(self.sums, other.sums),
-        )
+
+class Shortlist(NamedTuple):
+    """Terms that might join a fit, and their columns' products with the fit's."""
+
+    basis: Basis
+    with_basis: Array
+    with_residuals: Array
 
 
 def best_alpha(basis: Basis, precisions: Array) -> float:
@@ -85,7 +80,7 @@ def best_alpha(basis: Basis, precisions: Array) -> float:
         basis.gram * np.outer(scale, scale), driver="evd", check_finite=False
     )
     eigenvalues = np.maximum(eigenvalues, 0)
-    squares = ((vectors.T @ (scale[:, None] * (basis.design @ sample.targets.T))) ** 2).sum(axis=1)
+    squares = ((vectors.T @ (scale[:, None] * basis.with_targets)) ** 2).sum(axis=1)
     alphas = eigenvalues.max() * np.logspace(-13, 1, 85)[:, None]
     damped = eigenvalues + alphas
     total = (sample.targets**2).sum()
@@ -109,13 +104,9 @@ class Ridge:
             basis.gram + np.diag(self.penalties), lower=True, check_finite=False
         )
         self.whitener = linalg.lapack.dtrtri(lower, lower=True)[0] if len(lower) else lower
-        self.coefficients = self.whitener.T @ (self.whitener @ (basis.design @ sample.targets.T))
+        self.coefficients = self.whitener.T @ (self.whitener @ basis.with_targets)
         self.intercept = -basis.sums @ self.coefficients / sample.count
-        fitted = (basis.design.T @ self.coefficients).T + np.outer(
-            self.intercept, sample.root_weights
-        )
-        self.residuals = np.ascontiguousarray(sample.targets - fitted)
-        self.misfit = float((self.residuals**2).sum())
+        self.misfit = self._misfit()
 
         self._variances = (self.whitener**2).sum(axis=0)
         self.determined = np.clip(1 - self.penalties * self._variances, 1e-9, 1)
@@ -124,16 +115,42 @@ class Ridge:
         )
         self.noise = max(self.misfit / max(sample.count - 1 - self.determined.sum(), 1), 1e-300)
 
+    @cached_property
+    def residuals(self) -> Array:
+        basis, sample = self.basis, self.basis.sample
+        fitted = basis.design.times(basis.terms, self.coefficients)
+        return sample.targets - fitted - np.outer(self.intercept, sample.root_weights)
+
+    def _misfit(self) -> float:
+        """Take it from the normal equations, unless that would leave too few digits."""
+        basis, squares = self.basis, (self.coefficients**2).sum(axis=1)
+        total = (basis.sample.targets**2).sum()
+        misfit = total - (self.coefficients * basis.with_targets).sum() - self.penalties @ squares
+        if misfit < _CANCELLATION * (
+            total + (basis.squares + basis.sums**2 / basis.sample.count) @ squares
+        ):
+            misfit = (self.residuals**2).sum()
+        return float(misfit)
+
     def draw_errors(self, count: int) -> Array:
         """Draw the errors of the intercept and the coefficients, under noise of deviation 1."""
         normal = np.random.default_rng(0).standard_normal((1 + len(self.whitener), count))
         errors, n_rows = self.whitener.T @ normal[1:], self.basis.sample.count
         return np.vstack([normal[0] / np.sqrt(n_rows) - self.basis.sums @ errors / n_rows, errors])
 
+    def measure(self, terms: list[Term]) -> Shortlist:
+        basis, sample = self.basis, self.basis.sample
+        vectors = np.vstack([sample.root_weights, sample.targets, self.residuals])
+        gram, with_basis, with_vectors = basis.design.products(terms, basis.terms, vectors)
+        sums, (with_targets, with_residuals) = with_vectors[:, 0], np.hsplit(with_vectors[:, 1:], 2)
+        gram -= np.outer(sums, sums) / sample.count
+        with_basis -= np.outer(sums, basis.sums) / sample.count
+        own = Basis(basis.design, terms, gram, sums, with_targets)
+        return Shortlist(own, with_basis, with_residuals)
+
     def best_additions(
         self,
-        shortlist: Basis,
-        products: Array,
+        shortlist: Shortlist,
         penalties: Array,
         handicaps: Array,
         count: int,
@@ -145,11 +162,11 @@ class Ridge:
         Returns the picks and every term's gain before the first pick. A pick must pass `admit`,
         and its coefficient must reach `smallest` for some output.
         """
-        whitened = products @ self.whitener.T
-        outside = shortlist.gram - whitened @ whitened.T  # the part outside the current span
-        penalties = penalties + shortlist.least_penalties()
+        whitened = shortlist.with_basis @ self.whitener.T
+        outside = shortlist.basis.gram - whitened @ whitened.T  # the part outside the current span
+        penalties = penalties + shortlist.basis.least_penalties()
         outside[np.diag_indices_from(outside)] += penalties
-        norms, pulls = outside.diagonal().copy(), shortlist.design @ self.residuals.T
+        norms, pulls = outside.diagonal().copy(), shortlist.with_residuals.copy()
         is_open = np.ones(len(norms), bool)
         directions = np.empty((count, len(norms)))
         picks: list[int] = []

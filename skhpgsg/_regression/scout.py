@@ -6,10 +6,9 @@ from .._core.jit import Array
 from .._core.settings import Settings
 from .._grid.tree import HALF_WIDTH, level_of
 from .atoms import Atoms, Term
-from .columns import Column, make_column, rate_successors
+from .design import Design
 from .prior import Prior
 from .ridge import Ridge
-from .sample import Sample
 
 _MIN_SQUARES = 0.3  # of a column: a term that the rows barely touch could swing freely
 _MAX_KNOTS_PER_TERM = 64
@@ -18,48 +17,40 @@ _MIN_NEW_AXES = 6
 
 
 class Scout:
-    def __init__(self, sample: Sample, atoms: Atoms, prior: Prior, settings: Settings) -> None:
-        self._sample, self._atoms, self._prior, self._settings = sample, atoms, prior, settings
-        self._root = Column(np.arange(sample.unit.shape[1], dtype=np.int32), sample.root_weights)
+    def __init__(self, design: Design, atoms: Atoms, prior: Prior, settings: Settings) -> None:
+        self._design, self._sample = design, design.sample
+        self._atoms, self._prior, self._settings = atoms, prior, settings
+        self._rejected: set[Term] = set()
         self._axes: list[int] = []
         self._moves: dict[Term, Array] = {}
-        self._lines: dict[Term, Column] = {}
-        self._remembered: dict[Term, Column] = {}
+        self._remembered: list[Term] = []
 
-    def remember(self, columns: dict[Term, Column], limit: int) -> None:
+    def remember(self, terms: list[Term], limit: int) -> None:
         """Go on looking beyond these terms: one may be useless itself, and its successor not."""
-        older = [(term, column) for term, column in self._remembered.items() if term not in columns]
-        self._remembered = dict([*columns.items(), *older][:limit])
+        self._remembered = list(dict.fromkeys(terms + self._remembered))[:limit]
+
+    def reject(self, terms: set[Term]) -> None:
+        """Keep these off the next shortlist: a close look has just found them wanting."""
+        self._rejected = terms
 
     def forget_moves(self) -> None:
         self._moves = {}
 
-    def shortlist(self, fit: Ridge, penalty_scale: float, count: int) -> dict[Term, Column]:
+    def shortlist(self, fit: Ridge, penalty_scale: float, count: int) -> list[Term]:
         atoms = self._atoms
-        present = dict(zip(fit.basis.terms, fit.basis.columns, strict=True))
+        present = set(fit.basis.terms)
         self._choose_axes(fit)
-        parents = {(): self._root} | self._lines | self._remembered | present
-        terms = list(parents)
+        lines = [(atoms.openers[axis][0],) for axis in self._axes]
+        terms = list(dict.fromkeys([(), *lines, *self._remembered, *fit.basis.terms]))
         self._moves = {term: self._moves_from(term) for term in terms}
         moves = np.vstack(list(self._moves.values()))
         ends = np.cumsum([0, *map(len, self._moves.values())])
         owner = np.repeat(np.arange(len(terms)), np.diff(ends))
 
-        sums, shapes = np.zeros((len(moves), 2 + len(fit.residuals))), atoms.shapes
-        for column, first, last in zip(parents.values(), ends, ends[1:], strict=False):
-            rate_successors(
-                shapes,
-                self._sample.unit,
-                fit.residuals,
-                *column,
-                moves[first:last],
-                sums[first:last],
-            )
+        squares, sums = self._design.rate_moves(terms, moves, ends, fit.residuals)
         # A parent that is in the fit already covers its successor's overlap with it.
-        overlap = [
-            (not t or t in present) / (c.values @ c.values + 1e-300) for t, c in parents.items()
-        ]
-        norms = np.maximum(sums[:, 0] - sums[:, 1] ** 2 * np.array(overlap)[owner], 0)
+        overlap = np.divide([not term or term in present for term in terms], squares + 1e-300)
+        norms = np.maximum(sums[:, 0] - sums[:, 1] ** 2 * overlap[owner], 0)
         by_atom = self._prior.log_precision_of_atoms()
         precisions = self._prior.precisions(terms, individual=False)[owner]
         norms += penalty_scale * precisions * np.exp(by_atom[moves[:, 1]] - by_atom[moves[:, 0]])
@@ -69,19 +60,16 @@ class Scout:
         if self._settings.strategy == "kink":
             scores *= self._suits_kink_rule(moves[:, 1], sums[:, 2:] / norms[:, None])
 
-        found: dict[Term, Column] = {}
+        found: dict[Term, None] = {}
+        barred = present | self._rejected
         for move in np.argsort(-scores)[: np.count_nonzero(scores)]:
             parent, (old, new) = terms[owner[move]], moves[move].tolist()
             term = tuple(sorted({*parent, new} - {old}, key=atoms.axis))
-            if (
-                term not in present
-                and term not in found
-                and atoms.n_knots(term) <= _MAX_KNOTS_PER_TERM
-            ):
-                found[term] = parents.get(term) or self._column(term, parents[parent].rows)
+            if term not in barred and atoms.n_knots(term) <= _MAX_KNOTS_PER_TERM:
+                found[term] = None
                 if len(found) == count:
                     break
-        return found
+        return list(found)
 
     def _suits_kink_rule(self, new: Array, coefficients: Array) -> Array:
         """Allow a hat where its slope would jump by over w_kink, and a polynomial elsewhere."""
@@ -112,8 +100,6 @@ class Scout:
             ranked = [*used.tolist(), *sorted(axes, key=lambda axis: -sway[axis])]
             axes = sorted(list(dict.fromkeys(ranked))[:_MAX_AXES])
         if axes != self._axes:
-            lines = [(self._atoms.openers[axis][0],) for axis in axes]
-            self._lines = {line: self._column(line, self._root.rows) for line in lines}
             self._axes, self._moves = axes, {}
 
     def _moves_from(self, term: Term) -> Array:
@@ -121,18 +107,10 @@ class Scout:
         if term in self._moves:
             return self._moves[term]
         atoms = self._atoms
-        levels = {-1: 0} | {atom: level_of(atoms[atom].factor) for atom in term}
+        levels = {-1: 0} | {atom: atoms.levels[atom] for atom in term}
         room = self._settings.q_max - sum(levels.values())
         unused = set(self._axes if term else range(len(atoms.openers))) - set(map(atoms.axis, term))
         moves = [(old, new) for old in term for new in atoms.successors(old)]
         moves += [(-1, new) for axis in sorted(unused) for new in atoms.openers[axis]]
-        moves = [
-            (old, new) for old, new in moves if level_of(atoms[new].factor) - levels[old] <= room
-        ]
+        moves = [(old, new) for old, new in moves if atoms.levels[new] - levels[old] <= room]
         return np.array(moves, np.int64).reshape(-1, 2)
-
-    def _column(self, term: Term, rows: Array) -> Column:
-        sample = self._sample
-        return make_column(
-            self._atoms.shapes, np.array(term), sample.unit, sample.root_weights, rows
-        )
