@@ -55,7 +55,7 @@ def as_constant(value: Any) -> bytes | None:
     if issubclass(kind, PurePath):
         return digest("path", os.fspath(value))
     if issubclass(kind, types.ModuleType):
-        return None if is_own_module(value) else digest("module", value.__name__)
+        return None if is_own_module(value) else digest("module", str(vars(value).get("__name__")))
     if issubclass(kind, type | types.FunctionType) and (name := library_name(value)):
         return digest("library", name)
     return None

@@ -17,7 +17,6 @@ from .bytecode import digest
 from .origins import library_name
 from .reach import Reach
 
-_MAX_OBJECTS = 50_000  # more would check data further from f, and delay each parallel fit
 _STARTED = time.time()
 
 
@@ -41,7 +40,7 @@ class Manifest:
     """Hashes of the globals that f uses in the user's importable modules."""
 
     def __init__(self, f: Any) -> None:
-        reach = Reach(f, limit=_MAX_OBJECTS)
+        reach = Reach(f, glance=True)
         self._python, self._written = sys.implementation.cache_tag, reach.written
         self._summaries: dict[tuple[str, str], _Summary] = {}
         places = {
@@ -81,7 +80,7 @@ def _summarise(module: str, name: str, written: Collection[str]) -> _Summary | N
     names = getattr(sys.modules.get(module), "__dict__", {})
     if module in ("__main__", "__mp_main__") or name not in names:
         return None  # a script's definitions travel whole
-    reach = Reach(names[name], follow_globals=False, limit=_MAX_OBJECTS)
+    reach = Reach(names[name], follow_globals=False, glance=True)
     codes = [node.code for node in reach.nodes if node.code is not None]
     if not reach.is_complete or any(code.is_instrumented for code in codes):
         return None

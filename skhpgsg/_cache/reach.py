@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .bytecode import Code, digest
-from .contents import SCALARS, as_constant, read_contents
+from .contents import SCALARS, Contents, as_constant, read_contents
 from .origins import import_own
 
 MAX_OBJECTS = 300_000  # some seconds of reading; an array or a list of numbers is one object
+_OBJECTS_AT_A_GLANCE, _NUMBERS_AT_A_GLANCE = 20_000, 1_000_000  # in all, and in one array
 _SORTING_DEPTH = 6  # members of a set that are alike this far down come in any order
 _DATA = (*SCALARS, np.generic, np.ndarray, list, tuple, dict, set, deque)
 _READS_ANY_NAME = {"getattr", "vars", "__dict__", "attrgetter", "asdict", "astuple", "eval"}
@@ -45,10 +46,14 @@ class Entry(NamedTuple):
 
 
 class Reach:
-    """The graph. Of a module it holds only the globals that some code in it names."""
+    """The graph. Of a module it holds only the globals that some code in it names.
 
-    def __init__(self, root: Any, follow_globals: bool = True, limit: int = MAX_OBJECTS) -> None:
-        self._follow_globals = follow_globals
+    A `glance` is cheap and harmless: it imports nothing, and leaves out what is large or far.
+    """
+
+    def __init__(self, root: Any, follow_globals: bool = True, glance: bool = False) -> None:
+        self._follow_globals, self._glance = follow_globals, glance
+        limit = _OBJECTS_AT_A_GLANCE if glance else MAX_OBJECTS
         self._known: dict[int, tuple[Any, Node | bytes]] = {}  # holds values, so ids stay theirs
         self._waiting: deque[Node] = deque()
         self._names: set[str] = set()
@@ -119,7 +124,12 @@ class Reach:
         return self.namespaces[id(names)]
 
     def _read(self, node: Node) -> None:
-        contents = read_contents(node.value)
+        is_array = issubclass(type(node.value), np.ndarray)
+        try:
+            is_skipped = self._glance and is_array and node.value.size > _NUMBERS_AT_A_GLANCE
+            contents = Contents("large") if is_skipped else read_contents(node.value)
+        except Exception:  # an object's own hooks can raise anything
+            contents = Contents(type(node.value).__qualname__, is_unreadable=True)
         node.label, node.code = digest(contents.label), contents.code
         node.is_unordered, node.is_unreadable = contents.is_unordered, contents.is_unreadable
         node.edges = {k: self._find(v) for k, v in (contents.parts | contents.variables).items()}
@@ -134,6 +144,8 @@ class Reach:
         node.edges["(globals)"] = namespace = self._namespace(f.__globals__, f)
         self._follow_names(namespace, f.__globals__, code.globals)
         for statement in sorted(code.imports):
+            if self._glance and statement[0] not in sys.modules:
+                continue
             if (module := import_own(*statement, f.__globals__)) is not None:
                 node.edges[repr(statement)] = self._find(module)
 

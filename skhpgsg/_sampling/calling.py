@@ -60,8 +60,9 @@ class Failure:
             error = copy.copy(self.error)
         except Exception:
             error = RuntimeError(f"{type(self.error).__name__}: {self.error}")
-        frames = "".join(traceback.format_tb(self.error.__traceback__))
-        error.add_note(f"Traceback in the worker:\n{frames}")
+        if frames := "".join(traceback.format_tb(self.error.__traceback__)):
+            notes = getattr(error, "__notes__", [])  # the copy shares this list
+            error.__notes__ = [*notes, f"Traceback in the worker:\n{frames}"]
         return Failure, (self.rows, error)
 
 

@@ -38,9 +38,9 @@ class Parcel:
         except FAILURES as error:
             failure = Unusable(
                 f"f cannot be loaded in a worker: {error!r}. Install or copy what f imports to "
-                "the workers, mend its unpickling, or run it in this process with n_jobs=1."
+                "the workers, mend its unpickling, or fit without workers."
             )
-            # A definition that is new here is missing from a worker's old module.
+            # The cause may be an old module that lacks a new definition.
             refuse_other_code(self._manifest.compare())
             return Outcome(rows, convention, failures=[Failure(rows, failure)])
         if self._token not in _compared:
@@ -81,5 +81,5 @@ def _pickle(f: Function, by_reference: bool) -> bytes:
         raise Unusable(
             f"f cannot be pickled for the workers: {error!r}. Create locks, files and "
             'connections inside f, or use threads: joblib.parallel_config(backend="threading"), '
-            "or n_jobs=1."
+            "or fit without workers."
         ) from error

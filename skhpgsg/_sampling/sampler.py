@@ -17,8 +17,9 @@ from .labels import BadReply, BadShape
 from .messages import WorkerDied, describe_failure, describe_point, nothing_worked
 from .ordering import OutputOrder
 from .parcel import OtherCode, Unusable
+from .pools import choose_workers
 from .verification import verify
-from .workers import Task, choose_workers
+from .workers import Task
 
 _SECONDS_PER_TASK = 0.1  # quicker calls travel in groups
 _MAX_FAILURES_AT_FIRST = 32
@@ -210,7 +211,7 @@ class Sampler:
         except WorkerDied as crash:
             raise EvaluationError(
                 "f cannot be loaded in a worker, which dies before any call. Look for the cause "
-                "in the workers' output, or run f in this process with n_jobs=1."
+                "in the workers' output, or fit without workers."
             ) from crash.__cause__
         self._has_loaded = True
 

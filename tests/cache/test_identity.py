@@ -358,7 +358,7 @@ def test_deep_data_is_read_to_the_bottom(path):
 
 
 def test_too_many_objects_need_a_name(path, monkeypatch):
-    monkeypatch.setattr(identity, "Reach", functools.partial(reach.Reach, limit=100))
+    monkeypatch.setattr(reach, "MAX_OBJECTS", 100)
     f = closure([[1] for _ in range(200)])
     with pytest.raises(ValueError, match="name="):
         CachedFunction(f, path)

@@ -159,3 +159,14 @@ def test_told_values_are_put_in_order():
     assert read_labelled(table["b"], 2)[1] is None
     with pytest.raises(ValueError, match=r"y holds the outputs \['b', 'a'\]"):
         read_labelled(table, 2, ["a", "c"])
+
+
+def test_a_function_that_could_take_names_but_got_an_array_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"as one array.*put \* before"):
+        sample(lambda load, length=2.0: load * length, NAMES)
+
+    def annotated(load: float, length: float = 2.0):
+        return load * length
+
+    for f in (annotated, lambda load, length=2.0: math.exp(0) * float(load) * length):
+        assert_allclose(sample(f, NAMES)[0][:, 0], POINTS.prod(axis=1))

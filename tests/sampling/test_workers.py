@@ -158,10 +158,16 @@ def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
             os.kill(os.getpid(), 9)
         return np.exp(x[0]) * ballast[0]
 
+    def deadly_and_logged(x):
+        with log.open("a") as file:
+            file.write(".")
+        return deadly(x)
+
+    log, deadly = tmp_path / "calls", deadly_at(0.25)
     plant = simulator(PLANT.format(1, 1))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "200s"}),  # slow restarts
         LocalCluster(n_workers=0, silence_logs=100, **options) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
@@ -176,7 +182,8 @@ def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
         with pytest.warns(UserWarning, match="no workers. Waiting"):
             model = fit(f, cube(1), 12)
         with pytest.warns(FailedPointsWarning):
-            survivor = fit(deadly_at(0.25), cube(1), 12, on_error="skip")
+            survivor = fit(deadly_and_logged, cube(1), 12, on_error="skip")
+        assert len(log.read_text()) == 11 + 2
         with pytest.raises(EvaluationError, match=r"^f cannot be loaded.*no_such_solver"):
             fit(Unloadable(), cube(1), 12, on_error="skip")
         assert fit(plant.f, cube(1), 3).predict([[1]]) == 1
