@@ -137,13 +137,18 @@ class CachedFunction:
         state = {each: getattr(self, each) for each in ("f", "path", "version", "name", "verify")}
         # A search's workers must find the same values, though their f is only a copy.
         automatic = None if self.name else self._automatic_name()
-        return state | {"automatic": automatic, "manifest": Manifest(self.f), "key": self._old_key}
+        return state | {
+            "automatic": automatic,
+            "manifest": tuple(Manifest.of(self.f)),
+            "key": self._old_key,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.f, self.path, self.version = state["f"], state["path"], state["version"]
         self.name, self.verify = state.get("name"), state.get("verify", True)
         self._start()
-        self._old_key, sender = state["key"], state.get("manifest")
+        self._old_key = state["key"]
+        sender = Manifest(*state["manifest"]) if "manifest" in state else None
         if sender is not None and sender.compare().any:
             self._sender = sender
         elif state.get("automatic") is not None:

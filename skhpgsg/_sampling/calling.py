@@ -15,17 +15,13 @@ import numpy as np
 from .._core.jit import Array
 from .._core.ledger import Labels
 from .arguments import Function, Keywords
-from .labels import BadReply, BadShape, as_reals, split_batch, split_point
+from .labels import BadField, BadReply, BadShape, as_reals, split_batch, split_point
 
 # What a function raises when it is handed one point in place of a batch, or the reverse.
 _SHAPE_ERRORS = (AssertionError, IndexError, TypeError, ValueError)
 # Wrapped command-line tools report a failure with sys.exit.
 FAILURES = (Exception, SystemExit)
 _RAVEL = "A point's outputs must form a vector, whose predictions you can reshape: ravel them"
-
-
-class _Field(BadReply):
-    """The outputs of one point have two axes or more."""
 
 
 @dataclass(frozen=True)
@@ -196,7 +192,7 @@ def _find_convention(f: Function, point: Array, outcome: Outcome) -> None:
 def _doubt(error: BaseException) -> int:
     """Rank an error by how likely it is to stem from calling f the wrong way."""
     if isinstance(error, BadReply):
-        return 3 if isinstance(error, BadShape) else int(isinstance(error, _Field))
+        return 3 if isinstance(error, BadShape) else int(isinstance(error, BadField))
     return 4 if isinstance(error, IndexError) else 2 * isinstance(error, _SHAPE_ERRORS)
 
 
@@ -220,7 +216,7 @@ def _call_point(f: Function, point: Array, rows: Array) -> Reply:
     if values.size == 0:
         raise BadShape("no values for one point. Return a number or a vector")
     if values.size != max(values.shape, default=1):
-        raise _Field(f"shape {values.shape} for one point. {_RAVEL} with .ravel()")
+        raise BadField(f"shape {values.shape} for one point. {_RAVEL} with .ravel()")
     return Reply(rows, values.reshape(1, -1), labels)
 
 
@@ -230,7 +226,9 @@ def _call_batch(f: Function, points: Array, rows: Array) -> Reply:
     if n == 1 and values.ndim == 0:
         values = values[None]
     if values.ndim > 2 and len(values) == n:
-        raise _Field(f"shape {values.shape} for a batch of {n}. {_RAVEL} with .reshape(len(X), -1)")
+        raise BadField(
+            f"shape {values.shape} for a batch of {n}. {_RAVEL} with .reshape(len(X), -1)"
+        )
     if values.ndim not in (1, 2) or len(values) != n or values.size == 0:
         raise BadShape(
             f"shape {values.shape} for a batch of {n}. Return shape ({n},) or "

@@ -18,6 +18,10 @@ class BadShape(BadReply):
     """The shape is wrong, which may only mean that f was called the wrong way."""
 
 
+class BadField(BadReply):
+    """The outputs of one point are more than a vector."""
+
+
 def read_labelled(
     y: Any, n_points: int, order: Sequence[str] | None = None
 ) -> tuple[Any, list[str] | None]:
@@ -65,8 +69,9 @@ def split_point(reply: Any) -> tuple[Any, Labels | None]:
     entries = _entries(reply)
     for name, entry in entries.items():
         if entry.size != 1:
-            raise BadShape(
-                f"shape {entry.shape} under {name!r} for one point. Give each number its own label"
+            raise BadField(
+                f"shape {entry.shape} under {name!r} for one point. Give each number its own "
+                "label, or ravel all into one vector"
             )
     return np.array([entry.item() for entry in entries.values()]), Labels(tuple(entries), True)
 

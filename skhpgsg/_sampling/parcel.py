@@ -29,10 +29,11 @@ class Parcel:
 
     def __init__(self, f: Function, by_reference: bool = False) -> None:
         self.data = _pickle(f, by_reference)
-        self._manifest, self._token = Manifest(f), uuid.uuid4().hex
+        self._manifest, self._token = Manifest.of(f), uuid.uuid4().hex
 
     def run(self, points: Array, rows: Array, convention: Convention, stop: bool) -> Outcome:
         """Do a task in a worker. Raises OtherCode, at which joblib starts new workers."""
+        self._manifest.expect_imports()
         try:
             (f,) = pickle.loads(self.data)
         except FAILURES as error:

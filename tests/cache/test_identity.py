@@ -9,6 +9,7 @@ import functools
 import importlib
 import itertools
 import logging
+import pickle
 import re
 import sqlite3
 import sys
@@ -388,3 +389,14 @@ def test_the_key_that_dumps_hold_is_unchanged():
     if sys.version_info[:2] != (3, 11):
         pytest.skip("the key holds bytecode")
     assert identity.code_key(simulator.response) == stored._finished_for
+
+
+@pytest.mark.parametrize("module", ["model", "__main__"])
+def test_a_pickle_from_before_an_edit_gets_no_old_values(module, path, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, types.ModuleType(module))
+    names = vars(sys.modules[module])
+    exec("K = 2\ndef f(x): return K * x[0]", names)
+    assert CachedFunction(names["f"], path)([1]) == 2
+    stored = pickle.dumps(CachedFunction(names["f"], path, verify=False))
+    for names["K"] in (2, 3):
+        assert pickle.loads(stored)([1]) == names["K"]

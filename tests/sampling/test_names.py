@@ -149,6 +149,11 @@ def test_a_field_is_refused_with_advice(f):
     assert "vectorized" not in str(caught.value)
 
 
+def test_a_dict_of_vectors_is_refused_with_advice():
+    with pytest.raises(EvaluationError, match=r"\(3,\) under 'p'.*ravel"):
+        sample(lambda load, length: {"p": np.ones(3) * float(load)}, NAMES)
+
+
 def test_told_values_are_put_in_order():
     table = pd.DataFrame({"b": [2, 4], "a": [1, None]})
     for y in (table, table.convert_dtypes(), table.to_dict("list"), [{"b": 2, "a": 1}, np.nan]):

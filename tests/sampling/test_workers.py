@@ -116,6 +116,14 @@ def test_sys_exit_in_a_signal_handler_still_ends_the_program():
 
 
 PLANT = "K = {}\ndef scale(t): return {} * K * t\ndef f(x): return scale(x[0])\n"
+BUSY_PLANT = """
+import os
+PID, calls = os.getpid(), []
+def scale(t): return t
+def f(x):
+    calls.append((PID, len(calls)))
+    return scale(x[0])
+"""
 
 
 def test_loky_workers_never_run_an_old_module(simulator, tmp_path):
@@ -164,7 +172,7 @@ def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
         return deadly(x)
 
     log, deadly = tmp_path / "calls", deadly_at(0.25)
-    plant = simulator(PLANT.format(1, 1))
+    simulator("")  # workers take the path to it as they start
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         dask.config.set({"distributed.deploy.lost-worker-timeout": "200s"}),  # slow restarts
@@ -186,8 +194,11 @@ def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
         assert len(log.read_text()) == 11 + 2
         with pytest.raises(EvaluationError, match=r"^f cannot be loaded.*no_such_solver"):
             fit(Unloadable(), cube(1), 12, on_error="skip")
-        assert fit(plant.f, cube(1), 3).predict([[1]]) == 1
-        with pytest.raises(EvaluationError, match=r"old version of plant\.scale.*restart"):
+        plant = simulator(BUSY_PLANT)  # newer than the worker, but not outdated
+        for _ in range(2):
+            with pytest.warns(UserWarning, match=r"plant\.PID, which has another value"):
+                assert fit(plant.f, cube(1), 3).predict([[1]]) == 1
+        with pytest.raises(EvaluationError, match=r"old version of .*plant\.scale.*restart"):
             fit(simulator(PLANT.format(1, 50)).f, cube(1), 3)
     assert marker.exists() and survivor.failed_points_.tolist() == [[0.25]]
     assert_same_model(model, fit(deadly_at(), cube(1), 12))
