@@ -19,7 +19,7 @@ from .candidates import Picks, Ranking
 from .steering import Steering, holds
 from .survey import NOTHING, take_survey
 
-_GROWTH, _MAX_GROWTH, _MIN_BATCH = 0.15, 0.6, 16
+_GROWTH, _MIN_BATCH = 0.15, 16
 _LARGE_GRID = 2000  # beyond this, f is cheap or has many workers: both favour fewer batches
 
 # Probes of each kind: by the size of the grid, and before any claim of convergence.
@@ -80,7 +80,7 @@ class BestFirstBuilder(Builder):
 
         test_idle_at: float = self.n_knots + _KNOTS_BEFORE_IDLE_TEST
         while not self.budget.exhausted:
-            growth = min(_GROWTH * max(1, self.n_knots / _LARGE_GRID) ** 0.3, _MAX_GROWTH)
+            growth = _GROWTH * max(1, self.n_knots / _LARGE_GRID) ** 0.3
             count = max(_MIN_BATCH, int(growth * self.n_knots))
             picks = self._ranking.pick(self._survey, count, self._margin * self._strictness)
             if self.n_knots >= test_idle_at or (len(picks.knots) == 0 and test_idle_at < inf):
