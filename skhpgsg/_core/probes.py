@@ -7,6 +7,9 @@ from .box import Box
 from .jit import Array
 
 _SOBOL_BITS = 18  # scrambling more is slow; random lower bits keep the probes off the knots
+_WEAK_TREND = 0.05  # of the strongest; the regime in a corner may well run against such a one
+# Which of four bits flip each weak input. Any two of 15 then meet in all four ways.
+_FLIP_CODES = np.array([1, 2, 4, 15, 3, 5, 14, 7, 11, 13, 6, 9, 10, 12, 8])
 
 
 class Probes:
@@ -25,6 +28,7 @@ class Probes:
         self._stock = [self._draw(engine, 64) for engine in self._engines]
         self.points = np.empty((0, n_inputs))
         self.held_out = np.empty(0, bool)
+        self.known = np.empty(0, bool)  # given by the user, so not spread evenly
         self.values = np.empty((0, 1))
         self._asked = [0, 0]
         self._aimed = self.points
@@ -49,10 +53,12 @@ class Probes:
 
     def aim(self, points: Array, moved: Array) -> None:
         """Add steering probes to the next batch: these points, at random on the `moved` axes."""
-        anywhere = self._jitter.uniform(-1, 1, points.shape)
-        if self._box.cdfs is not None:
-            anywhere = self._place((anywhere + 1) / 2)
-        self._aimed = np.where(moved, anywhere, points)
+        self._aimed = np.where(moved, self.anywhere(len(points)), points)
+
+    def anywhere(self, count: int) -> Array:
+        """Return random points that follow the inputs' distributions."""
+        points = self._jitter.uniform(-1, 1, (count, self._box.n_inputs))
+        return points if self._box.cdfs is None else self._place((points + 1) / 2)
 
     def has_asked_for(self, count: int) -> bool:
         return min(self._asked) >= count
@@ -67,6 +73,14 @@ class Probes:
             self.values = np.concatenate([self.values.reshape(-1, values.shape[1]), values[good]])
             self.points = np.concatenate([self.points, points[good]])
             self.held_out = np.append(self.held_out, held_out[good])
+            self.known = np.append(self.known, np.zeros(len(good), bool))
+
+    def adopt(self, points: Array, values: Array) -> None:
+        """Begin with known rows, which steer in the place of as many fresh probes."""
+        if len(points):
+            self.points, self.values = points, values
+            self.held_out, self.known = np.zeros(len(points), bool), np.ones(len(points), bool)
+            self._asked[0] = len(points)
 
     def release_held_out(self) -> None:
         """Let the held-out probes steer. The next `top_up` replaces them."""
@@ -80,3 +94,26 @@ class Probes:
     def _place(self, shares: Array) -> Array:
         offsets = self._box.quantiles(shares) - self._below
         return offsets / np.where(offsets < 0, self._below, 1 - self._below)
+
+
+def trend_corners(points: Array, values: Array, count: int) -> Array:
+    """Return up to `count` corners of [-1, 1]^d at which f may be extreme, the likeliest first.
+
+    `values` is (n, n_outputs), without NaN. An output's linear trend points to two opposite
+    corners. Inputs with next to no trend go all high, all low, and then in mixed patterns. The
+    outputs take turns.
+    """
+    centred = values - values.mean(axis=0)
+    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    slopes = np.linalg.lstsq(points - points.mean(axis=0), centred)[0].T
+    weak = np.abs(slopes) <= _WEAK_TREND * np.abs(slopes).max(axis=1, keepdims=True)
+    up, varies = np.where(weak, 1.0, np.sign(slopes)), np.ptp(points, axis=0) > 0
+    weak &= varies
+    ranks = np.where(weak, np.abs(slopes), np.inf).argsort(axis=1).argsort(axis=1)
+    codes = _FLIP_CODES[ranks % len(_FLIP_CODES)] * weak
+    flips = [np.zeros_like(weak), weak, *(np.bitwise_count(codes & m) % 2 for m in range(1, 16))]
+    highs = [np.where(flip, -up, up) for flip in flips]
+    highs[2:2] = [np.ones_like(up)]
+    corners = np.reshape([[high, -high] for high in highs], (-1, points.shape[1]))
+    corners[:, ~varies] = 1
+    return corners[np.sort(np.unique(corners, axis=0, return_index=True)[1])[:count]]

@@ -53,17 +53,26 @@ class Thresholds:
     """Per output, in the units of f, given the values seen so far."""
 
     spread: Array
-    noise: Array  # a smaller surplus may be rounding alone
+    noise: Array  # a smaller surplus may be rounding or noise alone
     w_max: Array
     w_kink: Array
     unit: Array  # makes outputs comparable: w_max, or its default where that is 0
 
     @classmethod
     def from_range(
-        cls, settings: Settings, lowest: Array, highest: Array, spread: Array | None = None
+        cls,
+        settings: Settings,
+        lowest: Array,
+        highest: Array,
+        spread: Array | None = None,
+        floors: Array | float = 0.0,
     ) -> "Thresholds":
-        """`spread` replaces the whole range where not all values matter alike."""
+        """`spread` replaces the whole range where not all values matter alike.
+
+        `floors` are the sizes below which f's own noise hides a surplus.
+        """
         whole, noise = spread_and_noise(lowest, highest)
+        noise = np.maximum(noise, floors)
         spread = whole if spread is None else spread
         default = np.maximum(AUTO_W_MAX * spread, noise)
         w_max = default

@@ -12,6 +12,7 @@ from .._grid.interpolant import Interpolant
 from .._grid.placement import deepest_levels
 from .._grid.tree import axis_of, child_of, coordinates, level_of, pack, spread_over_axes
 from . import degrees
+from .faces import Faces
 from .failures import smooth_over_failures
 from .kinks import mark_kinks
 from .surpluses import sum_terms
@@ -40,11 +41,14 @@ class Builder:
             "highest": (degrees.FIXED, settings.p_max),
         }[settings.strategy]
         self.history: list[tuple[int, int, Array]] = []  # calls, knots, error per output
-        self.has_failures = False
+        self.has_failures = self._has_new_failures = False
         self.extremes = np.empty((0, 1))
         self.noise: Array | None = None  # its deviation per output, once refinement has met it
         self.n_knots = 0  # with a value or a failure
-        self._weighted_spread = WeightedSpread()
+        self._weighted_spread, self._faces = WeightedSpread(), Faces(box, budget)
+        self._spread: Array | None = None
+        self._floors: Array | float = 0.0
+        self._stand_ins = np.empty(0, np.int64)  # knots with a value from inside a failing face
 
     def refine(self) -> Steps[StopReason]:
         raise NotImplementedError
@@ -53,24 +57,53 @@ class Builder:
     def has_values(self) -> bool:
         return len(self.extremes) > 0
 
-    def evaluate(self, knots: Array, probes: Array | None = None) -> Steps[tuple[Array, Array]]:
-        """Request probes and knots as one batch.
+    def evaluate(
+        self, knots: Array, probes: Array | None = None, ahead: int = 0
+    ) -> Steps[tuple[Array, Array]]:
+        """Request knots and probes as one batch, with the probes behind the first `ahead` knots.
 
         Returns the knots that the budget covered, and the values at the probes that it covered.
         """
-        unit = coordinates(self.table.columns.factors[knots], self.box.n_inputs)
-        n_probes = 0 if probes is None else len(probes)
-        if probes is not None and n_probes:
-            unit = np.concatenate([probes, unit])
-        values = yield from self.budget.request(self.box.to_user(unit))
-        self._widen_range(unit[: len(values)], values)
-        probe_values, values = values[:n_probes], values[n_probes:]
+        knots, probe_values = yield from self._request(knots, probes, ahead)
+        self.n_knots += len(knots)
+        return knots, probe_values
+
+    def mend_faces(self, error: Array | None = None) -> Steps[bool]:
+        """After a batch is absorbed, try its failed faces from inside. Say if knots got values."""
+        if not (self._has_new_failures and self.has_values) or self.budget.exhausted:
+            return False
+        self.note_progress(error)  # the model is usable while the user answers
+        failed = yield from self._faces.examine(self.table, self.thresholds)
+        mended, _ = yield from self._request(failed)
+        if len(mended):
+            self.absorb(mended, mended)
+        return len(mended) > 0
+
+    def _request(
+        self, knots: Array, probes: Array | None = None, ahead: int = 0
+    ) -> Steps[tuple[Array, Array]]:
+        unit = at_knots = coordinates(self.table.columns.factors[knots], self.box.n_inputs)
+        behind = ahead
+        if probes is not None and len(probes):
+            unit, behind = np.concatenate([unit[:ahead], probes, unit[ahead:]]), ahead + len(probes)
+        values = yield from self._faces.request(unit)
+        # A corner counts towards the range only as a knot, so that a look at it loosens no w_max.
+        counted = np.ones(len(unit), bool)
+        counted[ahead:behind] = (unit[ahead:behind] % 1).any(axis=1)
+        self._widen_range(unit[: len(values)], values, counted[: len(values)])
+        probe_values, values = (
+            values[ahead:behind],
+            np.concatenate([values[:ahead], values[behind:]]),
+        )
         knots, failed = knots[: len(values)], np.isnan(values[:, 0])
         self.table.columns.status[knots] = np.where(failed, FAILED, KEPT)
         if self.has_values:
             self.table.columns.values[knots] = values
-        self.n_knots += len(knots)
-        self.has_failures |= bool(failed.any())
+        if self._faces.any_fails:
+            moved = self._faces.moves(at_knots[: len(knots)])
+            self._stand_ins = np.append(self._stand_ins, knots[moved & ~failed])
+        self._has_new_failures = bool(failed.any())
+        self.has_failures |= self._has_new_failures
         return knots, probe_values
 
     def absorb(self, new: Array, affected: Array) -> None:
@@ -142,14 +175,26 @@ class Builder:
         """Return the held-out probes in the box's coordinates, and f less the grid at them."""
         return np.empty((0, self.box.n_inputs)), np.empty((0, self.extremes.shape[1]))
 
+    def ignore_below(self, floors: Array) -> None:
+        """From now on, put a surplus or residual below its output's floor down to noise."""
+        self._floors = floors
+        self.thresholds = self._thresholds_above(floors)
+
+    @property
+    def is_held_back_by_noise(self) -> bool:
+        return bool((self._floors > self._thresholds_above(0.0).w_max).any())
+
     def note_progress(self, error: Array | None = None) -> None:
         if self.has_values:
             error = np.full(self.extremes.shape[1], np.nan) if error is None else error
-            n_knots = np.count_nonzero(self.table.columns.status == KEPT)
+            status = self.table.columns.status
+            n_knots = np.count_nonzero(status == KEPT) - (status[self._stand_ins] == KEPT).sum()
+            if self.history and self.history[-1][0] == self.budget.n_used:
+                self.history.pop()
             self.history.append((self.budget.n_used, int(n_knots), error))
 
     def freeze(self) -> tuple[Interpolant, Array]:
-        """Return the interpolant and f at its knots, with NaN where f failed."""
+        """Return the interpolant and f at its knots, with NaN where f failed or was not called."""
         columns, knots = self.table.columns, self.table.having(FAILED)
         width = max(1, int(columns.sizes[knots].max()))
         interpolant = Interpolant(
@@ -158,8 +203,8 @@ class Builder:
             columns.degrees[knots, :width],
             columns.surpluses[knots],
         )
-        failed = columns.status[knots, None] == FAILED
-        return interpolant, np.where(failed, np.nan, columns.values[knots])
+        unknown = (columns.status[knots] == FAILED) | np.isin(knots, self._stand_ins)
+        return interpolant, np.where(unknown[:, None], np.nan, columns.values[knots])
 
     def predict_unit(self, unit: Array) -> Array:
         columns = self.table.columns
@@ -169,25 +214,28 @@ class Builder:
         )
         return out + columns.surpluses[0]
 
-    def _widen_range(self, unit: Array, values: Array) -> None:
-        succeeded = ~np.isnan(values[:, 0])
-        values, spread = values[succeeded], None
+    def _widen_range(self, unit: Array, values: Array, counted: Array) -> None:
+        succeeded = ~np.isnan(values[:, 0]) & (counted | (not self.has_values))
+        values = values[succeeded]
         if len(values) == 0:
             return
         if self.box.cdfs is not None:
             relevance = self.weights.relevance_at(unit[succeeded]).prod(axis=1)
-            spread = self._weighted_spread.add(relevance, values)
+            self._spread = self._weighted_spread.add(relevance, values)
         if self.has_values:
             inside = (self.extremes[0] <= values) & (values <= self.extremes[1])
-            if spread is None and inside.all():
+            if self._spread is None and inside.all():
                 return
             values = np.vstack([values, self.extremes])
         else:
             self.table.set_n_outputs(values.shape[1])
             self.table.columns.surpluses[0] = values[0]  # stands in, should the root have failed
         self.extremes = np.array([values.min(axis=0), values.max(axis=0)])
+        self.thresholds = self._thresholds_above(self._floors)
+
+    def _thresholds_above(self, floors: Array | float) -> Thresholds:
         lowest, highest = self.extremes
-        self.thresholds = Thresholds.from_range(self.settings, lowest, highest, spread)
+        return Thresholds.from_range(self.settings, lowest, highest, self._spread, floors)
 
     def _steps_from(self, parents: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in chunks, each parent beside each factor that makes a child of it."""

@@ -34,6 +34,7 @@ class DimensionwiseBuilder(Builder):
             if fresh:
                 knots, _ = yield from self.evaluate(np.concatenate(list(fresh.values())))
                 self.absorb(knots, knots)
+                yield from self.mend_faces()
                 self.note_progress()
                 if self.budget.exhausted:
                     return "max_evals"
@@ -51,9 +52,11 @@ class DimensionwiseBuilder(Builder):
                         heapq.heappush(waiting, (not forced, -scores.sum(), levels, active))
             if not waiting:
                 return limit or "w_max"
-            _, _, levels, active = heapq.heappop(waiting)
-            expanded[levels] = active
-            fresh = dict(self._forward_neighbours(levels, expanded))
+            fresh = {}
+            while waiting and sum(map(len, fresh.values())) < (self.settings.batch_size or 1):
+                _, _, levels, active = heapq.heappop(waiting)
+                expanded[levels] = active
+                fresh.update(self._forward_neighbours(levels, expanded))
 
     def _indicators(self, knots: Array) -> Array:
         if not self.has_values:

@@ -17,6 +17,7 @@ class LevelwiseBuilder(Builder):
         for level_sum in range(self.settings.q_max + 1):
             active, _ = yield from self.evaluate(batch)
             self.absorb(active, self.by_level(active))
+            yield from self.mend_faces()
             if self.has_values:
                 magnitudes = self.magnitudes(active)
                 significant = (magnitudes >= 1) | self.settings.spends_budget

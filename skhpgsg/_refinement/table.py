@@ -72,6 +72,11 @@ class KnotTable:
         _find_all(self.index, hashes, knots)
         return knots
 
+    def has_value(self, hashes: Array) -> Array:
+        """Say which hashes are of knots that have been evaluated."""
+        knots = self.find(hashes)
+        return (knots >= 0) & (self.columns.status[knots] != EMPTY)
+
     def having(self, lowest_status: int) -> Array:
         return np.flatnonzero(self.columns.status[: self.size] >= lowest_status)
 
@@ -113,6 +118,11 @@ def first_occurrences(knots: Array) -> Array:
 
 def in_order_without_repeats(knots: Array) -> Array:
     return knots[first_occurrences(knots)]
+
+
+def knot_hashes(factors: Array) -> Array:
+    """Return the hashes of knots that are given as rows of factors."""
+    return np.bitwise_xor.reduce(hashes_of(factors), axis=1)
 
 
 def hashes_of(factors: Array) -> Array:

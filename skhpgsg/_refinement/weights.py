@@ -24,6 +24,7 @@ class Weights:
     """
 
     def __init__(self, box: Box) -> None:
+        self.is_even = box.cdfs is None and bool(np.isnan(box.breakpoints).all())
         if box.cdfs is None:
             self.norms, self.relevance = box.side_weights(), np.ones((box.n_inputs, 2))
             self._by_cell = None

@@ -10,31 +10,32 @@ from ..._core.jit import Array
 from ..._core.probes import Probes
 from ..._core.settings import Settings, StopReason
 from ..._grid.placement import knots_among
-from ..._grid.tree import HALF_WIDTH, coordinates, level_of
+from ..._grid.tree import coordinates
 from .. import degrees
 from ..builder import Builder
-from ..table import FAILED, in_order_without_repeats
-from ..weights import entry_of
+from ..table import EMPTY, FAILED, in_order_without_repeats
 from .candidates import Picks, Ranking
-from .steering import Steering, holds
+from .convergence import Convergence, within_margin
+from .corners import Corners
+from .estimate import estimate_error
+from .filling import fill
+from .known import Known
+from .noise import NoiseWatch
+from .steering import Steering
 from .survey import NOTHING, take_survey
 
 _GROWTH, _MIN_BATCH = 0.15, 16
 _LARGE_GRID = 2000  # beyond this, f is cheap or has many workers: both favour fewer batches
 
-# Probes of each kind: by the size of the grid, and before any claim of convergence.
-_PROBES_PER_ROOT, _MAX_PROBES, _FIRST_PROBES_AT = 0.55, 256, 16
-_PROBES_TO_CONVERGE, _PROBES_IF_FLAT = 32, 96
-
-# In multiples of w_max. Estimates are rough, and so is an RMS over a few dozen probes.
-_SURPLUS_MARGIN, _PROBE_MARGIN = 0.3, 0.25
+_PROBES_PER_ROOT, _MAX_PROBES, _FIRST_PROBES_AT = 0.55, 256, 16  # of each kind, by the knots
 _UNEXPLAINED = 2.0  # a probe's share of the squared error, over the batch's expected squared gain
-_STEERED_SHARE = 0.2
+_STEERED_SHARE, _STEERED_TO_KNOWN = 0.2, 0.6  # of a batch; many rows show a thin feature for sure
 _KNOTS_BEFORE_IDLE_TEST = 150
-_RECENT = 0.12  # the share of the knots, latest first, that the error estimate looks at
-_DEVIATIONS_PER_SPREAD, _MAX_STRICTNESS = 3.0, 0.1
+# The share of the knots, latest first, that the error estimate looks at: more once a corner has
+# shown what the probes miss.
+_RECENT, _RECENT_AFTER_SURPRISE = 0.12, 0.3
 
-_L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basis function, by level
+_NO_KNOTS = np.empty(0, np.int64)
 
 
 class BestFirstBuilder(Builder):
@@ -49,12 +50,14 @@ class BestFirstBuilder(Builder):
 
     def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
         super().__init__(box, settings, budget)
-        self._ranking = Ranking(self)
+        self._ranking, self._corners = Ranking(self), Corners(self)
         self._probes = Probes(self.box, self.settings.seed)
-        self._steering = Steering(self)
-        self._margin = 0.0 if self.settings.spends_budget else _SURPLUS_MARGIN
-        self._strictness = 1.0
-        self._latest = np.empty(0, np.int64)
+        self._steering = Steering(self, self._probes, self._sample)
+        self._convergence = Convergence(self, self._probes)
+        self._known = Known(self, self._probes, self._sample)
+        self._latest = _NO_KNOTS
+        self._recent = _RECENT
+        self._error: Array | None = None
 
     def held_out_errors(self) -> tuple[Array, Array]:
         probes = self._probes
@@ -64,25 +67,15 @@ class BestFirstBuilder(Builder):
         return self.box.to_user(points), probes.values[probes.held_out] - self.predict_unit(points)
 
     def refine(self) -> Steps[StopReason]:
-        root = np.zeros(1, np.int64)
-        level = self.children(root)
-        yield from self._add(np.append(root, level))
-        level_sum = 1
-        while len(level) and (level_sum < self.settings.q_min or not self.has_values):
-            if self.budget.exhausted:
-                return "max_evals"
-            level, level_sum = self.children(level), level_sum + 1
-            yield from self._add(level)
-        if not self.has_values:
-            return "max_evals" if self.budget.exhausted else "q_max"
-        if not self.max_levels.any():
-            return "w_max"  # the box is a point
-
+        if (reason := (yield from self._start())) is not None:
+            return reason
+        noise = NoiseWatch(self, self._probes, self._sample)
         test_idle_at: float = self.n_knots + _KNOTS_BEFORE_IDLE_TEST
         while not self.budget.exhausted:
+            self._corners.plan(self._error, self._survey.importance)
             growth = _GROWTH * max(1, self.n_knots / _LARGE_GRID) ** 0.3
             count = max(_MIN_BATCH, int(growth * self.n_knots))
-            picks = self._ranking.pick(self._survey, count, self._margin * self._strictness)
+            picks = self._ranking.pick(self._survey, count, self._convergence.least_surplus)
             if self.n_knots >= test_idle_at or (len(picks.knots) == 0 and test_idle_at < inf):
                 test_idle_at = inf
                 yield from self._test_idle_inputs()
@@ -90,55 +83,118 @@ class BestFirstBuilder(Builder):
                 yield from self._add_picks(picks, count)
             elif (reason := (yield from self._try_to_stop(count))) is not None:
                 return reason
+            yield from self._watch(noise)
         # A warm start with other settings may not have come by all the knots that are paid for.
         if len(unused := self.budget.unused_points()):
             paid = self.table.insert(knots_among(self.box, unused, self.settings.q_max))
-            yield from self._add(paid, with_probes=False)
+            yield from self._add_paid(paid)
+            self.note_progress(self._error)
         return "max_evals"
 
-    def _add(self, knots: Array, n_probes: int = 0, with_probes: bool = True) -> Steps[None]:
-        size = self.n_knots + len(knots)
-        if size >= _FIRST_PROBES_AT and with_probes:
+    def _start(self) -> Steps[StopReason | None]:
+        """Evaluate whole levels up to q_min, and on until f has a value. Take in the known rows."""
+        root = np.zeros(1, np.int64)
+        first = np.append(root, self.children(root))
+        known = self._known.take_in(first)
+        # A large first batch has room for the probes that convergence will need.
+        room = 0 if self.settings.spends_budget else (self.settings.batch_size or 0) // 6
+        n_probes = min(room, self._convergence.n_probes)
+        yield from self._add(np.concatenate([root, known, first[1:]]), n_probes)
+        for level_sum in range(1, self.settings.q_max):
+            if self.budget.exhausted or (level_sum >= self.settings.q_min and self.has_values):
+                break
+            knots = self.table.having(FAILED)  # known rows and a filled batch may be ahead
+            level = knots[self.table.columns.level_sums[knots] == level_sum]
+            yield from self._add(self.children(level))
+        if not self.has_values:
+            return "max_evals" if self.budget.exhausted else "q_max"
+        return None if self.max_levels.any() else "w_max"  # the box is a point
+
+    def _add(self, knots: Array, n_probes: int = 0, trials: Array | None = None) -> Steps[Array]:
+        """Evaluate one batch: any trial points, the probes and corners that are due, and knots.
+
+        Returns the values at the trial points.
+        """
+        batch_size = self.settings.batch_size or 0
+        size = self.n_knots + max(len(knots), batch_size)
+        if size >= _FIRST_PROBES_AT:
             n_probes = max(n_probes, min(int(_PROBES_PER_ROOT * size**0.5), _MAX_PROBES))
+        probes = self._probes.top_up(n_probes)
+        corners = self._corners.top_up(self._probes)
+        trials = probes[:0] if trials is None else trials
+        ahead = 0 if self.n_knots else len(knots)  # a tiny budget should buy knots, not probes
+        others, fillers = np.concatenate([trials, probes, corners]), None
+        if batch_size and len(knots) + len(others):
+            knots, fillers = self._fill(knots, batch_size - len(others))
         self.table.link()
-        new, probe_values = yield from self.evaluate(knots, self._probes.top_up(n_probes))
-        self._probes.receive(probe_values)
-        if not self.has_values or len(new) + len(probe_values) == 0:
-            return
-        everything = self.by_level(self.table.having(FAILED))
+        new, values = yield from self.evaluate(knots, others, ahead)
+        at_trials, at_probes = values[: len(trials)], values[len(trials) :][: len(probes)]
+        self._probes.receive(at_probes)
+        self._corners.receive(values[len(trials) + len(probes) :])
+        if not self.has_values:
+            return at_trials
+        if len(new) + len(at_probes):
+            self._take_stock(new)
+        if (yield from self.mend_faces(self._error)):
+            self._take_stock(_NO_KNOTS)
+        if fillers is not None:
+            self._ranking.learn(fillers.among(new), self._survey)
+        if self._error is not None and len(surprises := self._corners.surprises(self._error)):
+            self._recent = _RECENT_AFTER_SURPRISE
+            yield from self._add_paid(surprises)
+        self.note_progress(self._error)
+        return at_trials
+
+    def _fill(self, knots: Array, calls: int) -> tuple[Array, Picks | None]:
+        """Return knots enough for so many calls, and the picks from which any were added."""
+        free, picks = np.append(self._known.hashes, self._corners.hashes), None
+        if self.history and calls > 0 and len(knots) < calls + len(free):
+            picks = self._ranking.pick(self._survey, calls + min(len(free), calls), 0.0)
+        filled = fill(self, knots, calls, picks, free)
+        return filled, picks and picks.among(filled[len(knots) :])
+
+    def _add_paid(self, knots: Array) -> Steps[None]:
+        """Take in knots whose points have been called already."""
+        if len(knots := knots[self.table.columns.status[knots] == EMPTY]):
+            self.table.link()
+            new, _ = yield from self.evaluate(knots)
+            self._take_stock(new)
+
+    def _sample(self, points: Array) -> Steps[Array]:
+        """Return the values at trial points, with NaN beyond the budget."""
+        values = np.full((len(points), len(self.thresholds.unit)), np.nan)
+        paid = yield from self._add(_NO_KNOTS, trials=points)
+        values[: len(paid)] = paid
+        return values
+
+    def _take_stock(self, new: Array) -> None:
+        """Settle the surpluses, and renew the survey, the residuals and the error estimate."""
+        everything, probes = self.by_level(self.table.having(FAILED)), self._probes
         self.absorb(new, everything)
+        mark_kinks = self.rule == degrees.HINDSIGHT
         self._survey = take_survey(
-            self.table,
-            everything,
-            self.thresholds,
-            self.weights.norms,
-            self.rule == degrees.HINDSIGHT,
+            self.table, everything, self.thresholds, self.weights.norms, mark_kinks
         )
-        if len(self._probes.points):
-            self._residuals = self._probes.values - self.predict_unit(self._probes.points)
+        if len(probes.points):
+            self._residuals = probes.values - self.predict_unit(probes.points)
+            self._residuals[self._known.disbelieved] = 0
         else:
             self._residuals = np.empty((0, len(self.thresholds.unit)))
-        self._latest = np.append(self._latest, new)[-max(int(_RECENT * self.n_knots), 1) :]
-        self.note_progress(self._estimate_error())
+        self._latest = np.append(self._latest, new)[-max(int(self._recent * self.n_knots), 1) :]
+        held_out, self._error = self._residuals[probes.held_out], None
+        if len(held_out):
+            self._error = estimate_error(held_out, self.table.columns, self._latest, self.weights)
+            if probes.known[0]:
+                self._error = np.maximum(self._error, self._known.error(self._residuals))
 
-    def _estimate_error(self) -> Array | None:
-        """Return the larger of the held-out probes' RMS error and the latest knots' effect.
-
-        A few probes tend to miss an error that sits on a kink. The knots do not, and what the
-        latest leaves changed is about as much as is left.
-        """
-        held_out = self._residuals[self._probes.held_out]
-        if len(held_out) == 0:
-            return None
-        columns, knots = self.table.columns, self._latest[self._latest > 0]
-        children = columns.children[knots]
-        has_children = (children > 0) & (columns.status[children] >= FAILED)
-        knots = knots[~has_children.any(axis=(1, 2))]
-        factors = columns.factors[knots]
-        norms = _L2_NORMS[level_of(factors)] * entry_of(self.weights.norms, factors)
-        norms = np.prod(norms, axis=1, where=factors != 0)
-        effect = _norm(columns.surpluses[knots] * norms[:, None])
-        return np.maximum(_norm(held_out) / np.sqrt(len(held_out)), effect)
+    def _watch(self, noise: NoiseWatch) -> Steps[None]:
+        if self.budget.exhausted:
+            return
+        if (yield from noise.watch(self._residuals, self._latest, self._survey.importance)):
+            self.noise = noise.deviations
+            self.ignore_below(noise.floors_to_apply())
+            self._take_stock(_NO_KNOTS)
+            self.note_progress(self._error)
 
     def _add_picks(self, picks: Picks, count: int) -> Steps[None]:
         """Add the picks, less a share for a probe whose error they would not account for."""
@@ -146,11 +202,14 @@ class BestFirstBuilder(Builder):
         misses = self.thresholds.magnitudes(self._residuals) * steering
         worst, batch = misses.max(initial=0), picks.knots
         explained = _UNEXPLAINED * steering.sum() * (picks.gains @ picks.gains)
-        if worst > self._margin * self._strictness and worst**2 > explained:
-            steered = yield from self._steer(int(misses.argmax()), ceil(_STEERED_SHARE * count))
+        if worst > self._convergence.least_surplus and worst**2 > explained:
+            probe = int(misses.argmax())
+            share = _STEERED_TO_KNOWN if self._probes.known[probe] else _STEERED_SHARE
+            steered = yield from self._steer(probe, ceil(share * count))
+            steered = _NO_KNOTS if steered is None else steered
             picks = Picks(*(each[: count - len(steered)] for each in picks))
             batch = in_order_without_repeats(np.append(picks.knots, steered))
-        yield from self._add(batch)
+        yield from self._add(batch[self.table.columns.status[batch] == EMPTY])
         if not self.budget.exhausted:
             self._ranking.learn(picks, self._survey)
 
@@ -161,61 +220,50 @@ class BestFirstBuilder(Builder):
             knots = np.argsort(-self._survey.gains, kind="stable")[:_MIN_BATCH]
             knots = knots[self._survey.magnitudes[knots] > NOTHING]
             self._probes.aim(coordinates(self.table.columns.factors[knots], len(idle)), idle)
-            yield from self._add(knots[:0])
+            yield from self._add(_NO_KNOTS)
 
-    def _tighten_for_thin_features(self) -> bool:
-        """Ask more of a peak than w_max="auto" does: its spread far exceeds its typical size."""
-        spread, values = self.thresholds.spread, self._probes.values
-        if self.settings.w_max is not None or len(values) == 0 or not spread.any():
-            return False
-        deviations = ((values - values[0])[:, spread > 0] / spread[spread > 0]).std(axis=0)
-        strictness = max(_DEVIATIONS_PER_SPREAD * deviations.min(), _MAX_STRICTNESS)
-        if strictness > 0.8 * self._strictness:
-            return False
-        self._strictness = strictness
-        return True
-
-    def _steer(self, probe: int, count: int) -> Steps[Array]:
-        point, residual = self._probes.points[probe], self._residuals[probe]
-        return self._steering.knots_towards(probe, point, residual, self._survey.importance, count)
+    def _steer(self, probe: int, count: int) -> Steps[Array | None]:
+        """Return knots towards a probe, or None if it is a known row that f contradicts."""
+        if not (yield from self._known.confirm(probe, self._residuals[probe])):
+            self._take_stock(_NO_KNOTS)
+            self.note_progress(self._error)
+            return None
+        residual, importance = self._residuals[probe], self._survey.importance
+        return (yield from self._steering.knots_towards(probe, residual, importance, count))
 
     def _try_to_stop(self, count: int) -> Steps[StopReason | None]:
         """No surplus is expected to reach the threshold. Stop if the probes agree, else go on."""
         probes, knots = self._probes, self.table.having(FAILED)
         if self.settings.spends_budget:
             return self.limit_reached_by(knots) or "resolution"
-        n_probes = _PROBES_TO_CONVERGE if self.thresholds.spread.any() else _PROBES_IF_FLAT
-        if not probes.has_asked_for(n_probes):
-            yield from self._add(knots[:0], n_probes)
+        convergence = self._convergence
+        self._corners.plan(self._error, self._survey.importance, converging=True)
+        if self._corners.are_due or not probes.has_asked_for(convergence.n_probes):
+            yield from self._add(_NO_KNOTS, convergence.n_probes)
             return None
-        if self._tighten_for_thin_features():
+        if convergence.tighten_for_thin_features():
             return None
 
-        relevance = self.weights.relevance_of(self.table.columns.factors[knots])
-        significant = knots[self._survey.magnitudes[knots] * relevance >= 1]
-        stuck = significant[self.is_at_limit(significant)]
-        misses = self.thresholds.magnitudes(self._residuals) / self._strictness
-        for probe in np.flatnonzero(misses * len(stuck) > _PROBE_MARGIN):
-            if holds(self.table.columns.factors[stuck], probes.points[probe]).any():
-                misses[probe] = 0  # the limit explains it
-        steering, held_out = misses[~probes.held_out], misses[probes.held_out]
-        if steering @ steering <= _PROBE_MARGIN**2 * len(steering):
-            if held_out @ held_out <= _PROBE_MARGIN**2 * len(held_out):
-                return self.limit_reached_by(stuck) or "w_max"
+        stuck = convergence.stuck_knots(knots, self._survey.magnitudes)
+        misses = convergence.misses(self._residuals, stuck)
+        # Known rows are judged apart, since thousands in an easy region would drown the others.
+        groups = [~probes.held_out & ~probes.known, probes.known]
+        off = [group for group in groups if not within_margin(misses[group])]
+        if not off and not within_margin(misses[probes.held_out]):
             probes.release_held_out()
             return None
+        if not off and self.is_held_back_by_noise:
+            return "noise"
+        if not off:
+            return self.limit_reached_by(stuck) or "w_max"
 
-        worst = int((misses * ~probes.held_out).argmax())
+        worst = int((misses * off[0]).argmax())
         steered = yield from self._steer(worst, max(_MIN_BATCH, int(_STEERED_SHARE * count)))
+        if steered is None:
+            return None
         if len(steered) == 0 and not self.budget.exhausted:
             return self.limit_reached_by(knots) or "resolution"
-        # Where most probes are off, many surpluses below w_max add up to an error above it.
-        if np.median(steering) > _PROBE_MARGIN / 4:
-            self._margin *= 0.7
+        if not probes.known[worst]:
+            convergence.tighten_for_broad_error(misses[off[0]])
         yield from self._add(steered)
         return None
-
-
-def _norm(rows: Array) -> Array:
-    """Return each column's Euclidean norm, without overflow in the squares."""
-    return np.hypot.reduce(rows, axis=0, initial=0.0)

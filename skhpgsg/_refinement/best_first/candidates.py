@@ -27,6 +27,10 @@ class Picks(NamedTuple):
     classes: Array
     factors: Array  # that each has in place of its relative's
 
+    def among(self, knots: Array) -> "Picks":
+        wanted = np.isin(self.knots, knots)
+        return Picks(*(each[wanted] for each in self))
+
 
 class _Search(NamedTuple):
     magnitudes: Array  # by knot

@@ -4,43 +4,66 @@ import numpy as np
 
 from ..._core.budget import Steps
 from ..._core.jit import Array
+from ..._core.probes import Probes
 from ..._grid.tree import axis_of, factor_holding, level_of, support_of
 from ..builder import Builder
-from ..table import EMPTY, FAILED, hashes_of, in_order_without_repeats
+from ..table import FAILED, hashes_of, in_order_without_repeats
+from .roughness import Sample
 
 _GROUPS = 8
-_IDLE = 1e-3  # an importance below this says that the input has not been seen to matter
+IDLE = 1e-3  # an importance below this says that the input has not been seen to matter
 
 
 class Steering:
-    def __init__(self, builder: Builder) -> None:
-        self._builder = builder
+    def __init__(self, builder: Builder, probes: Probes, sample: Sample) -> None:
+        self._builder, self._probes, self._sample = builder, probes, sample
         self._woken = np.zeros(builder.box.n_inputs, bool)
         self._searched_at: dict[int, float] = {}  # by probe, the size of its residual then
 
     def many_idle(self, importance: Array) -> Array:
         """Mark the inputs not yet seen to matter, if they are too many to try blindly."""
-        idle = (importance < _IDLE) & ~self._woken & (self._builder.max_levels > 0)
+        idle = (importance < IDLE) & ~self._woken & (self._builder.max_levels > 0)
         return idle & (idle.sum() > _GROUPS)
 
     def knots_towards(
-        self, probe: int, point: Array, residual: Array, importance: Array, count: int
+        self, probe: int, residual: Array, importance: Array, count: int
     ) -> Steps[Array]:
         """Return coarse new knots around a probe, on the inputs that may be behind its residual."""
-        builder = self._builder
+        builder, point = self._builder, self._probes.points[probe]
+        size = builder.thresholds.magnitudes(residual[None])[0]
         idle = self.many_idle(importance)
-        if idle.any():
-            # A search finds the main causes. Once those are resolved, others may remain.
-            size = builder.thresholds.magnitudes(residual[None])[0]
-            if abs(size - self._searched_at.get(probe, 0)) > size / 4:
-                self._searched_at[probe] = size
-                causes = yield from _inputs_behind(builder, point, residual, np.flatnonzero(idle))
-                self._woken[causes] = True
+        # A search finds the main causes. Once those are resolved, others may remain.
+        if idle.any() and abs(size - self._searched_at.get(probe, 0)) > size / 4:
+            self._searched_at[probe] = size
+            causes = yield from self._inputs_behind(probe, size, np.flatnonzero(idle))
+            self._woken[causes] = True
         costs = np.where(self._woken, 0, -np.log(np.maximum(importance, 1 / 16)) / np.log(16))
         knots = _coarsest_around(
             builder, point, np.where(idle & ~self._woken, np.inf, costs), count
         )
         return knots if len(knots) else _coarsest_around(builder, point, costs, count)
+
+    def _inputs_behind(self, probe: int, size: float, suspects: Array) -> Steps[Array]:
+        """Find which of many inputs cause a residual, by moving groups of them to the centre."""
+        builder, point = self._builder, self._probes.points[probe]
+        groups, found = [suspects], [suspects[:0]]
+        while groups:
+            parts = [part for each in groups for part in np.array_split(each, _GROUPS) if len(part)]
+            trials = np.tile(point, (len(parts), 1))
+            for trial, part in zip(trials, parts, strict=True):
+                trial[part] = 0
+            values = yield from self._sample(trials)
+            if builder.budget.exhausted:
+                break
+            predicted = builder.predict_unit(np.vstack([point, trials]))
+            residuals = np.vstack([self._probes.values[probe], values]) - predicted
+            effects = builder.thresholds.magnitudes(residuals[1:] - residuals[0])
+            strongest = np.argsort(-effects, kind="stable")[:_GROUPS]
+            least = max(effects.max() / 10, size / 20)
+            causes = [parts[i] for i in strongest if effects[i] > least]
+            found += [part for part in causes if len(part) == 1]
+            groups = [part for part in causes if len(part) > 1]
+        return np.concatenate(found)
 
 
 def holds(factors: Array, point: Array) -> Array:
@@ -70,30 +93,7 @@ def _coarsest_around(builder: Builder, point: Array, axis_costs: Array, count: i
     rows, picks = np.nonzero(levels < builder.max_levels[axes])
     finer = factor_holding(axes[picks], levels[rows, picks] + 1, point[axes[picks]])
     hashes = columns.hashes[knots[rows]] ^ hashes_of(factors[rows, picks]) ^ hashes_of(finer)
-    found = table.find(hashes)
-    unseen = np.flatnonzero((found < 0) | (columns.status[found] == EMPTY))
+    unseen = np.flatnonzero(~table.has_value(hashes))
     unseen = unseen[np.unique(hashes[unseen], return_index=True)[1]]
     best = unseen[np.argsort(costs[rows, picks][unseen], kind="stable")[:count]]
     return in_order_without_repeats(table.insert_moved(knots[rows[best]], finer[best]))
-
-
-def _inputs_behind(
-    builder: Builder, point: Array, residual: Array, suspects: Array
-) -> Steps[Array]:
-    """Find which of many inputs cause a residual, by moving groups of them to the centre."""
-    size = builder.thresholds.magnitudes(residual[None])[0]
-    groups, found = [suspects], [suspects[:0]]
-    while groups:
-        parts = [part for group in groups for part in np.array_split(group, _GROUPS) if len(part)]
-        trials = np.tile(point, (len(parts), 1))
-        for trial, part in zip(trials, parts, strict=True):
-            trial[part] = 0
-        _, values = yield from builder.evaluate(suspects[:0], trials)
-        if builder.budget.exhausted:
-            break
-        effects = builder.thresholds.magnitudes(values - builder.predict_unit(trials) - residual)
-        strongest = np.argsort(-effects, kind="stable")[:_GROUPS]
-        causes = [parts[i] for i in strongest if effects[i] > max(effects.max() / 10, size / 20)]
-        found += [part for part in causes if len(part) == 1]
-        groups = [part for part in causes if len(part) > 1]
-    return np.concatenate(found)

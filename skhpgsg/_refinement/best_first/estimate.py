@@ -1,0 +1,40 @@
+"""The RMS error of the grid, as the probes and the latest knots show it."""
+
+import numpy as np
+
+from ..._core.jit import Array
+from ..._grid.tree import HALF_WIDTH, level_of
+from ..table import FAILED, Columns
+from ..weights import Weights, entry_of
+
+_L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basis function, by level
+
+
+def estimate_error(held_out: Array, columns: Columns, latest: Array, weights: Weights) -> Array:
+    """Return the larger of the held-out residuals' RMS and the norm of the latest leaves' terms.
+
+    A few probes tend to miss an error that sits on a kink. The knots do not, and what the latest
+    leaves changed is about as much as is left.
+    """
+    knots = latest[latest > 0]
+    children = columns.children[knots]
+    has_children = (children > 0) & (columns.status[children] >= FAILED)
+    knots = knots[~has_children.any(axis=(1, 2))]
+    terms = columns.surpluses[knots] * basis_norms(columns.factors[knots], weights)[:, None]
+    return np.maximum(rms(held_out), _norm(terms))
+
+
+def basis_norms(factors: Array, weights: Weights) -> Array:
+    norms = _L2_NORMS[level_of(factors)]
+    if not weights.is_even:
+        norms *= entry_of(weights.norms, factors)
+    return np.prod(norms, axis=1, where=factors != 0)
+
+
+def rms(rows: Array) -> Array:
+    return _norm(rows) / np.sqrt(max(len(rows), 1))
+
+
+def _norm(rows: Array) -> Array:
+    """Return each column's Euclidean norm, without overflow in the squares."""
+    return np.hypot.reduce(rows, axis=0, initial=0.0)

@@ -1,0 +1,163 @@
+"""When to look for noise, and what to make of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.budget import Steps
+from ..._core.jit import Array
+from ..._core.probes import Probes
+from ..builder import Builder
+from .estimate import rms
+from .roughness import STEPS_PER_DEVIATION, Sample, jumps, white_noise
+
+_WATCH_GROWTH = 1.3  # of the grid, between two notes of its progress
+_STALLED = 0.7  # an error or a surplus, over that of a grid half the size
+_CLEAR_OF_ROUNDING, _WORTH_A_LOOK = 30.0, 0.02  # the least that matters: in roundings, in w_max
+_WHITE_FROM, _STEPS_FROM = 48, 500  # knots; earlier, a false alarm would cost too large a share
+_SCOUTS, _PLACES = 2, 8  # probes beside which white noise is sought, and then measured
+_SMALL_JUMP = 0.06  # of the spread; a larger one is the model's own
+# Rounding puts jumps all along a line. A solver's may be fewer, but their sizes differ widely.
+_JUMPS_TO_GO_ON, _DENSE_PER_LINE, _DISPARATE = (2, 4, 7), 4, 10.0
+
+_FLOOR = 6.0  # in deviations; a surplus is a signed sum of several noisy values
+_REVIEW_GROWTH, _FUTILE = 1.2, 0.9  # so much growth of the grid should cut the error to less
+_WHITE_CEILING = 8.0  # over the first floor, so that a true jump stays above it
+
+
+class _Progress(NamedTuple):
+    n_knots: int
+    typical: Array  # by output, the upper quartile of the probes' errors
+    error: Array  # their RMS
+    surplus: Array  # the upper decile of the latest knots' surpluses
+
+
+class NoiseWatch:
+    """Per output, the noise's `deviations`, and the `floors` below which it hides a surplus.
+
+    A stalled refinement only prompts a look, since a fast oscillation stalls it too.
+    """
+
+    def __init__(self, builder: Builder, probes: Probes, sample: Sample) -> None:
+        self._builder, self._probes, self._sample = builder, probes, sample
+        self.deviations, self.floors, self._ceilings = np.zeros((3, len(builder.thresholds.unit)))
+        self._past: list[_Progress] = []
+        self._scouted = np.empty(0, np.int64)
+        # A budget for one output is spent alike whatever a look finds, which is then worth less.
+        self._patience = 2 if builder.settings.spends_budget and len(self.floors) == 1 else 1
+        self._white_at, self._steps_at = _WHITE_FROM, self._patience * _STEPS_FROM
+        self._n_lines, self._next_at = 0, 0.0
+        # The typical error, in deviations, that noise can cause. Each input amplifies it.
+        self._explains = 5 * np.sqrt(builder.box.n_inputs)
+
+    def watch(self, residuals: Array, latest: Array, importance: Array) -> Steps[bool]:
+        """Take the state after a batch, and look for noise if that is due. Say if floors rose."""
+        builder = self._builder
+        if builder.n_knots < self._next_at:
+            return False
+        if len(fresh := np.flatnonzero(~self._probes.known)) < _SCOUTS:
+            return False
+        self._next_at = builder.n_knots * (_REVIEW_GROWTH if self.floors.any() else _WATCH_GROWTH)
+        errors, surpluses = (
+            np.abs(residuals[fresh]),
+            np.abs(builder.table.columns.surpluses[latest]),
+        )
+        now = _Progress(
+            builder.n_knots, _ranked(errors, 0.75), rms(errors), _ranked(surpluses, 0.9)
+        )
+        earlier = [each for each in self._past if 2 * each.n_knots <= now.n_knots]
+        self._past.append(now)
+        floors = self.floors.copy()
+        if floors.any():
+            self._review(now, self._past[-2])
+        if not earlier or now.n_knots < min(self._white_at, self._steps_at):
+            return bool((self.floors > floors).any())
+
+        thresholds = builder.thresholds
+        least = np.maximum(_CLEAR_OF_ROUNDING * thresholds.noise, _WORTH_A_LOOK * thresholds.w_max)
+        stalled = now.typical > np.maximum(_STALLED * earlier[-1].typical, least)
+        if not builder.settings.spends_budget:  # jumps can use up any budget while errors do fall
+            stalled |= now.surplus > np.maximum(_STALLED * earlier[-1].surplus, least)
+        stalled &= ~self._is_explained(now)
+        if stalled.any() and now.n_knots >= self._white_at:
+            self._white_at = 2 * self._patience * now.n_knots
+            worst = np.argsort(-(errors / thresholds.unit)[:, stalled].max(axis=1), kind="stable")
+            scouts = fresh[worst][~np.isin(fresh[worst], self._scouted)][:_SCOUTS]
+            self._scouted = np.append(self._scouted, scouts)
+            if len(scouts):
+                yield from self._look_for_white(now, scouts, fresh[:_PLACES])
+            stalled &= ~self._is_explained(now)
+        if stalled.any() and now.n_knots >= self._steps_at:
+            self._steps_at = 2 * self._patience * now.n_knots
+            lead = int(np.where(stalled, now.error / thresholds.unit, -1).argmax())
+            yield from self._look_for_steps(now, fresh, lead, importance)
+        return bool((self.floors > floors).any())
+
+    def floors_to_apply(self) -> Array:
+        """Without w_max, one chance surplus above a floor outranks all of a clean output's.
+
+        So the floors are higher then. But on noise alone, following it spends a budget with the
+        least harm: the alternative is coarse knots in many inputs, which amplify it.
+        """
+        if not self._builder.settings.spends_budget:
+            return self.floors
+        return self.floors * (0 if self.floors.all() else 2)
+
+    def _look_for_white(self, now: _Progress, worst: Array, earliest: Array) -> Steps[None]:
+        points, values = self._probes.points, self._probes.values
+        rounding = _CLEAR_OF_ROUNDING * self._builder.thresholds.noise
+        least = np.maximum(now.typical / (3 * self._explains), rounding)
+        scouted = yield from white_noise(self._sample, points[worst], values[worst], 2)
+        if (scouted > least).any():
+            places = np.union1d(earliest, worst)
+            found = yield from white_noise(self._sample, points[places], values[places], 4)
+            self._accept(found * (found > least), _WHITE_CEILING)
+
+    def _look_for_steps(
+        self, now: _Progress, fresh: Array, lead: int, importance: Array
+    ) -> Steps[None]:
+        """Search lines through probes, along the two most important inputs in turn."""
+        thresholds, points = self._builder.thresholds, self._probes.points[fresh]
+        axes = np.argsort(-importance, kind="stable")[:2]
+        axes = axes[importance[axes] >= importance.max() / 10]
+        found = np.empty((0, len(self.floors)))
+        for n_lines, needed in enumerate(_JUMPS_TO_GO_ON, 1):
+            axis = axes[self._n_lines % len(axes)]
+            ends = np.tile(points[self._n_lines % len(points)], (2, 1))
+            ends[:, axis] = points[:, axis].min(), points[:, axis].max()
+            self._n_lines += 1
+            sizes = yield from jumps(self._sample, ends[0], ends[1], lead)
+            found = np.vstack([found, sizes * (sizes > _CLEAR_OF_ROUNDING * thresholds.noise)])
+            leading = found[found[:, lead] > 0, lead]
+            n_small = np.count_nonzero(leading < _SMALL_JUMP * thresholds.spread[lead])
+            if len(leading) < needed or 2 * n_small < needed:
+                return
+            if n_lines > 1 and n_small >= _DENSE_PER_LINE * n_lines:
+                break
+        else:
+            if leading.max() < _DISPARATE * leading.min():
+                return
+        found *= found < _SMALL_JUMP * thresholds.spread
+        counts = np.count_nonzero(found, axis=0)
+        deviations = rms(found) * np.sqrt(len(found) / np.maximum(counts, 1)) / STEPS_PER_DEVIATION
+        matters = deviations * 3 * self._explains > now.typical
+        self._accept(deviations * (matters & (2 * counts >= n_small)), np.inf)
+
+    def _accept(self, deviations: Array, ceiling: float) -> None:
+        louder = deviations > self.deviations
+        self.deviations[louder] = deviations[louder]
+        self.floors = np.maximum(self.floors, _FLOOR * self.deviations)
+        self._ceilings[louder] = ceiling * self.floors[louder]
+
+    def _review(self, now: _Progress, before: _Progress) -> None:
+        """Double the floors where refinement still gains nothing, as noise is seldom even."""
+        futile = (now.error > _FUTILE * before.error) & self._is_explained(now)
+        limits = np.minimum(self._ceilings, self._builder.thresholds.spread)
+        self.floors = np.where(futile & (self.floors < limits), 2 * self.floors, self.floors)
+
+    def _is_explained(self, now: _Progress) -> Array:
+        return now.typical < self._explains * self.floors / _FLOOR
+
+
+def _ranked(rows: Array, share: float) -> Array:
+    return np.sort(rows, axis=0)[int(share * len(rows))]
