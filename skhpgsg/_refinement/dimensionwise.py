@@ -9,10 +9,9 @@ from .._core.budget import Steps
 from .._core.jit import Array
 from .._core.settings import StopReason
 from .._grid.basis import basis_means
-from .._grid.tree import child_of
+from .._grid.tree import axis_of, child_of, pack
 from .builder import Builder
-from .lines import factors_on
-from .table import in_order_without_repeats
+from .table import KnotTable, in_order_without_repeats
 
 # A level vector, as its axes in order with each repeated `level` times.
 Levels = tuple[int, ...]
@@ -84,8 +83,14 @@ class DimensionwiseBuilder(Builder):
                 groups = [expanded[each] for each in backward.values()]
                 parents = np.concatenate(groups)
                 axes = np.repeat(list(backward), [len(group) for group in groups])
-                factors = child_of(factors_on(self.table, parents, axes)[:, None], np.arange(2))
+                factors = child_of(_factors_on(self.table, parents, axes)[:, None], np.arange(2))
                 knots = self.table.insert_moved(np.repeat(parents, 2), factors.ravel())
                 if len(knots):
                     yield forward, in_order_without_repeats(knots)
         self.table.link(first)
+
+
+def _factors_on(table: KnotTable, knots: Array, axes: Array) -> Array:
+    """Return each knot's factor on its given axis, which may be of level 0."""
+    factors = table.columns.factors[knots]
+    return pack(axes, 0, 0) | (factors * (axis_of(factors) == axes[:, None])).sum(axis=1)

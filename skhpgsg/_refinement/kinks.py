@@ -2,43 +2,9 @@
 
 import numpy as np
 
-from .._core.jit import Array
-from .._grid.tree import axis_of, level_of
-from .lines import line_neighbours
-from .table import DROPPED, FAILED, KnotTable
-
-
-def derivative_jumps(x: Array, y: Array) -> Array:
-    """Estimate the jump of f' at the middle of five points.
-
-    `x` is (n, 5), increasing, with NaN for a missing point; `y` is (n, 5, n_outputs). With one
-    outer point missing the paper's boundary formula applies. With fewer the result is NaN.
-    """
-    x, y = x - x[:, 2:3], y - y[:, 2:3]
-    slopes = np.diff(y, axis=1) / np.diff(x, axis=1)[..., None]
-    x = x[..., None]
-    curvature_left = (slopes[:, 1] - slopes[:, 0]) / -x[:, 0]
-    curvature_right = (slopes[:, 3] - slopes[:, 2]) / x[:, 4]
-    bend = slopes[:, 2] - slopes[:, 1]
-    near_left_end = bend - curvature_right * x[:, 3]
-    near_right_end = bend + curvature_left * x[:, 1]
-
-    interior = _interior_jumps(x[..., 0], y)
-    return np.where(
-        np.isnan(x[:, 0]), near_left_end, np.where(np.isnan(x[:, 4]), near_right_end, interior)
-    )
-
-
-def _interior_jumps(x: Array, y: Array) -> Array:
-    jumps = np.full((len(x), y.shape[2]), np.nan)
-    whole = ~np.isnan(x).any(axis=1)
-    spacing = np.diff(x[whole], axis=1).max(axis=1, keepdims=True)
-    t = x[whole] / spacing
-    right = (t >= 0) * 1.0
-    conditions = np.stack([t**0, t, t**2, right, right * t], axis=1)
-    coefficients = np.linalg.solve(conditions, np.array([0.0, 0, 2, 0, 1]))
-    jumps[whole] = np.einsum("ni,nio->no", coefficients, y[whole]) / spacing
-    return jumps
+from .._core.jit import Array, helper, kernel
+from .._grid.tree import axis_of, level_of, pack, position_of
+from .table import DROPPED, KEPT, Columns, KnotTable, cell_of, hash_of
 
 
 def mark_kinks(table: KnotTable, knots: Array, w_kink: Array) -> None:
@@ -47,10 +13,90 @@ def mark_kinks(table: KnotTable, knots: Array, w_kink: Array) -> None:
     rows, slots = np.nonzero(level_of(columns.factors[knots]) > 2)
     if len(rows) == 0:
         return
-    knots = knots[rows]
-    has_value = (columns.status >= DROPPED) & (columns.status != FAILED)
-    stencils, x = line_neighbours(
-        table, knots, axis_of(columns.factors[knots, slots]), has_value, 2
+    lines = np.empty(len(rows), np.int64)
+    names = np.full((4 << len(rows).bit_length(), 2), -1, np.int64)
+    members = np.empty((len(rows) + int(columns.sizes[: table.size].sum()), 2), np.int64)
+    positions = np.empty(len(members))
+    count = _find_lines(
+        columns, table.index, table.size, knots[rows], slots, names, lines, members, positions
     )
-    jumps = derivative_jumps(np.where(stencils < 0, np.nan, x), columns.values[stencils])
-    columns.kinked[knots, slots] = ~(np.abs(jumps) <= w_kink).all(axis=1)
+    order = np.lexsort([positions[:count], members[:count, 0]])
+    starts = np.searchsorted(members[order, 0], np.arange(lines.max() + 2))
+    _mark(columns, knots[rows], slots, lines, starts, members[order, 1], positions[order], w_kink)
+
+
+@helper
+def derivative_jump(x: Array, y: Array) -> float:
+    """Estimate the jump of f' at the middle of five increasing points, with NaN in x for a gap.
+
+    With one outer point missing the paper's boundary formula applies. With fewer it is NaN.
+    """
+    x0, x1, x3, x4 = x[0] - x[2], x[1] - x[2], x[3] - x[2], x[4] - x[2]
+    far_left, left = (y[1] - y[0]) / (x1 - x0), (y[2] - y[1]) / -x1
+    right, far_right = (y[3] - y[2]) / x3, (y[4] - y[3]) / (x4 - x3)
+    if np.isnan(x0):
+        return right - left - (far_right - right) / x4 * x3
+    if np.isnan(x4):
+        return right - left - (left - far_left) / x0 * x1
+    # The paper's five conditions on the coefficients, solved.
+    spacing = max(x1 - x0, -x1, x3, x4 - x3)
+    return right - far_left + (2 * spacing + x0 + x1 - x3) * (far_right - right) / x4
+
+
+@helper
+def _name_of_line(knot_hash: int, factor: int) -> int:
+    """Name a line by the hash of its knot of level 0, and its axis."""
+    return knot_hash ^ hash_of(factor) ^ hash_of(pack(axis_of(factor), 63, 0))
+
+
+@kernel
+def _find_lines(
+    columns: Columns, index: Array, n_knots: int, knots: Array, slots: Array,
+    names: Array, lines: Array, members: Array, positions: Array,
+) -> int:  # fmt: skip
+    """Number the line through each knot along its slot's axis, and list the values on those lines.
+
+    A member is a line and a knot, beside its position. Returns their count.
+    """
+    factors, sizes, _, hashes, status = columns[:5]
+    n_lines = count = 0
+    for row in range(len(knots)):
+        own, factor = hashes[knots[row]], factors[knots[row], slots[row]]
+        cell = cell_of(names, _name_of_line(own, factor))
+        if names[cell, 1] < 0:
+            names[cell, 0], names[cell, 1] = _name_of_line(own, factor), n_lines
+            middle = index[cell_of(index, own ^ hash_of(factor)), 1]
+            if middle >= 0 and status[middle] in (DROPPED, KEPT):
+                members[count, 0], members[count, 1], positions[count] = n_lines, middle, 0.0
+                count += 1
+            n_lines += 1
+        lines[row] = names[cell, 1]
+    for knot in range(n_knots):
+        for slot in range(sizes[knot] if status[knot] in (DROPPED, KEPT) else 0):
+            line = names[cell_of(names, _name_of_line(hashes[knot], factors[knot, slot])), 1]
+            if line >= 0:
+                members[count, 0], members[count, 1] = line, knot
+                positions[count] = position_of(factors[knot, slot])
+                count += 1
+    return count
+
+
+@kernel
+def _mark(
+    columns: Columns, knots: Array, slots: Array, lines: Array, starts: Array,
+    members: Array, positions: Array, w_kink: Array,
+) -> None:  # fmt: skip
+    """Line k's members run from starts[k], left to right. A failed knot is not among them."""
+    x, y = np.empty(5), np.empty(5)
+    for row in range(len(knots)):
+        knot, first, end = knots[row], starts[lines[row]], starts[lines[row] + 1]
+        own = position_of(columns.factors[knot, slots[row]])
+        at = first + np.searchsorted(positions[first:end], own)
+        kinked = at == end or members[at] != knot
+        for output in range(0 if kinked else len(w_kink)):
+            for place in range(5):
+                member = at + place - 2
+                x[place] = positions[member] if first <= member < end else np.nan
+                y[place] = columns.values[members[min(max(member, first), end - 1)], output]
+            kinked |= not abs(derivative_jump(x, y)) <= w_kink[output]
+        columns.kinked[knot, slots[row]] = kinked

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import cube, fit, rms_error
 
 from skhpgsg import HPSparseGridInterpolator
-from skhpgsg._refinement.kinks import derivative_jumps
+from skhpgsg._refinement.kinks import derivative_jump
 from skhpgsg.problems import f1, f2, kink_1d
 
 # Knots and calls from an independent implementation of the paper.
@@ -49,8 +49,17 @@ def test_counts_of_algorithm_1(f, n_inputs, w_max, counts, strategy, slack):
 
 
 def jump_at_middle(x, f):
-    x = np.array([x], dtype=float)
-    return derivative_jumps(x, f(x)[..., None]).item()
+    x = np.array(x, dtype=float)
+    return derivative_jump(x, f(x))
+
+
+@given(st.lists(st.floats(0.1, 1), min_size=4, max_size=4))
+def test_kink_indicator_solves_the_papers_conditions(gaps):
+    x = np.cumsum([0, *gaps])
+    t = (x - x[2]) / max(gaps)
+    right = t >= 0
+    coefficients = np.linalg.solve([t**0, t, t**2, right, right * t], [0, 0, 2, 0, 1])
+    assert jump_at_middle(x, np.exp) == pytest.approx(coefficients @ np.exp(x) / max(gaps))
 
 
 @given(st.lists(st.floats(0.1, 1), min_size=4, max_size=4), st.floats(-5, 5), st.floats(-5, 5))
