@@ -17,10 +17,14 @@ from reporting import geometric_mean, print_row, start_table
 from sklearn.exceptions import ConvergenceWarning
 
 from skhpgsg import HPSparseGridInterpolator, plot
+from skhpgsg._grid.interpolant import Interpolant
 from skhpgsg.problems import f0, f1, f2, f3, kink_1d
 
 METHODS = ["greedy", "kink", "linear", "highest", "quadratic"]
+PRUNED = "quadratic, pruned"
+CURVES = [*METHODS, PRUNED]
 KNOTS, SECONDS, RMS, LARGEST, CALLS = range(5)
+SHORT_FIT = 0.1  # seconds
 
 
 class Experiment(NamedTuple):
@@ -73,26 +77,46 @@ def scoring_points(experiment: Experiment, count: int) -> np.ndarray:
     return X[:count] if experiment.f is f3 else X
 
 
-def curve(
-    experiment: Experiment, method: str, X: np.ndarray, max_evals: int, cuts: list
-) -> np.ndarray:
-    """Return a row of measurements for each threshold that fits into the budget."""
-    rows, truth = [], experiment.f(X)
-    for w_max in (
-        experiment.quadratic_thresholds if method == "quadratic" else experiment.thresholds
-    ):
-        start = time.perf_counter()
-        model = paper_model(method, experiment.f, w_max, max_evals)
+def pruned(model: HPSparseGridInterpolator) -> Interpolant:
+    """Drop the knots of a "quadratic" fit whose indicators are below w_max, as Algorithm 1 does."""
+    grid, levels = model._interpolant, model.levels_
+    means = np.where(levels > 1, 2 / 3 * 2.0 ** (1 - levels), np.where(levels, 1 / 4, 1))
+    keep = (np.abs(model.surpluses_) * means.prod(axis=1) >= model.w_max) | (
+        levels.sum(axis=1) <= 1
+    )
+    return Interpolant(grid.box, grid.factors[keep], grid.degrees[keep], grid.surpluses[keep])
+
+
+def timed_fit(experiment: Experiment, model: HPSparseGridInterpolator) -> float:
+    """Return the processor's seconds for a fit, which is the best of three if it is short."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < SHORT_FIT:
+        start = time.process_time()
         model.fit(experiment.f, [(0, 1)] * experiment.n_inputs)
-        seconds = time.perf_counter() - start
-        if model.stop_reason_ == "max_evals":
-            cuts.append(f"{experiment.name}, {method}, from w_max={w_max:.0e}")
-            break
-        errors = np.abs(model.predict(X) - truth)
-        rows.append(
-            (len(model.values_), seconds, np.sqrt(np.mean(errors**2)), errors.max(), model.n_evals_)
-        )
-    return np.reshape(rows, (-1, 5))
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def measure(experiment: Experiment, X: np.ndarray, max_evals: int, cuts: list) -> dict:
+    """Return, by curve, a row of measurements for each threshold that fits into the budget."""
+    curves, truth = {name: [] for name in CURVES}, experiment.f(X)
+    for method in METHODS:
+        is_quadratic = method == "quadratic"
+        for w_max in experiment.quadratic_thresholds if is_quadratic else experiment.thresholds:
+            model = paper_model(method, experiment.f, w_max, max_evals)
+            seconds = timed_fit(experiment, model)
+            if model.stop_reason_ == "max_evals":
+                cuts.append(f"{experiment.name}, {method}, from w_max={w_max:.0e}")
+                break
+            results = {method: (len(model.values_), model.predict(X))}
+            if is_quadratic:
+                grid = pruned(model)
+                results[PRUNED] = len(grid.factors), grid.predict(X)[:, 0]
+            for name, (n_knots, predicted) in results.items():
+                errors = np.abs(predicted - truth)
+                rms = np.sqrt(np.mean(errors**2))
+                curves[name].append((n_knots, seconds, rms, errors.max(), model.n_evals_))
+    return {name: np.reshape(rows, (-1, 5)) for name, rows in curves.items()}
 
 
 def relative_error(rows: np.ndarray, greedy: np.ndarray, cost: int, norm: int) -> str:
@@ -114,19 +138,21 @@ def compare_methods(figures: Path, max_evals: int, n_points: int) -> None:
     labels = ["knots", "seconds", "RMS error", "largest error"]
     figure, axes = pyplot.subplots(len(EXPERIMENTS), 4, figsize=(13, 20), layout="constrained")
     cuts: list[str] = []
+    for method in METHODS:  # compile before anything is timed
+        paper_model(method, f1, 1e-3, 500).fit(f1, [(0, 1)] * 2)
     start_table(
         "Error over greedy's: RMS and largest at equal knots / RMS at equal time and calls",
-        "problem", *METHODS[1:],
+        "problem", *CURVES[1:],
     )  # fmt: skip
     for experiment, row in zip(EXPERIMENTS, axes, strict=True):
         X = scoring_points(experiment, n_points)
-        curves = {method: curve(experiment, method, X, max_evals, cuts) for method in METHODS}
+        curves = measure(experiment, X, max_evals, cuts)
         cells = [
             " / ".join(
                 relative_error(curves[method], curves["greedy"], *panel)
                 for panel in [*panels[:3], (CALLS, RMS)]
             )
-            for method in METHODS[1:]
+            for method in CURVES[1:]
         ]
         print_row(experiment.name, *cells)
         for ax, (cost, norm) in zip(row, panels, strict=True):
