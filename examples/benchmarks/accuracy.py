@@ -81,13 +81,25 @@ def compare_families(peer: dict[str, list[float]]) -> None:
         print_row(name, len(each), geometric_mean(each), max(each), sum(r > 2 for r in each))
 
 
-def converged() -> list[float]:
-    """Return estimate over error for the functions on which the defaults converge soon."""
+def compare_batch_sizes(calls: int = 1000) -> None:
+    cases = [case for each in SETS.values() for case in each]
+    start_table(
+        f'Error with a batch_size over that with "auto", at {calls:,} calls',
+        "batch_size", "rounds, median", "median", "geometric mean", "worst",
+    )  # fmt: skip
+    errors = {}
+    for size in ("auto", 50, 100, 200):
+        models = [fit(case, calls, batch_size=size) for case in cases]
+        errors[size] = np.array([c.error(m.predict) for c, m in zip(cases, models, strict=True)])
+        rounds = np.median([len(model.history_["n_evals"]) for model in models])
+        ratios = errors[size] / errors["auto"]
+        print_row(size, rounds, np.median(ratios), geometric_mean(ratios), ratios.max())
+
+
+def with_defaults() -> list[tuple[Case, HPSparseGridInterpolator]]:
     warnings.simplefilter("ignore", ConvergenceWarning)
     cases = [case for each in SETS.values() for case in each]
-    models = [HPSparseGridInterpolator(max_evals=20_000).fit(case.f, case.bounds) for case in cases]
-    pairs = zip(cases, models, strict=True)
-    return [m.error_estimate_ / case.error(m.predict) for case, m in pairs if m.converged_]
+    return [(c, HPSparseGridInterpolator(max_evals=20_000).fit(c.f, c.bounds)) for c in cases]
 
 
 if __name__ == "__main__":
@@ -96,8 +108,13 @@ if __name__ == "__main__":
     peer = json.loads(PEER_ERRORS.read_text())
     estimates = np.concatenate([compare(title, cases, peer) for title, cases in SETS.items()])
     compare_families(peer)
+    compare_batch_sizes()
+    defaults = with_defaults()
+    converged = [m.error_estimate_ / case.error(m.predict) for case, m in defaults if m.converged_]
     title = "error_estimate_ over the true error"
     start_table(title, "fits", "count", "lowest", "10%", "median", "90%", "highest")
-    for name, ratios in (("w_max=0, as above", estimates), ("defaults, converged", converged())):
+    for name, ratios in (("w_max=0, as above", estimates), ("defaults, converged", converged)):
         quantiles = np.quantile(ratios, [0, 0.1, 0.5, 0.9, 1])
         print_row(name, len(ratios), *(f"{each:.2g}" for each in quantiles))
+    noisy = sum(model.stop_reason_ == "noise" for _, model in defaults)
+    print(f"\nTaken for noise at the defaults, within 20,000 calls: {noisy} of {len(defaults)}.")
