@@ -39,7 +39,8 @@ class KnotTable:
         self.n_inputs, self.width = n_inputs, max(1, min(n_inputs, q_max))
         self.size = 1
         self.columns = self._allocate(1024, n_outputs=1)
-        self._build_index()
+        self.index = self._empty_index()
+        self.index[0] = 0, 0  # the root
 
     def insert(self, factors: Array) -> Array:
         """Return the number of each knot, adding those that are new."""
@@ -105,11 +106,11 @@ class KnotTable:
         self.columns = self._allocate(2 * len(old.sizes), old.values.shape[1])
         for source, target in zip(old, self.columns, strict=True):
             target[: self.size] = source[: self.size]
-        self._build_index()
-
-    def _build_index(self) -> None:
-        self.index = np.full((2 * len(self.columns.sizes), 2), -1, np.int64)  # hash, knot
+        self.index = self._empty_index()
         _register_all(self.index, self.columns.hashes[: self.size])
+
+    def _empty_index(self) -> Array:
+        return np.full((2 * len(self.columns.sizes), 2), -1, np.int64)  # hash, knot
 
 
 def first_occurrences(knots: Array) -> Array:

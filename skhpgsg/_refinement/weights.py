@@ -15,7 +15,9 @@ _LEAST_DENSITY = 1e-14  # keeps every weight positive
 
 
 class Weights:
-    """Two tables with a row per input and a column per knot on it, which `entry_of` reads.
+    """Two tables with a row per input and a column per knot on it, which `weight_of` reads.
+
+    The columns go level by level: up to _DEPTH, or only to level 1 for uniform inputs.
 
     `norms` is a basis function's norm under the input's distribution, over its norm under the
     uniform one on [-1, 1]. `relevance` is 1 where the mass is, and falls with the root of the
@@ -26,7 +28,10 @@ class Weights:
     def __init__(self, box: Box) -> None:
         self.is_even = box.cdfs is None and bool(np.isnan(box.breakpoints).all())
         if box.cdfs is None:
-            self.norms, self.relevance = box.side_weights(), np.ones((box.n_inputs, 2))
+            self.norms, self.relevance = (
+                _with_level_0(box.side_weights()),
+                np.ones((box.n_inputs, 3)),
+            )
             self._by_cell = None
             return
         edges = np.linspace(-1, 1, _CELLS + 1)
@@ -39,13 +44,14 @@ class Weights:
         masses = densities * widths
         ordinary = np.quantile(densities, _TAIL, axis=1, weights=masses, method="inverted_cdf")
         relative = densities / ordinary[:, None]
-        self.norms = np.sqrt(_means_by_knot(masses * _CELLS))
+        self.norms = _with_level_0(np.sqrt(_means_by_knot(masses * _CELLS)))
         self._by_cell = np.sqrt(np.minimum(relative, 1))
-        self.relevance = np.hstack([each.max(axis=2) for each in _supports(self._by_cell)])
+        largest = [each.max(axis=2) for each in _supports(self._by_cell)]
+        self.relevance = _with_level_0(np.hstack(largest))
 
     def relevance_of(self, factors: Array) -> Array:
         """Return the relevance of knots, given as rows of factors."""
-        return np.prod(entry_of(self.relevance, factors), axis=1, where=factors != 0)
+        return np.prod(weight_of(factors, self.relevance), axis=1)
 
     def relevance_at(self, points: Array) -> Array:
         """Return the relevance of each coordinate of points of [-1, 1]^d."""
@@ -55,26 +61,19 @@ class Weights:
         return self._by_cell[np.arange(points.shape[1]), cells]
 
 
-def entry_of(table: Array, factors: Array) -> Array:
-    return table[axis_of(factors), column_of(factors, table.shape[1])]
-
-
 @helper
-def weight_of(factor: int, table: Array) -> float:
-    return table[axis_of(factor), column_of(factor, table.shape[1])] if level_of(factor) else 1.0
-
-
-@helper
-def column_of(factor: Any, n_columns: int) -> Any:
-    """Return the column for a factor above level 0, or for each of an array of them.
-
-    A table has the two knots of level 1, and then each finer level up to _DEPTH or none at all.
-    """
+def weight_of(factor: Any, table: Array) -> Any:
+    """Read a table of Weights for a factor, or for each of an array of them."""
     level, index = level_of(factor), index_of(factor)
-    depth = _DEPTH if n_columns > 2 else 2
-    index = index >> ((level - depth) * (level > depth))
-    level = level - (level - depth) * (level > depth)
-    return index + ((1 << level) >> 1) * (level > 1) * (n_columns > 2)
+    is_deep = table.shape[1] > 3
+    beyond = level - (_DEPTH if is_deep else 2)
+    beyond *= beyond > 0
+    first_of_level = (level > 0) + ((1 << (level - beyond)) >> 1) * (level > 1) * is_deep
+    return table[axis_of(factor), first_of_level + (index >> beyond)]
+
+
+def _with_level_0(table: Array) -> Array:
+    return np.hstack([np.ones((len(table), 1)), table])
 
 
 def _supports(by_cell: Array) -> list[Array]:

@@ -9,7 +9,7 @@ from support import REFINEMENTS, basis_1d
 
 from skhpgsg._core.box import Box
 from skhpgsg._grid.tree import factor_holding, position_of
-from skhpgsg._refinement.weights import Weights, entry_of
+from skhpgsg._refinement.weights import Weights, weight_of
 
 NORMALS = [stats.norm()] * 2
 
@@ -43,7 +43,7 @@ def test_weights_are_ratios_of_norms(level, breakpoint):
         / np.mean(basis_1d(knot, min(level, 2), np.linspace(-1, 1, 100_000)) ** 2)
         for knot in position_of(factors)
     ]
-    assert_allclose(entry_of(Weights(box).norms, factors) ** 2, expected, rtol=0.02)
+    assert_allclose(weight_of(factors, Weights(box).norms) ** 2, expected, rtol=0.02)
 
 
 def test_the_mean_of_a_lognormal_output():

@@ -111,7 +111,8 @@ def _find_moves(columns: Columns, index: Array, order: Array, search: _Search) -
                     finer = max(finer, magnitudes[children[knot, slot, side]])
             expected, kind = late_parent(own, finer)
             gain = expected * by_class[kind] * norm * (norm_of(new, norms) / norm_of(factor, norms))
-            if gain > gains[0] and expected >= least * _ratio(factor, new, relevance):
+            needed = least * weight_of(factor, relevance) / weight_of(new, relevance)
+            if gain > gains[0] and expected >= needed:
                 _offer(gains, moves, gain, knot, new, kind)
 
         # Its missing children, unless a bound rules them out.
@@ -170,18 +171,13 @@ def _find_moves(columns: Columns, index: Array, order: Array, search: _Search) -
                 expected = own * ratio * by_class[kind]
                 if max(expected, across) * norm * shrink <= gains[0]:
                     continue
-                needed = least * _ratio(factor, new, relevance)
+                needed = least * weight_of(factor, relevance) / weight_of(new, relevance)
                 if across > expected and across >= needed:
                     expected, kind = across, across_kind
                 elif own * ratio < needed:
                     continue
                 if expected * norm * shrink > gains[0]:
                     _offer(gains, moves, expected * norm * shrink, knot, new, kind)
-
-
-@helper
-def _ratio(factor: int, other: int, table: Array) -> float:
-    return weight_of(factor, table) / weight_of(other, table)
 
 
 @helper

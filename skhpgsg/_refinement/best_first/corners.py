@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..._core.jit import Array
+from ..._core.ledger import row_keys
 from ..._core.probes import Probes, trend_corners
 from ..._grid.tree import coordinates, pack
 from ..builder import Builder
-from ..table import KEPT, knot_hashes
+from ..table import FAILED, KEPT, knot_hashes
 from .estimate import basis_norms
 from .steering import IDLE
 
@@ -30,9 +31,13 @@ class Corners:
         self._possible = 2 <= self._ends.any(axis=0).sum() <= builder.settings.q_max
         self._planned = self._asked = 0
         self._points, self._values = np.empty((0, n_inputs)), np.empty((0, 1))
-        self._waiting = self._points
+        self._waiting = self._requested = self._points
         self._largest_term = np.zeros(1)  # by output, when last compared with the grid
-        self.hashes = np.empty(0, np.int64)  # of all that were asked for
+
+    @property
+    def hashes(self) -> Array:
+        """Those of all the corners that were asked for, as knots."""
+        return knot_hashes(_factors_of(self._requested))
 
     @property
     def are_due(self) -> bool:
@@ -68,10 +73,13 @@ class Corners:
         values = np.vstack([values, probes.values.reshape(-1, values.shape[1])])
         signs = trend_corners(points * self._ends.any(axis=0), values, self._planned)
         corners = np.where(signs < 0, *self._ends)
-        hashes = knot_hashes(_factors_of(corners))
-        new = np.unique(hashes, return_index=True)[1]
-        new = np.sort(new[~np.isin(hashes[new], self.hashes) & ~table.has_value(hashes[new])])
-        self.hashes, self._waiting = np.append(self.hashes, hashes[new]), corners[new]
+        called = table.having(FAILED)
+        called = called[table.columns.level_sums[called] == table.columns.sizes[called]]
+        at_knots = coordinates(table.columns.factors[called], table.n_inputs)
+        seen = set(row_keys(np.vstack([self._requested, at_knots])))
+        new = {key: row for row, key in enumerate(row_keys(corners)) if key not in seen}
+        self._waiting = corners[list(new.values())]
+        self._requested = np.vstack([self._requested, self._waiting])
         return self._waiting
 
     def receive(self, values: Array) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from ..._core.jit import Array
 from ..._grid.tree import HALF_WIDTH, level_of
 from ..table import FAILED, Columns
-from ..weights import Weights, entry_of
+from ..weights import Weights, weight_of
 
 _L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basis function, by level
 
@@ -27,7 +27,7 @@ def estimate_error(held_out: Array, columns: Columns, latest: Array, weights: We
 def basis_norms(factors: Array, weights: Weights) -> Array:
     norms = _L2_NORMS[level_of(factors)]
     if not weights.is_even:
-        norms *= entry_of(weights.norms, factors)
+        norms *= weight_of(factors, weights.norms)
     return np.prod(norms, axis=1, where=factors != 0)
 
 

@@ -48,7 +48,7 @@ class NoiseWatch:
         self._white_at, self._steps_at = _WHITE_FROM, self._patience * _STEPS_FROM
         self._n_lines, self._next_at = 0, 0.0
         # The typical error, in deviations, that noise can cause. Each input amplifies it.
-        self._explains = 5 * np.sqrt(builder.box.n_inputs)
+        self._explains = max(5 * np.sqrt(builder.box.n_inputs), 1.5 * builder.box.n_inputs)
 
     def watch(self, residuals: Array, latest: Array, importance: Array) -> Steps[bool]:
         """Take the state after a batch, and look for noise if that is due. Say if floors rose."""
@@ -111,7 +111,7 @@ class NoiseWatch:
         if (scouted > least).any():
             places = np.union1d(earliest, worst)
             found = yield from white_noise(self._sample, points[places], values[places], 4)
-            self._accept(found * (found > least), _WHITE_CEILING)
+            self._accept(found * (found > least), max(_WHITE_CEILING, self._explains / 3))
 
     def _look_for_steps(
         self, now: _Progress, fresh: Array, lead: int, importance: Array

@@ -51,8 +51,7 @@ def take_survey(
 
 @helper
 def norm_of(factor: int, norms: Array) -> float:
-    level = level_of(factor)
-    return _NORMS[level] * weight_of(factor, norms) if level else 1.0
+    return _NORMS[level_of(factor)] * weight_of(factor, norms)
 
 
 @kernel
