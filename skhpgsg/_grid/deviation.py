@@ -2,9 +2,10 @@
 
     variance(x) = shape(x) * level(x)
 
-An interpolant's shape comes from the knots that it lacks. That of a fit of data is 1 for the noise
-plus the leverage. The level is the mean of error^2 / shape over the known errors near x, drawn
-towards the value at which the mean variance is the square of the error estimate.
+An interpolant's shape comes from the knots that it lacks, and grows where its value is unusual.
+That of a fit of data is 1 for the noise plus the leverage. The level is the mean of error^2 / shape
+over the known errors near x, drawn towards the value at which the mean variance is the square of
+the error estimate.
 """
 
 import itertools
@@ -23,12 +24,15 @@ from .tree import level_of
 
 _ENTRIES_PER_BLOCK = 1 << 20  # bounds the working memory
 _REFERENCE_POINTS = 2048  # over which an interpolant's shape is averaged
-_BLIND_SHARE = 0.1  # of the variance, spread over all gaps between knots whatever their surpluses
+_BLIND_SHARE = 0.05  # of the variance, spread over all gaps between knots whatever the surpluses
+# Errors tend to be larger on peaks and in corners: a power of the value's squared distance from the
+# median, in mean such squares, plus a floor.
+_UNUSUAL_POWER, _USUAL = 0.25, 0.1
 _OVERSTATEMENT = 3.0  # typical of the expected surpluses, where no error is known to correct them
 
 # An interpolant has too few errors to choose its level's reach and prior by, and they tend to miss
 # the largest ones. The margin trades the usual coverage (above 95%) against the worst.
-_REACH, _PRIOR, _MARGIN = 1.5, 1.0, 1.35
+_REACH, _PRIOR, _MARGIN = 1.5, 1.0, 1.38
 
 # A fit of data chooses them by cross-validation.
 _REACHES, _PRIORS = (0.5, 2.0, 8.0, 32.0, 128.0), (1.0, 6.0)
@@ -105,8 +109,20 @@ class Deviation:
 
     def _shape(self, X: Array, n_threads: int = 1) -> Array:
         if self.draws is None:
-            return self._gaps[0].predict(X, n_threads)
+            return self._gaps[0].predict(X, n_threads) * self._emphasis(X, n_threads)
         return 1 + (self._drawn.predict(X, n_threads) ** 2).mean(axis=1, keepdims=True)
+
+    def _emphasis(self, X: Array, n_threads: int = 1) -> Array:
+        median, spread = self._usual_values
+        squares = ((self.grid.predict(X, n_threads) - median) / spread) ** 2
+        return (squares + _USUAL) ** _UNUSUAL_POWER
+
+    @cached_property
+    def _usual_values(self) -> tuple[Array, Array]:
+        values = self.grid.predict(self._reference)
+        median = np.median(values, axis=0)
+        spread = _root_mean_square(values - median)
+        return median, np.where(spread > 0, spread, np.inf)
 
     @cached_property
     def _reference(self) -> Array:
@@ -116,14 +132,17 @@ class Deviation:
 
     @cached_property
     def _gaps(self) -> tuple[Interpolant, Array]:
-        """An interpolant's shape, of mean 1, and the RMS error that its surpluses suggest."""
+        """An interpolant's shape before emphasis, and the RMS error that its surpluses suggest."""
         factors, expected, units = missing_knots(self.grid)
         degrees = np.minimum(level_of(factors), 2).astype(np.int8)  # higher ones change sign
         squares = np.column_stack([expected**2, np.ones(len(expected))])
         bumps = Interpolant(self.grid.box, factors, degrees, squares)
-        means = bumps.predict(self._reference).mean(axis=0)
-        squares = squares * _over(1, means)
-        shape = (1 - _BLIND_SHARE) * squares[:, :-1] + _BLIND_SHARE * squares[:, -1:]
+        sums = bumps.predict(self._reference)
+        means = sums.mean(axis=0)
+        parts = np.vstack([squares, sums]) * _over(1, means)
+        mixed = (1 - _BLIND_SHARE) * parts[:, :-1] + _BLIND_SHARE * parts[:, -1:]
+        shape, at_reference = np.split(mixed, [len(squares)])
+        shape *= _over(1, (at_reference * self._emphasis(self._reference)).mean(axis=0))
         return replace(bumps, surpluses=shape), units * np.sqrt(means[:-1]) / _OVERSTATEMENT
 
     @cached_property
@@ -148,7 +167,7 @@ class Deviation:
     def _rms(self) -> Array:
         rms = np.asarray(self.error_estimate, float)
         if len(self.errors):
-            known = np.hypot.reduce(self.errors / np.sqrt(len(self.errors)), axis=0, initial=0.0)
+            known = _root_mean_square(self.errors)
             return np.where(np.isfinite(rms) & (rms > 0), rms, known)
         return rms if np.isfinite(rms).all() else np.where(np.isfinite(rms), rms, self._gaps[1])
 
@@ -165,7 +184,7 @@ class Deviation:
         if self.draws is not None:
             return self._cross_validate(squares, shapes[:, 0])
         # A point beside a knot has a shape near 0, and must not decide the level alone.
-        ratios = squares / np.maximum(shapes, _BLIND_SHARE / 10)
+        ratios = squares / np.maximum(shapes, _BLIND_SHARE / 5)
         reach = _REACH * _spacing(self._distances(self._reference))
         return [_Level(each, reach=reach, prior=_PRIOR) for each in ratios.T]
 
@@ -198,6 +217,10 @@ def _spacing(distances: Array) -> float:
     """Return the median of the rows' least distances that are not 0, or 1 if there is none."""
     nearest = distances.min(axis=1, where=distances > 0, initial=np.inf)
     return float(np.median(nearest)) if np.isfinite(nearest).all() else 1.0
+
+
+def _root_mean_square(rows: Array) -> Array:
+    return np.hypot.reduce(rows / np.sqrt(len(rows)), axis=0, initial=0.0)  # no square overflows
 
 
 def _over(numerator: float, denominator: Array) -> Array:
