@@ -126,7 +126,7 @@ def cost() -> None:
         "Cost on f1 with 10 inputs and 5% noise, beside gradient boosting", "rows", "error",
         "boosting's", "fit, s", "over boosting's", "peak memory, MB", "over boosting's",
     )  # fmt: skip
-    for n_rows in (5000, 100_000, 200_000):
+    for n_rows in (100_000, 200_000):
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as processes:
             names = ["skhpgsg", "gradient boosting"] * 3  # in turns, each in a fresh process
             runs = np.array(list(processes.map(cost_of, names, [n_rows] * len(names))))
