@@ -14,6 +14,7 @@ MAY_IMPORT = {
     "_grid": {"_core"},
     "_refinement": {"_core", "_grid"},
     "_analysis": {"_core", "_grid"},
+    "_branches": {"_core"},
     "_regression": {"_core", "_grid"},
     "_run": MODELS,
     "_cache": {"_core", "exceptions"},

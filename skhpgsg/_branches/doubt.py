@@ -1,0 +1,66 @@
+"""The expected error of the branch model at a point.
+
+The process's own variance knows where rows are few, and where a rival branch might hold. It takes
+f to be equally rough everywhere, so the residuals of the rows nearby correct it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtr
+
+from .._core.jit import Array
+from .labels import find_gaps
+from .posterior import Conditioned
+from .prior import JITTER, Sites
+from .scales import Scale
+
+_FLOOR = 0.15  # of the process's variance, which holds even where the neighbours fit by luck
+_STEEPEST = 1.0  # slope of a gap that no row shows, in deviations of f per half width
+
+
+class Outlook(NamedTuple):
+    values: Array  # of f
+    deviations: Array  # in the units of f, and with its noise
+    sites: Sites
+    whitened: Array  # (n, n_observations)
+    variances: Array  # of the targets, under the process alone
+
+
+class Residuals(NamedTuple):
+    """Each row's target less its prediction from the other rows, and the variance expected."""
+
+    sizes: Array
+    variances: Array
+
+
+def look_at(model: Conditioned, scale: Scale, residuals: Residuals, points: Array) -> Outlook:
+    prior, (gaps, labels) = model.prior, find_gaps(model, points)
+    sites = Sites(points, prior.loads(labels))
+    covariances = prior.covariance(sites, model.sites)
+    targets, whitened = covariances @ model.weights, covariances @ model.whitener.T
+    before = prior.diagonal(sites)
+    variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before / 10)
+
+    metric = np.maximum(prior.relevance, 0.3)
+    rows = KDTree(model.sites.points[: len(residuals.sizes)] * metric)
+    count = min(2 * len(metric) + 3, rows.n)
+    distances, nearest = rows.query(points * metric, list(range(1, count + 1)))
+    closeness = (distances / (distances[:, -1:] + 1e-100) + 0.3) ** -4
+    closeness /= closeness.sum(axis=1, keepdims=True)
+    met, expected = (
+        (closeness * each[nearest]).sum(axis=1)
+        for each in (residuals.sizes**2, residuals.variances)
+    )
+    squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
+
+    # A rival is known to be behind at the nearest row, so it cannot be far ahead close to it.
+    spreads = np.minimum(np.sqrt(gaps.variances), _STEEPEST * distances[gaps.rows, 0] + 1e-30)
+    lead = gaps.means / spreads
+    overtaking = (1 + lead**2) * ndtr(lead) + lead * np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi)
+    rivalry = np.bincount(gaps.rows, np.maximum(overtaking, 0) * spreads**2, len(points))
+    noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
+    values, widths = scale.values(targets), np.sqrt(squares + rivalry + noise)
+    deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
+    return Outlook(values, deviations, sites, whitened, variances)

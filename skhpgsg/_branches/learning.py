@@ -1,0 +1,59 @@
+"""Bring a branch model up to date with more rows."""
+
+import numpy as np
+
+from .._core.jit import Array
+from .doubt import Residuals
+from .posterior import Effort, Rows
+from .scales import possible_powers
+from .search import Search
+from .surface import Surface
+
+MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
+_MAX_KINKS = 12
+_FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
+_ALLOWANCE, _LAST_ALLOWANCE = 280, 1200  # of effort, for a search on up to 300 rows
+
+
+def learn(
+    earlier: Surface | None,
+    points: Array,
+    values: Array,
+    weights: Array,
+    *,
+    kinks: bool,
+    rng: np.random.Generator,
+    effort: Effort,
+    n_outputs: int = 1,
+    is_last: bool = False,
+) -> Surface:
+    """The rows begin with those of the `earlier` model.
+
+    The outputs of a fit share the effort allowed. Its last search gets more.
+    """
+    surface = earlier
+    while surface is None or surface.n_rows < len(values):
+        size = _FIRST_ROWS if surface is None else int(_MAX_GROWTH * surface.n_rows)
+        size = len(values) if 1.2 * size > len(values) else size
+        power = 1 if surface is None else surface.scale.power
+        power = power if power in possible_powers(values[:size]) else 1
+        rows = Rows(points[:size], values[:size], weights[:size], power, effort)
+        start = None
+        if surface is not None:
+            known = surface.n_rows
+            labels = surface.prior.labels(surface.sites.loads[:, :known])
+            start = surface.prior, np.hstack([labels, surface.labels(points[known:size])])
+        max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
+        allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
+        if is_last and size == len(values):
+            allowance = max(allowance, _LAST_ALLOWANCE)
+        allowance *= min(1, 3 / n_outputs)
+        best = Search(rows, max_kinks, allowance, rng).run(start)
+        model, residuals = (
+            best.review.model,
+            Residuals(best.review.residuals(), best.review.variances),
+        )
+        surface = Surface(
+            model.prior, best.rows.scale, model.sites, model.weights, model.noise, residuals
+        )
+    return surface

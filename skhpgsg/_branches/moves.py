@@ -1,0 +1,167 @@
+"""The changes of structure that the search tries. Each returns models that are yet to be tuned."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.jit import Array
+from .joints import Tree, leaves, substitute
+from .kernels import ADDITIVE, ROUGH, SMOOTH
+from .labels import relabel
+from .posterior import Posterior, labels_from
+from .prior import (
+    CURVED,
+    DETAIL,
+    LINEAR,
+    N_SHARED,
+    OFF,
+    RATES,
+    RIDGE,
+    USUAL_LOG_RATES,
+    Prior,
+    Sites,
+)
+from .ramps import Ramp, find_ramps, peel
+from .tuning import humbled, revive, tune
+
+_PER_PLACE = 4  # ramps that are tried among all rows, and among those of one branch
+_MIN_ROWS_TO_SPLIT = 8
+_MAX_FLATTENED = 8
+_PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
+
+
+def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterator[Posterior]:
+    ramps = _distinct_ramps(posterior, rng, _PER_PLACE + 2 * (not posterior.prior.trees))
+    loads = posterior.sites.loads[N_SHARED:]
+    odds = loads @ posterior.misses**2 * (loads.sum(axis=1) >= _MIN_ROWS_TO_SPLIT)
+    if odds.any():
+        branch = N_SHARED + int(rng.choice(len(odds), p=odds / odds.sum()))
+        for ramp in _distinct_ramps(_within(posterior, branch), rng, _PER_PLACE):
+            rows = np.zeros(len(posterior.rows), bool)
+            rows[posterior.sites.loads[branch] > 0] = ramp.rows
+            ramps.append(ramp._replace(rows=rows, under=branch))
+    for ramp in ramps:
+        options = [relabel(humbled(each), 1) for each in _placements(posterior, ramp)]
+        yield min(options, key=lambda each: each.surprise)
+
+
+def without_a_branch(posterior: Posterior) -> Iterator[Posterior]:
+    means = posterior.branch_means(posterior.rows.points)
+    branches = set(range(N_SHARED, posterior.prior.n_pieces))
+    for branch in sorted(branches):
+        prior, numbers = posterior.prior.keeping(branches - {branch})
+        kept = np.flatnonzero(numbers >= 0)
+        labels = labels_from(prior, means[kept[np.argsort(numbers[kept])]])
+        yield Posterior(posterior.rows, prior, labels)
+
+
+def flattened(posterior: Posterior) -> Iterator[Posterior]:
+    """Make each regime a branch of one max, or one min, which a sum of kinks only mimics."""
+    prior, regimes = posterior.prior, np.unique(posterior.labels, axis=1, return_inverse=True)[1]
+    branches = range(N_SHARED, N_SHARED + int(regimes.max()) + 1)
+    if 2 < len(branches) <= _MAX_FLATTENED:
+        logs = _with_new_branches(prior, len(branches))
+        logs = np.vstack([logs[:N_SHARED], logs[prior.n_pieces :]])
+        for sign in (1, -1):
+            tree: Tree = branches[0]
+            for branch in branches[1:]:
+                tree = sign, tree, branch
+            flat = replace(prior, trees=(tree,), logs=logs)
+            yield Posterior(posterior.rows, flat, N_SHARED + regimes.reshape(1, -1))
+
+
+def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:
+    """Try the direction in which the slope of f changes most, and its steepest one."""
+    (points, loads), prior = posterior.sites, posterior.prior
+    points, loads = points[:150], loads[:, :150].copy()
+    loads[N_SHARED:] = 0
+
+    def values(step: Array) -> Array:
+        moved = Sites((points + step).clip(-1, 1), loads)
+        return np.asarray(prior.covariance(moved, posterior.sites) @ posterior.weights)
+
+    steps = 0.02 * np.eye(points.shape[1])
+    slopes = np.array([values(step) - values(-step) for step in steps]).T
+    for spread, rate in ((slopes - slopes.mean(axis=0), 2.0), (slopes, 1.0)):
+        logs = prior.logs.copy()
+        logs[RIDGE, RATES:] = rate * np.linalg.eigh(spread.T @ spread)[1][:, -1]
+        logs[RIDGE, CURVED] = 0
+        logs[SMOOTH, RATES:] -= 0.4
+        yield posterior.with_prior(logs=logs)
+
+
+def stiffer(posterior: Posterior, degree: int) -> Posterior:
+    """Return a model that cannot bend around a kink, and takes it for noise."""
+    logs = posterior.prior.logs.copy()
+    logs[:, RATES:] = np.minimum(logs[:, RATES:], USUAL_LOG_RATES[SMOOTH]) - 0.3 * degree
+    logs[_PATCHES, CURVED] = OFF
+    logs[SMOOTH, CURVED] = max(logs[SMOOTH, CURVED], 0)
+    noise = np.log(np.mean(posterior.misses**2) + 1e-12) + 2 * degree - 4
+    return posterior.with_prior(logs=logs, log_noise=max(noise, posterior.prior.log_noise))
+
+
+def _within(posterior: Posterior, branch: int) -> Posterior:
+    """Return the model of the rows at which a branch holds, with that branch as a shared piece."""
+    rows, prior, own = posterior.rows, posterior.prior, posterior.sites.loads[branch] > 0
+    part = replace(
+        rows, points=rows.points[own], values=rows.values[own], weights=rows.weights[own]
+    )
+    logs = prior.logs.copy()
+    if logs[branch, CURVED] > logs[SMOOTH, CURVED]:
+        logs[SMOOTH] = logs[branch]
+    logs[SMOOTH, LINEAR] = 0
+    return tune(
+        revive(Posterior(part, replace(prior, logs=logs), posterior.labels[:, own])), 3
+    ).posterior
+
+
+def _distinct_ramps(posterior: Posterior, rng: np.random.Generator, count: int) -> list[Ramp]:
+    """Take turns among the best ramps of three judges. Each finds kinks that the others miss."""
+    judges = [stiffer(posterior, 1), posterior, stiffer(posterior, 2)]
+    found = [iter(find_ramps(judge, rng)) for judge in judges]
+    taken = [ramp] if (ramp := peel(posterior) or peel(judges[0])) else []
+    for ramps in (found * count)[: count - len(taken)]:
+        if ramp := next((each for each in ramps if _is_new(each, taken)), None):
+            taken.append(ramp)
+    return taken
+
+
+def _is_new(ramp: Ramp, taken: list[Ramp]) -> bool:
+    n_rows, size = len(ramp.rows), min(ramp.rows.sum(), (~ramp.rows).sum())
+    differences = (np.count_nonzero(ramp.rows ^ other.rows) for other in taken)
+    return all(0.1 * size < each < n_rows - 0.1 * size for each in differences)
+
+
+def _with_new_branches(prior: Prior, count: int) -> Array:
+    """Return the prior's logs with more branches, and less room for what stood in for them."""
+    logs = np.vstack([prior.logs, prior.logs[[SMOOTH] * count]])
+    smooth = prior.logs[[SMOOTH, *range(N_SHARED, prior.n_pieces)]]
+    rates = smooth[smooth[:, CURVED] > OFF, RATES:]
+    usual = USUAL_LOG_RATES[SMOOTH]
+    logs[-count:, RATES:] = np.clip(rates.max(axis=0, initial=-np.inf), usual - 1, usual)
+    logs[-count:, [CURVED, LINEAR]] = -1
+    logs[_PATCHES, CURVED] -= 2
+    return logs
+
+
+def _placements(posterior: Posterior, ramp: Ramp) -> Iterator[Posterior]:
+    """Yield the ways in which a ramp can join the trees."""
+    prior, new = posterior.prior, posterior.prior.n_pieces
+    logs = _with_new_branches(prior, 2)
+    if ramp.under is None:
+        trees = (*prior.trees, (ramp.sign, new, new + 1))
+        labels = np.vstack([posterior.labels, new + ramp.rows])
+        yield Posterior(posterior.rows, replace(prior, trees=trees, logs=logs), labels)
+    else:  # the old branch no longer has to bend, and may start afresh too
+        logs[ramp.under] = logs[new]
+    for number, tree in enumerate(prior.trees):
+        if ramp.under is None:
+            node, rows = tree, ramp.rows if ramp.rows.mean() < 0.5 else ~ramp.rows
+        elif ramp.under in leaves(tree):
+            node, rows = ramp.under, ramp.rows
+        else:
+            continue
+        joined, labels = list(prior.trees), posterior.labels.copy()
+        joined[number], labels[number, rows] = substitute(tree, node, (ramp.sign, node, new)), new
+        yield Posterior(posterior.rows, replace(prior, trees=tuple(joined), logs=logs[:-1]), labels)

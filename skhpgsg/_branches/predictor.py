@@ -1,0 +1,76 @@
+"""The grid and the branch models of a fit, with the better one answering for each output."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.predictor import Predictor
+from .._core.threads import share_rows
+from .surface import Frame, Surface
+
+_ROWS_PER_CHUNK = 1 << 13  # bounds the working memory
+
+
+def with_branches(grid: Predictor, frame: Frame, surfaces: Sequence[Surface | None]) -> Predictor:
+    return BranchPredictor(grid, frame, surfaces) if any(surfaces) else grid
+
+
+class BranchPredictor:
+    """An output without a surface is left to the `grid`."""
+
+    def __init__(self, grid: Predictor, frame: Frame, surfaces: Sequence[Surface | None]) -> None:
+        self._grid, self._frame = grid, frame
+        self._surfaces = {output: each for output, each in enumerate(surfaces) if each is not None}
+        self.box, self.n_outputs = grid.box, grid.n_outputs
+        self.kinds = tuple("grid" if each is None else "branches" for each in surfaces)
+
+    def predict(self, X: Array, n_threads: int = 1) -> Array:
+        out = self._from_grid(lambda: self._grid.predict(X, n_threads), len(X))
+        return self._fill(out, Surface.predict, X, n_threads)
+
+    def gradient(self, X: Array, n_threads: int = 1) -> Array:
+        def in_box(surface: Surface, points: Array) -> Array:
+            slopes = np.zeros((len(points), X.shape[1]))
+            slopes[:, self._frame.axes] = surface.gradient(points) / self._frame.radius
+            return slopes
+
+        out = self._from_grid(lambda: self._grid.gradient(X, n_threads), len(X), X.shape[1])
+        return self._fill(out, in_box, X, n_threads)
+
+    def deviation(self, X: Array) -> Array:
+        out = self._from_grid(lambda: self._grid.deviation(X), len(X))
+        return self._fill(out, Surface.deviation, X)
+
+    def regimes(self, X: Array) -> Array:
+        return self._fill(self._grid.regimes(X), Surface.regimes, X)
+
+    def stored(self) -> dict[str, Any]:
+        surfaces = map(self._surfaces.get, range(self.n_outputs))
+        return self._grid.stored() | {
+            "frame": self._frame._asdict(),
+            "surfaces": [each and each.stored() for each in surfaces],
+        }
+
+    @classmethod
+    def from_stored(cls, grid: Predictor, stored: dict[str, Any]) -> "BranchPredictor":
+        surfaces = [each and Surface.from_stored(each) for each in stored["surfaces"]]
+        return cls(grid, Frame(**stored["frame"]), surfaces)
+
+    def _from_grid(self, answer: Callable[[], Array], n_rows: int, *shape: int) -> Array:
+        return answer() if "grid" in self.kinds else np.empty((n_rows, self.n_outputs, *shape))
+
+    def _fill(
+        self, out: Array, answer: Callable[[Surface, Array], Array], X: Array, n_threads: int = 1
+    ) -> Array:
+        def work(rows: slice) -> None:
+            for first in range(rows.start, min(rows.stop, len(X)), _ROWS_PER_CHUNK):
+                chunk = slice(first, min(first + _ROWS_PER_CHUNK, rows.stop))
+                inside = np.minimum(np.maximum(X[chunk], self.box.low), self.box.high)
+                points = self._frame.to_unit(inside)
+                for output, surface in self._surfaces.items():
+                    out[chunk, output] = answer(surface, points)
+
+        share_rows(work, len(X), n_threads)
+        return out

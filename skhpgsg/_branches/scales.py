@@ -1,0 +1,71 @@
+"""The scale on which values are modelled. It rises with f, so it keeps every min and max."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.jit import Array
+
+# Beyond the values seen, in multiples of their spread. A logarithm's error can be exponential.
+_MAX_OVERSHOOT = 2.0
+
+
+class Scale(NamedTuple):
+    """The target is (u^power - centre) / width, with u = (f - origin) / unit and log u for 0."""
+
+    power: float
+    origin: float
+    unit: float
+    centre: float
+    width: float
+    ceiling: float  # of u
+
+    @classmethod
+    def fitting(cls, values: Array, power: float) -> "Scale":
+        origin, unit = 0.0, float(values[np.abs(values).argmax()])
+        if power == 1:
+            origin, unit = float(values.min()), float(np.ptp(values)) or 1.0
+        sizes = (values - origin) / unit
+        raw = cls(power, origin, unit, 0.0, 1.0, np.inf).targets(values)
+        ceiling = np.inf if power == 1 else 1 + _MAX_OVERSHOOT * np.ptp(sizes)
+        return cls(power, origin, unit, raw.mean(), np.copysign(raw.std() or 1.0, unit), ceiling)
+
+    def targets(self, values: Array) -> Array:
+        sizes = (values - self.origin) / self.unit
+        return ((sizes**self.power if self.power else np.log(sizes)) - self.centre) / self.width
+
+    def values(self, targets: Array) -> Array:
+        return self.origin + self.unit * self._sizes(targets)
+
+    def slopes(self, targets: Array) -> Array:
+        """Return the derivative of `values`."""
+        if self.power == 1:
+            return np.full(targets.shape, self.unit * self.width)
+        sizes = self._sizes(targets)
+        moving = (sizes > 0) & (sizes < self.ceiling)
+        slopes = np.where(moving, sizes, 1) ** (1 - self.power) / (self.power or 1)
+        return moving * slopes * self.unit * self.width
+
+    def log_jacobian(self, values: Array) -> float:
+        """Return the sum of log(d value / d target), with values in multiples of their spread."""
+        total = len(values) * np.log(abs(self.width / (self.power or 1)))
+        if self.power == 1:
+            return float(total)
+        sizes = values / self.unit
+        return float(total + ((1 - self.power) * np.log(sizes) - np.log(np.ptp(sizes))).sum())
+
+    def _sizes(self, targets: Array) -> Array:
+        raw = self.centre + self.width * targets
+        if self.power == 1:
+            return raw
+        if self.power == 0:
+            return np.minimum(np.exp(np.minimum(raw, 50)), self.ceiling)
+        return np.minimum(np.maximum(raw, 0) ** (1 / self.power), self.ceiling)
+
+
+def possible_powers(values: Array) -> tuple[float, ...]:
+    """Products and power laws are simpler as logarithms, and pressures and norms as squares."""
+    smallest, largest = np.abs(values).min(), np.abs(values).max()
+    one_sign = (values > 0).all() or (values < 0).all()
+    # Over a narrow range all powers are the same scale.
+    return (1, 0, 2) if one_sign and 1e-100 * largest < smallest < 0.98 * largest else (1,)

@@ -1,0 +1,126 @@
+"""Search for the joints, the labels and the scale that explain the rows best."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.jit import Array
+from . import moves
+from .candidate import NEAR_MISS, Candidate, polished, settled
+from .labels import relabel
+from .posterior import Posterior, Rows
+from .prior import CURVED, OFF, RIDGE, Prior
+from .scales import possible_powers
+from .tuning import revive, tune
+
+_DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
+_FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
+_PATIENCE = 4  # new starts in a row that may bring nothing
+
+
+class Search:
+    """Improve on a start until nothing helps, or the rows' count of effort reaches `allowance`."""
+
+    def __init__(self, rows: Rows, max_kinks: int, allowance: float, rng: np.random.Generator):
+        self._rows, self._max_kinks, self._rng = rows, max_kinks, rng
+        self._end = rows.effort.spent + allowance
+
+    def run(self, start: tuple[Prior, Array] | None) -> Candidate:
+        """`start` is an earlier prior, with labels for all rows."""
+        if start is None:
+            return self._grown(self._with_ridge(self._rescaled(self._smooth(1))))
+        carried = relabel(Posterior(self._rows, *start), 2)
+        best = self._simplified(polished(carried, 2))
+        if best.prior.trees and best.error > _DOUBTFUL:
+            plain = self._with_ridge(self._smooth(best.rows.power))
+            best = plain if plain.beats(best) else best
+        best = self._grown(self._with_ridge(self._rescaled(best)))
+        # The first kinks were chosen on few rows, and may stand in the way of the right ones.
+        has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
+        if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
+            plain = self._smooth(1)
+            plain, n_stale = self._rescaled(plain) if best.prior.trees else plain, 0
+            while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
+                fresh = self._grown(plain)
+                n_stale = 0 if fresh.cost < best.cost - 1 and fresh.beats(best) else n_stale + 1
+                best = fresh if fresh.beats(best) else best
+        return best
+
+    def _goes_on(self, best: Candidate) -> bool:
+        return self._rows.effort.spent < self._end and not best.is_exact
+
+    def _smooth(self, power: float) -> Candidate:
+        rows = replace(self._rows, power=power)
+        prior = Prior.initial(rows.points.shape[1])
+        posterior = Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
+        return polished(tune(posterior, 6).posterior, 1)
+
+    def _rescaled(self, best: Candidate) -> Candidate:
+        start = best.posterior
+        for power in possible_powers(start.rows.values):
+            if power != start.rows.power and self._goes_on(best):
+                other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
+                trial = Candidate(tune(revive(other), 5))
+                if trial.rough_cost < best.rough_cost + 0.1 * len(start.rows):
+                    trial = polished(trial.posterior, 1)
+                    best = trial if trial.beats(best) and trial.error < 1.1 * best.error else best
+        return best
+
+    def _with_ridge(self, best: Candidate) -> Candidate:
+        prior = best.prior
+        if prior.logs[RIDGE, CURVED] > OFF or len(prior.bends) == 1 or not self._goes_on(best):
+            return best
+        trial = min(_tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.rough_cost)
+        return _better(best, trial, NEAR_MISS)
+
+    def _grown(self, best: Candidate) -> Candidate:
+        """Add kinks. One that nearly pays is a step to the next: two may pay only together."""
+        latest = best
+        while latest.prior.n_kinks < self._max_kinks and self._goes_on(latest):
+            trials = _tried(moves.with_another_kink(latest.posterior, self._rng), 2)
+            trials = sorted(trials, key=lambda each: each.cost)[:3]
+            trials = _tried((each.posterior for each in trials), 3)
+            if not trials:
+                break
+            trial = min(trials, key=lambda each: each.cost)
+            if trial.rough_cost > best.cost + 3 * NEAR_MISS:
+                break
+            trial = polished(trial.posterior, 3)
+            has_grown = trial.prior.n_kinks > latest.prior.n_kinks
+            if trial.rough_cost < best.cost + NEAR_MISS and trial.beats(best):
+                latest = best = self._simplified(self._rescaled(trial))
+            elif (
+                latest is best
+                and trial.cost < best.cost + 2 * NEAR_MISS
+                and trial.error < 0.8 * best.error
+            ):
+                latest = trial
+            else:
+                break
+            if not has_grown:
+                break
+        return best
+
+    def _simplified(self, best: Candidate) -> Candidate:
+        """Join the branches in a plainer way, or drop one that no longer pays."""
+        if len(best.prior.trees) > 1 and not best.is_exact:
+            options = _tried(moves.flattened(best.posterior), 3)
+            if options:
+                best = _better(best, min(options, key=lambda each: each.cost), 3 * NEAR_MISS)
+        if best.prior.trees:
+            fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.surprise)
+            best = _better(best, settled(revive(fewer), 4), NEAR_MISS)
+        return best
+
+
+def _better(best: Candidate, trial: Candidate, slack: float) -> Candidate:
+    """Polish a trial that is within `slack` of the best, and return the better of the two."""
+    if trial.rough_cost > best.cost + slack:
+        return best
+    trial = polished(trial.posterior, 1)
+    return trial if trial.beats(best) else best
+
+
+def _tried(posteriors: Iterable[Posterior], n_steps: int) -> list[Candidate]:
+    return [settled(each, n_steps) for each in posteriors]

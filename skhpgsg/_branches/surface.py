@@ -1,0 +1,143 @@
+"""A finished branch model of one output: plain arrays that can be evaluated."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.blas import one_blas_thread
+from .._core.jit import Array, frozen
+from . import evaluation
+from .doubt import Outlook, Residuals, look_at
+from .joints import flatten, leaves, unflatten
+from .posterior import Conditioned
+from .prior import Prior, Sites
+from .scales import Scale
+
+_NOISY = 0.3  # the noise's share of a typical row's variance
+_DENSE, _UNEXPLAINED = (
+    12,
+    0.25,
+)  # rows per orthant, and the residual over the deviation despite them
+_ENTRIES_PER_CHUNK = 1 << 21  # bound the working memory of `deviation`
+
+
+class Frame(NamedTuple):
+    """The inputs that are not fixed, and the range of each that maps to [-1, 1]."""
+
+    axes: Array
+    centre: Array
+    radius: Array
+
+    @classmethod
+    def around(cls, low: Array, high: Array, points: Array) -> "Frame":
+        """Return the least frame that holds a box and some points."""
+        axes, corners = np.flatnonzero(low < high), np.vstack([low, high, points])
+        low, high = corners.min(axis=0)[axes], corners.max(axis=0)[axes]
+        return cls(axes, low / 2 + high / 2, np.maximum(high / 2 - low / 2, 5e-324))
+
+    def to_unit(self, points: Array) -> Array:
+        unit = (points.take(self.axes, axis=1) - self.centre) / self.radius
+        return np.asarray(np.minimum(np.maximum(unit, -1, out=unit), 1, out=unit))
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """All methods take points of the frame's [-1, 1]^d."""
+
+    prior: Prior
+    scale: Scale
+    sites: Sites  # the rows, and then the limits on rival branches
+    weights: Array
+    noise: Array  # the variance of each observation
+    residuals: Residuals
+    caution: float = 1.0  # the errors met at fresh points, over the deviations foreseen
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.residuals.sizes)
+
+    @property
+    def own_share(self) -> float:
+        """The part of the error at a new row that is not that row's noise."""
+        noise = self.noise[: self.n_rows] / self.residuals.variances
+        return float(np.sqrt(np.clip(1 - noise.mean(), 0, 1)))
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether more rows would help little: the model sees noise, or jumps."""
+        noise_share = np.exp(self.prior.log_noise) / np.median(self.residuals.variances)
+        is_dense = self.n_rows >= _DENSE * 2 ** len(self.prior.bends)
+        unexplained = np.sqrt(np.mean(self.residuals.sizes**2))
+        return bool(noise_share > _NOISY or (is_dense and unexplained > _UNEXPLAINED))
+
+    def predict(self, points: Array) -> Array:
+        return self.scale.values(self._evaluate(points, 0)[0])
+
+    def labels(self, points: Array) -> Array:
+        """Return the (n_trees, n) branches that hold."""
+        return self._evaluate(points, len(self.prior.trees))[1].T
+
+    def gradient(self, points: Array) -> Array:
+        targets, labels = self._evaluate(points, len(self.prior.trees))
+        slopes = np.zeros(points.shape)
+        evaluation.differentiate(self._layout, frozen(points), labels, slopes)
+        return slopes * self.scale.slopes(targets)[:, None]
+
+    def regimes(self, points: Array) -> Array:
+        """Number the combinations of branches."""
+        regimes = np.zeros(len(points), np.int64)
+        for tree, labels in zip(self.prior.trees, self.labels(points), strict=True):
+            branches = np.sort(leaves(tree))
+            regimes = len(branches) * regimes + np.searchsorted(branches, labels)
+        return regimes
+
+    def outlook(self, points: Array) -> Outlook:
+        """Return what the process expects, before `caution`."""
+        return look_at(self._model, self.scale, self.residuals, points)
+
+    def deviation(self, points: Array) -> Array:
+        n_chunks = 1 + len(points) * self.sites.loads.size // _ENTRIES_PER_CHUNK
+        with one_blas_thread():
+            chunks = [self.outlook(each).deviations for each in np.array_split(points, n_chunks)]
+        return self.caution * np.concatenate(chunks)
+
+    def stored(self) -> dict[str, Any]:
+        prior = vars(self.prior)
+        prior = {each.name: prior[each.name] for each in fields(Prior)}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
+            "prior": prior | {"trees": flatten(self.prior.trees)},
+            "scale": np.array(self.scale),
+            "sites": self.sites._asdict(),
+            "residuals": self.residuals._asdict(),
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Surface":
+        def copied(entries: dict[str, Any]) -> dict[str, Any]:  # out of a memory map
+            return {k: np.array(v) if isinstance(v, np.ndarray) else v for k, v in entries.items()}
+
+        prior: dict[str, Any] = copied(stored["prior"]) | {
+            "trees": unflatten(stored["prior"]["trees"])
+        }
+        parts: dict[str, Any] = {
+            "prior": Prior(**prior),
+            "scale": Scale(*stored["scale"].tolist()),
+            "sites": Sites(**copied(stored["sites"])),
+            "residuals": Residuals(**copied(stored["residuals"])),
+        }
+        return cls(**copied(stored) | parts)
+
+    @cached_property
+    def _model(self) -> Conditioned:
+        return Conditioned(self.prior, self.sites, self.noise, weights=self.weights)
+
+    @cached_property
+    def _layout(self) -> evaluation.Layout:
+        return evaluation.lay_out(self.prior, self.sites, self.weights)
+
+    def _evaluate(self, points: Array, n_trees: int) -> tuple[Array, Array]:
+        targets, labels = np.empty(len(points)), np.empty((len(points), n_trees), np.int64)
+        evaluation.evaluate(self._layout, frozen(points), targets, labels)
+        return targets, labels
