@@ -20,6 +20,10 @@ class HPSparseGridInterpolator(FunctionSurrogate):
 
     Parameters
     ----------
+    branches : {None, "auto", "smooth"}, default=None
+        "auto" also fits smooth branches joined by min and max, from the same budget, and keeps the
+        better model. With up to a thousand calls or curved kinks it is often far more accurate,
+        for some seconds of computing. "smooth" fits one branch, and does not search for kinks.
     strategy : {"greedy", "kink", "linear", "quadratic", "highest"}, default="greedy"
         How each knot's degrees are chosen: by the fit to its children, by kink detection, or fixed.
     refinement : {"best_first", "levelwise", "dimensionwise"}, default="best_first"
@@ -64,12 +68,12 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     verbose : int, default=0
         1 shows a progress bar.
     random_state : int, RandomState or None, default=0
-        Seeds the probes.
+        Seeds the probes, and the points and the search of the branch model.
 
     Attributes
     ----------
     knots_ : ndarray of shape (n_knots, n_features)
-        The points, in the user's units, at which the surrogate equals f.
+        The points, in the user's units, at which the grid equals f.
     values_, surpluses_ : ndarray of shape (n_knots,) or (n_knots, n_outputs)
         f at each knot, and the coefficient of its basis function.
     levels_, degrees_ : ndarray of shape (n_knots, n_features)
@@ -82,8 +86,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         Whether `w_max` was reached.
     stop_reason_ : {"w_max", "max_evals", "q_max", "resolution", "noise", "running"}
     error_estimate_ : float or ndarray of shape (n_outputs,)
-        The estimated RMS error over the box, weighted by the distributions in `bounds`. NaN unless
-        ``refinement="best_first"`` has had calls enough for probes.
+        The estimated RMS error over the box, weighted by the distributions in `bounds`. It needs
+        `branches` or ``refinement="best_first"``, and calls enough for probes, or else is NaN.
     history_ : dict of ndarray
         "n_evals", "n_knots" and "error_estimate" after each batch.
     failed_points_ : ndarray of shape (n_failed, n_features)
@@ -93,7 +97,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     output_names_ : ndarray of str
         Set when f returns a dict or a Series, or y is a DataFrame.
     predictor_ : str, or ndarray of shape (n_outputs,)
-        The model that answers: "grid".
+        The model that answers: "grid" or "branches". `knots_` and its kin describe the grid.
 
     Examples
     --------

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array, validate_data
 
+from ._branches.predictor import with_branches
 from ._core.jit import Array
 from ._core.outputs import (
     find_logs,
@@ -22,8 +23,8 @@ from ._estimator.grid_predictor import GridPredictor
 from ._estimator.messages import warn
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
-from ._regression.growth import Growth
-from ._regression.sample import Sample, far_outliers, merge_repeats
+from ._regression.sample import far_outliers, merge_repeats
+from ._run.data_choice import fit_rows
 
 
 class HPSparseGridRegressor(FunctionSurrogate):
@@ -35,6 +36,9 @@ class HPSparseGridRegressor(FunctionSurrogate):
 
     Parameters
     ----------
+    branches : {None, "auto", "smooth"}, default=None
+        Also fit smooth branches joined by min and max ("auto"), or one ("smooth"), and keep that
+        model where it clearly beats the grid on held-out rows.
     strategy : {"greedy", "kink", "linear", "quadratic", "highest"}, default="greedy"
         "greedy" gives a term one degree more than its parent, and once that stops helping tries
         hats and parabolas term by term. "kink" takes a hat where its slope would jump by more
@@ -63,8 +67,9 @@ class HPSparseGridRegressor(FunctionSurrogate):
         clipped under "clip", and refused otherwise.
     n_jobs : int, default=None
         Threads for `predict` and `gradient`.
-    refinement, q_min, max_evals, vectorized, batch_size, on_error, warm_start, verbose, \
-random_state
+    random_state : int, RandomState or None, default=0
+        With `branches`, seeds the choice of held-out rows and the search.
+    refinement, q_min, max_evals, vectorized, batch_size, on_error, warm_start, verbose
         Fits of a function only.
 
     Attributes
@@ -74,9 +79,10 @@ random_state
     output_names_, predictor_
         Likewise.
     values_ : ndarray of shape (n_knots,) or (n_knots, n_outputs)
-        The model at its knots.
+        The grid at its knots.
     error_estimate_ : float or ndarray of shape (n_outputs,)
-        The RMS error on new rows, noise included, by generalised cross-validation.
+        The RMS error on new rows, noise included, by generalised cross-validation; for branches,
+        on the held-out rows.
     stop_reason_ : {"cross_validation", "max_knots"}
     converged_ : bool
         Whether cross-validation, and not a cap on the size, ended the growth.
@@ -96,6 +102,7 @@ random_state
     def __init__(
         self,
         *,
+        branches: str | None = None,
         strategy: str = "greedy",
         refinement: str = "best_first",
         p_max: int = 6,
@@ -118,6 +125,7 @@ random_state
         max_knots: int | str = "auto",
     ) -> None:
         super().__init__(
+            branches=branches,
             strategy=strategy,
             refinement=refinement,
             p_max=p_max,
@@ -233,23 +241,26 @@ random_state
                 'bounds, drop those rows, or set out_of_bounds="clip".'
             )
 
-        sample = Sample.from_rows(domain.box, domain.axes.clipped_to_model(X), Y, weights)
-        result = Growth(domain.box, sample, settings, alpha, max_knots).run()
+        points = domain.axes.clipped_to_model(X)
+        choice = fit_rows(domain.box, points, Y, weights, settings, alpha, max_knots)
+        result = choice.grid
         grid, sizes = result.interpolant, result.sizes
+        errors = result.errors.copy()
+        errors[result.best_round] = choice.errors
         attributes = self._describe_fit(
-            GridPredictor(result.deviation),
+            with_branches(GridPredictor(result.deviation), choice.frame, choice.surfaces),
             grid,
             to_user_values(grid.predict(grid.knots()), logs),
             domain,
             logs,
             (names, labels),
-            {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": result.errors},
+            {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": errors},
             result.best_round,
         )
         self._replace_fit(
             attributes
             | {
-                "_own_share": min(1.0, (len(grid.factors) / sample.count) ** 0.5),
+                "_own_share": choice.own_share,
                 "n_evals_": 0,
                 "stop_reason_": result.stop_reason,
                 "converged_": result.stop_reason == "cross_validation",

@@ -53,14 +53,23 @@ class Budget:
         """The number of paid points that were requested, or carried over from other bounds."""
         return int(np.count_nonzero(self._used))
 
+    def is_free(self, points: Array) -> bool:
+        """Say whether a request for these points would take no call."""
+        return not self._unknown(row_keys(self._axes.to_user(points))).any()
+
+    def unused_rows(self, besides: Array) -> tuple[Array, Array]:
+        """Return, sorted, the points and values that `unused_points` lists, less some points."""
+        rows = self._unused()
+        rows = rows[~np.isin(rows, self.ledger.find(self._axes.to_user(besides)))]
+        points = self.ledger.points[rows]
+        order = np.lexsort(points.T)
+        return self._axes.to_model(points[order]), self._to_model(self.ledger.values[rows[order]])
+
     def unused_points(self) -> Array:
         """Return the points in the box that an earlier fit paid for, and this one has not used."""
-        unused = np.ones(len(self.ledger), bool)
-        unused[: len(self._used)] = ~self._used
-        if not unused.any():
+        if len(rows := self._unused()) == 0:
             return np.empty((0, self.ledger.n_inputs))
-        axes, points = self._axes, self.ledger.points[unused]
-        points = points[axes.holds(points)]
+        axes, points = self._axes, self.ledger.points[rows]
         if not axes.curved:
             return points
         # A knot is recognised by its last bit, which the way there and back may have changed.
@@ -81,9 +90,7 @@ class Budget:
         """Obtain values at the longest run of leading points that the cap allows."""
         ledger, points = self.ledger, self._axes.to_user(points)
         keys = row_keys(points)
-        unknown = ledger.find_keys(keys) < 0
-        if len(self._free):
-            unknown &= self._free.find_keys(keys) < 0
+        unknown = self._unknown(keys)
         # In a box of few doubles, distinct probes can round to one point.
         new = sorted({keys[row]: row for row in np.flatnonzero(unknown)[::-1].tolist()}.values())
         room = max(self.max_evals - len(ledger), 0)
@@ -99,6 +106,16 @@ class Budget:
         values[rows >= 0] = ledger.values[rows[rows >= 0]]
         values[rows < 0] = self._free.values[self._free.find_keys(keys)[rows < 0]]
         return self._to_model(values)
+
+    def _unknown(self, keys: list[bytes]) -> Array:
+        unknown = self.ledger.find_keys(keys) < 0
+        return unknown & (self._free.find_keys(keys) < 0) if len(self._free) else unknown
+
+    def _unused(self) -> Array:
+        unused = np.ones(len(self.ledger), bool)
+        unused[: len(self._used)] = ~self._used
+        rows = np.flatnonzero(unused)
+        return rows[self._axes.holds(self.ledger.points[rows])] if len(rows) else rows
 
     def _mark_used(self, rows: Array) -> None:
         self._used = np.append(self._used, np.zeros(len(self.ledger) - len(self._used), bool))

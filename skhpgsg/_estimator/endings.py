@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._core.jit import Array
 from .._core.ledger import finite_rows, row_keys
 from .._core.outputs import name_output
+from .._run.arena import can_race
 from .._run.run import Run
 from .._sampling.sampler import describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
@@ -21,14 +22,14 @@ _REMEDIES = {
     "singularity. Raise w_max, or shift bounds that are narrow and far from 0",
 }
 # With this many scattered rows, in all and per call, learning from them gains several times.
-_MANY_ROWS, _MANY_PER_CALL, _MAX_INPUTS_FOR_BRANCHES = 20, 0.5, 12
+_MANY_ROWS, _MANY_PER_CALL = 20, 0.5
 
 
 def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
     """Raise if the run gave no model, and warn of whatever fell short."""
     n_calls, failed = len(run.ledger), run.ledger.failed_points()
     n_unused = n_calls - run.budget.n_used
-    if run.stop_reason == "max_evals" and n_unused > n_calls / 4:
+    if run.stop_reason == "max_evals" and n_unused > n_calls / 4 and not (run.race and run.history):
         problem = (
             f"{n_unused} of the {n_calls} values kept by warm_start do not suit the new settings, "
             f"but count towards max_evals. Raise max_evals by {n_unused} to get the model that a "
@@ -87,7 +88,7 @@ def _suggest_branches(run: Run) -> None:
     if (
         run.stop_reason == "max_evals"
         and n_scattered >= max(_MANY_ROWS, _MANY_PER_CALL * len(values))
-        and run.box.n_inputs <= _MAX_INPUTS_FOR_BRANCHES
+        and can_race(run.box)
     ):
         warn(
             f"{n_scattered} earlier runs lie off the grid's knots, so they could only show it "

@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from .._branches.predictor import with_branches
 from .._cache.identity import code_key
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
+from .._core.predictor import Predictor
 from .._grid.deviation import Deviation
 from .._run.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
@@ -41,6 +43,7 @@ class FunctionSurrogate(Surrogate):
     def __init__(
         self,
         *,
+        branches: str | None = None,
         strategy: str = "greedy",
         refinement: str = "best_first",
         p_max: int = 6,
@@ -60,6 +63,7 @@ class FunctionSurrogate(Surrogate):
         verbose: int = 0,
         random_state: Any = 0,
     ) -> None:
+        self.branches = branches
         self.strategy = strategy
         self.refinement = refinement
         self.p_max = p_max
@@ -207,9 +211,12 @@ class FunctionSurrogate(Surrogate):
         columns = map(np.array, zip(*run.history, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
         (grid, values), logs = run.builder.freeze(), run.logs()
-        deviation = Deviation(grid, history["error_estimate"][-1], *run.builder.held_out_errors())
+        error = run.builder.history[-1][2] if run.standing is None else run.standing.grid_error
+        predictor: Predictor = GridPredictor(Deviation(grid, error, *run.builder.held_out_errors()))
+        if run.race is not None and run.standing is not None:
+            predictor = with_branches(predictor, run.race.frame, run.standing.leaders)
         attributes = self._describe_fit(
-            GridPredictor(deviation),
+            predictor,
             grid,
             to_user_values(values, logs),
             self._paid_domain,

@@ -23,4 +23,4 @@ class GridPredictor:
         return np.zeros((len(X), self.n_outputs), np.int64)
 
     def stored(self) -> dict[str, Any]:
-        return {"kind": "grid", "deviation": self._deviation.stored()}
+        return {"deviation": self._deviation.stored()}

@@ -14,6 +14,7 @@ from .._grid.tree import MAX_DEGREE
 from .._run.run import BUILDERS
 
 MAX_LEVEL_SUM = 100
+BRANCHES = ("auto", "smooth")
 STRATEGIES = ("greedy", "kink", "linear", "quadratic", "highest")
 
 
@@ -75,6 +76,10 @@ def check_output_scale(value: Any) -> OutputScale:
 
 def check_settings(model: Any) -> Settings:
     """Check the parameters that both estimators have, and return those that shape the grid."""
+    if not (
+        model.branches is None or (isinstance(model.branches, str) and model.branches in BRANCHES)
+    ):
+        raise ValueError(f'branches must be None, "auto" or "smooth", got {model.branches!r}.')
     check_choice("on_error", model.on_error, ("raise", "skip"))
     check_out_of_bounds(model.out_of_bounds)
     if not (is_auto(model.vectorized) or isinstance(model.vectorized, bool | np.bool_)):
@@ -105,5 +110,6 @@ def check_settings(model: Any) -> Settings:
         max_evals=check_integer("max_evals", model.max_evals, 1),
         find_breakpoints=is_auto(model.breakpoints),
         seed=int(seed),
+        branches=model.branches,
         batch_size=check_auto_or_count("batch_size", model.batch_size),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._analysis.marginals import Density
+from .._branches.predictor import BranchPredictor
 from .._core.axes import Axes, Curve
 from .._core.box import Box
 from .._core.known import KnownRows
@@ -15,13 +16,18 @@ from .._core.settings import Settings
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
 from .._run.run import Run
+from .._run.standing import Standing
 from .domain import Domain
 from .grid_predictor import GridPredictor
 
 FORMAT_VERSION = 2
 
 # The parameters that a dump of version 1 lacks, with the values that keep its behaviour.
-_NEW_IN_VERSION_2: dict[str, Any] = {"batch_size": "auto", "output_scale": "linear"}
+_NEW_IN_VERSION_2: dict[str, Any] = {
+    "branches": None,
+    "batch_size": "auto",
+    "output_scale": "linear",
+}
 _DERIVED = ("_inside", "_is_plain")
 _DOMAINS = ("_domain", "_paid_domain")
 
@@ -47,6 +53,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
             "settings": asdict(run.settings),
             "output_scale": run.output_scale,
             "batch": run.batch,
+            "standing": run.standing and run.standing.stored(),
         }
     return state
 
@@ -78,6 +85,7 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             axes=domain.axes,
             output_scale=run["output_scale"],
             known=attributes["_known"],
+            standing=run["standing"] and Standing.from_stored(run["standing"]),
         )
     return attributes
 
@@ -89,7 +97,8 @@ def _load_grid(stored: dict[str, Any]) -> Interpolant:
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
-    return GridPredictor(Deviation(grid, **stored["deviation"]))
+    predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
+    return BranchPredictor.from_stored(predictor, stored) if "surfaces" in stored else predictor
 
 
 def _store_domain(domain: Domain) -> dict[str, Any]:
@@ -129,7 +138,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         box = Box.without_breakpoints(*state.pop("_paid_bounds"))
         if "_run" in state:
             box = Box(**state["_run"]["box"])
-            state["_run"] = state["_run"] | {"output_scale": "linear"}
+            state["_run"] = state["_run"] | {"output_scale": "linear", "standing": None}
             state["_is_behind"] = state.get("stop_reason_", "running") == "running"
         state["_paid_domain"] = _store_domain(Domain.plain(box))
         state["_known"] = asdict(KnownRows.none(box.n_inputs))

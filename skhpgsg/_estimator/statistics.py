@@ -17,6 +17,7 @@ from .._analysis.sampled import (
     weighted_quantiles,
 )
 from .._core.jit import Array
+from .._core.norms import rms
 from .._core.outputs import name_output, to_user_values
 from .._core.predictor import Predictor
 from .._grid.interpolant import Interpolant
@@ -266,8 +267,3 @@ class Statistics:
         if self.output_names is None and len(self.logs) == 1:
             return f"The {statistic}"
         return f"The {statistic} of {name_output(output, self.output_names)}"
-
-
-def rms(table: Array) -> Array:
-    """Return each column's root mean square, which neither overflows nor vanishes."""
-    return np.hypot.reduce(table / np.sqrt(len(table)), axis=0, initial=0.0)

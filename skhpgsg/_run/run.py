@@ -15,6 +15,9 @@ from .._refinement.breakpoints.box_search import find_breakpoints
 from .._refinement.builder import Builder
 from .._refinement.dimensionwise import DimensionwiseBuilder
 from .._refinement.levelwise import LevelwiseBuilder
+from .arena import can_race
+from .race import Race
+from .standing import Standing
 
 BUILDERS: dict[str, type[Builder]] = {
     "best_first": BestFirstBuilder,
@@ -32,6 +35,7 @@ class Run:
 
     A run depends on nothing but its settings and the values. So a warm start, a resumed fit and a
     reloaded ask/tell model are all the same thing: a new run over a ledger that is partly full.
+    A `standing` spares a race the searches that led up to it.
 
     `box` is in model coordinates. The ledger, the batch and the known rows are in the user's units.
     """
@@ -47,6 +51,7 @@ class Run:
         output_scale: OutputScale = "linear",
         known: KnownRows | None = None,
         output_order: list[str] | None = None,
+        standing: Standing | None = None,
     ) -> None:
         self.box, self.settings, self.ledger = box, settings, ledger
         self.axes, self.output_scale = axes or Axes.linear(box), output_scale
@@ -55,6 +60,8 @@ class Run:
         self.batch = np.empty((0, box.n_inputs)) if batch is None else batch
         self._output_order = output_order  # wished for; it applies once the first values are in
         self._is_broken = False
+        self.race: Race | None = None
+        self._standing = standing
         self._rewind()
 
     @property
@@ -65,7 +72,20 @@ class Run:
     @property
     def history(self) -> list[tuple[int, int, Array]]:
         """The calls, the knots and the estimated error per output, after each batch."""
-        return [] if self.builder is None else self.builder.history
+        if self.builder is None or not self.builder.history:
+            return []
+        if self.race is None:
+            return self.builder.history
+        return [] if self.standing is None else list(self.standing.history)
+
+    @property
+    def builder(self) -> Builder | None:
+        return self._builder if self.race is None else self.race.builder
+
+    @property
+    def standing(self) -> Standing | None:
+        """Where a race between the grid and the branch model stands, if there is one."""
+        return self._standing if self.race is None else self.race.standing
 
     def waiting(self) -> Array:
         """Return the points of the batch that have no value yet."""
@@ -118,7 +138,8 @@ class Run:
         self._is_broken = False
 
     def _rewind(self) -> None:
-        self.builder: Builder | None = None
+        self._standing, self.race = self.standing, None
+        self._builder: Builder | None = None
         self.budget = Budget(
             self.ledger, self.settings.max_evals, self.axes, self.output_scale, self.known
         )
@@ -137,5 +158,9 @@ class Run:
         if self.settings.find_breakpoints:
             box = yield from find_breakpoints(box, budget, self.settings)
         budget.exhausted = False  # the builder may still find values that are known
-        self.builder = BUILDERS[self.settings.refinement](box, self.settings, budget)
-        return (yield from self.builder.refine())
+        kind = BUILDERS[self.settings.refinement]
+        if self.settings.branches is not None and can_race(box):
+            self.race = Race(kind, box, self.settings, budget, self._standing)
+            return (yield from self.race.refine())
+        self._builder = kind(box, self.settings, budget)
+        return (yield from self._builder.refine())

@@ -1,0 +1,114 @@
+"""After a round's calls: test the models on the new points, teach them, estimate their errors."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.posterior import Effort
+from .._branches.surface import Surface
+from .._core.jit import Array
+from .._core.ledger import row_keys
+from .._core.norms import rms
+from .._refinement.builder import Builder
+from .arena import MAX_EFFORT, Arena
+from .planning import DECISIVE, TO_CONFIRM
+from .standing import FAIR, GRID, Standing
+
+# Bounds on the factor between the deviations foreseen and the errors to expect. The first is what
+# fitting the prior to the rows hides. Beyond the second a new regime was met, and is learnt now.
+_LEAST_CAUTION, _MOST_CAUTION = 1.25, 3.0
+_FEWEST_FRESH = 8  # a handful of points moves the factor only in part
+_WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
+
+
+def confirms(arena: Arena, now: Standing, builder: Builder, n_old: int, tolerance: Array) -> bool:
+    """Say whether the leaders, before they learn the new rows, are within the tolerance there."""
+    new = n_old + np.flatnonzero(now.worked[n_old:])
+    fair = now.origins[new] == FAIR
+    if fair.sum() < TO_CONFIRM / 4:
+        return False
+    predicted = builder.predict_unit(arena.box.to_unit(now.points[new]))
+    for output, surface in enumerate(now.leaders):
+        if surface is not None:
+            predicted[:, output] = surface.predict(arena.frame.to_unit(now.points[new]))
+    misses = now.values[new] - predicted
+    errors = np.maximum(rms(misses[fair]), rms(misses[~fair]) / _WORST_OVER_TYPICAL)
+    return bool((errors <= tolerance).all())
+
+
+def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
+    """Bring the branch models up to date. The rows from `n_old` on are the round's."""
+    n_outputs, rows = now.values.shape[1], np.flatnonzero(now.worked)[:MAX_ROWS]
+    surfaces, effort = list(now.surfaces or [None] * n_outputs), Effort(now.effort)
+    points, rounding = arena.frame.to_unit(now.points[rows]), arena.thresholds(now).noise
+    fresh = (rows >= n_old) & (now.origins[rows] != GRID)
+    can_learn = n_outputs <= MAX_OUTPUTS and len(rows) >= len(arena.frame.axes) + 4
+    for output, earlier in enumerate(surfaces if can_learn else []):
+        values, caution = now.values[rows, output], _LEAST_CAUTION
+        if effort.spent > 1.4 * MAX_EFFORT or not np.ptp(values) > 100 * rounding[output]:
+            continue
+        if earlier is not None:
+            far_behind = now.branch_errors[output] > DECISIVE * now.grid_errors[-1][1][output]
+            if len(rows) <= earlier.n_rows * (1.6 if far_behind else 1):
+                continue
+            caution = _caution_after(earlier, points[fresh], values[fresh])
+        surface = learn(
+            earlier,
+            points,
+            values,
+            np.ones(len(rows)),
+            kinks=arena.settings.branches == "auto",
+            rng=arena.rng(now, 2, output),
+            effort=effort,
+            n_outputs=n_outputs,
+            is_last=is_last,
+        )
+        surfaces[output] = replace(surface, caution=caution)
+    return replace(now, surfaces=tuple(surfaces), effort=effort.spent)
+
+
+def branch_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
+    """Return what each model foresees over the box, or its error at the grid's probes if larger."""
+    (pool, weights), (probes, misses) = arena.pool(now), builder.held_out_errors()
+    learnt = set(row_keys(now.points[now.worked][:MAX_ROWS]))
+    unseen = np.array([key not in learnt for key in row_keys(probes)], bool)
+    truth = misses[unseen] + builder.predict_unit(arena.box.to_unit(probes[unseen]))
+    errors = np.full(len(now.surfaces), np.inf)
+    for output, surface in enumerate(now.surfaces):
+        if surface is not None:
+            foreseen = rms(surface.deviation(arena.frame.to_unit(pool)), weights)
+            met = rms(truth[:, output] - surface.predict(arena.frame.to_unit(probes[unseen])))
+            errors[output] = np.maximum(foreseen, met)
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def grid_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
+    """Return the grid's error at the scattered rows, or its own estimate if that is larger.
+
+    The rows gather where f is hard, so each counts for the part of the pool that is nearest to it.
+    """
+    box, points, errors = arena.box, now.points, builder.history[-1][2]
+    inside = ((box.low <= points) & (points <= box.high)).all(axis=1)
+    rows = np.flatnonzero((now.origins != GRID) & now.worked & inside)
+    if len(rows):
+        pool, weights = arena.pool(now)
+        nearest = KDTree(arena.frame.to_unit(points[rows])).query(arena.frame.to_unit(pool))[1]
+        misses = now.values[rows] - builder.predict_unit(box.to_unit(points[rows]))
+        met = rms(misses, np.bincount(nearest, weights, len(rows)))
+        # Its own estimate is too high at a jump. It counts once the knots are finer than the rows.
+        fineness = builder.n_knots / len(rows)
+        errors = np.fmax(met, errors if fineness > 2 else np.minimum(errors, met * fineness**2 / 2))
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _caution_after(surface: Surface, points: Array, values: Array) -> float:
+    """Compare the errors at fresh points with the deviations that the model foresaw there."""
+    if len(values) == 0:
+        return surface.caution
+    outlook = surface.outlook(points)
+    ratio = rms(values - outlook.values) / max(rms(outlook.deviations), np.finfo(float).tiny)
+    trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
+    caution = surface.caution ** (1 - trust) * np.clip(ratio, 0.5, 2 * _MOST_CAUTION) ** trust
+    return float(np.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))

@@ -1,0 +1,124 @@
+"""Plan a round of the race: how many calls each model gets, and where the scattered ones go."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._branches.design import choose_points
+from .._core.jit import Array
+from .._core.probes import trend_corners
+from .arena import Arena
+from .lane import GridLane
+from .scatter import fair_points, inset
+from .standing import CHOSEN, FAIR, Standing
+
+_FIRST_ROWS = 30
+_GROWTH, _MIN_ROUND = 0.3, 12  # of the calls so far: smaller rounds aim better, and cost time
+_FAIR_SHARE, _MIN_FAIR = 0.25, 3  # of the scattered points: they find what no model suspects
+_CORNERS_BY_ROUND = {1: 2, 4: 6}
+_OUTPUTS_SERVED = 4  # by one round's chosen points
+_LEAST_GRID_SHARE = 0.08
+_YOUNG = 100  # rows, before which neither model has shown what it can do, and knots teach less
+DECISIVE = 3.0  # a lead by this factor takes all calls but a few, and one by its square all
+
+TO_CONFIRM, _CORNERS_TO_CONFIRM = 96, 8  # fresh points before a claim of convergence
+
+
+class Plan(NamedTuple):
+    points: Array  # scattered
+    origins: Array
+    grid_calls: int = 0  # at least, in whole batches
+    tolerance: Array | None = None  # if the round is to confirm that the errors are within it
+
+
+def plan_round(arena: Arena, now: Standing, lane: GridLane) -> Plan:
+    least, n_wanted = arena.settings.batch_size or 0, len(lane.wanted)
+    n_inputs = len(arena.frame.axes)
+    idle = Plan(now.points[:0], now.origins[:0])
+    if now.has_adopted:
+        return idle._replace(grid_calls=int(not lane.batch_sizes))
+    if not now.history:
+        count = max(min(10 * n_inputs, _FIRST_ROWS) - n_wanted, 2 * n_inputs + 4) - arena.n_known
+        return _scatter(arena, now, max(count, least - n_wanted, _MIN_FAIR))._replace(grid_calls=1)
+    if not lane.batch_sizes:  # the grid has begun again
+        return idle._replace(grid_calls=now.grid_errors[-1][0])
+
+    n_calls, tolerance = len(now.points) - arena.n_known, arena.tolerance(now)
+    size = int(max(_MIN_ROUND, least, _GROWTH * n_calls, _GROWTH**3 * arena.n_known))
+    if (now.errors <= tolerance).all() and now.branches_lead.any():
+        n_fair = max(TO_CONFIRM, size - _MIN_ROUND)
+        plan = _scatter(arena, now, n_fair, _MIN_ROUND, _CORNERS_TO_CONFIRM)
+        return plan._replace(tolerance=tolerance)
+    is_beaten = n_wanted and (now.branch_errors > DECISIVE**2 * now.grid_errors[-1][1]).all()
+    if is_beaten or not arena.can_grow(now):
+        return _scatter(arena, now, max(least - n_wanted, 0))._replace(grid_calls=1)
+
+    grid_calls = int(_grid_share(now, n_calls, tolerance) * size)
+    grid_calls = max(grid_calls, lane.n_used < _LEAST_GRID_SHARE * n_calls) * (n_wanted > 0)
+    if least and grid_calls:  # one batch, so that no worker waits
+        grid_calls = n_wanted
+    n_fair = max(int(_FAIR_SHARE * (size - grid_calls)), _MIN_FAIR)
+    n_chosen, n_corners = max(size - grid_calls - n_fair, 1), _CORNERS_BY_ROUND.get(now.n_rounds, 0)
+    return _scatter(arena, now, n_fair, n_chosen, n_corners)._replace(grid_calls=grid_calls)
+
+
+def grid_batch_size(arena: Arena, now: Standing) -> int | None:
+    """A grid that leads fills the user's batch, and one that trails a fifth of it."""
+    least = arena.settings.batch_size
+    leads = now.history and not (now.branches_lead.all() and arena.can_grow(now))
+    return least if least is None or leads else max(least // 5, 1)
+
+
+def _grid_share(now: Standing, n_calls: int, tolerance: Array) -> float:
+    """Give the grid most calls if it leads, and half while it might if it had had them all."""
+    calls, errors = now.grid_errors[-1]
+    earlier = [each for each in now.grid_errors if each[0] <= calls / 1.7]
+    with np.errstate(all="ignore"):
+        lead = np.nan_to_num(now.branch_errors / errors, nan=np.inf)
+        orders = np.log(earlier[-1][1] / errors) / np.log(calls / earlier[-1][0]) if earlier else 1
+    # Scattered points do little for a model that sees noise or jumps, and a grid can do much.
+    stalled = np.array([each is None or each.is_stalled for each in now.surfaces])
+    orders = np.where(stalled, 3, np.clip(np.nan_to_num(orders), 1, 3))
+    might_lead = (lead > min(calls / n_calls, 1) ** orders) & (
+        stalled | (len(now.points) >= _YOUNG)
+    )
+    shares = np.select([lead > DECISIVE, lead > 1, might_lead], [1, 0.8, 0.5 + 0.3 * stalled], 0)
+    unsettled = now.errors > tolerance
+    shares = shares[unsettled] if unsettled.any() else shares
+    return float(shares.max() + shares.mean()) / 2
+
+
+def _scatter(
+    arena: Arena, now: Standing, n_fair: int, n_chosen: int = 0, n_corners: int = 0
+) -> Plan:
+    box = arena.box
+    chosen = _choose(arena, now, n_chosen) if n_chosen else now.points[:0]
+    n_fair += n_chosen - len(chosen)
+    if n_corners and box.cdfs is None:
+        unit = box.to_unit(now.points[now.worked])
+        corners = trend_corners(unit, now.values[now.worked], n_corners)
+        chosen = np.vstack([inset(box, corners), chosen])
+    fair = fair_points(box, arena.settings.seed, now.n_fair, n_fair)
+    order = interleaved(len(fair), len(chosen))
+    return Plan(np.vstack([fair, chosen])[order], np.where(order < n_fair, FAIR, CHOSEN))
+
+
+def _choose(arena: Arena, now: Standing, count: int) -> Array:
+    """Choose points for the outputs whose errors are the largest beside their thresholds."""
+    pool, weights = arena.pool(now)
+    surfaces = {output: each for output, each in enumerate(now.surfaces) if each is not None}
+    needs = np.sqrt(np.nan_to_num(now.errors / arena.thresholds(now).unit, posinf=1e30)) + 1e-30
+    outputs = sorted(surfaces, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
+    rng, picks = arena.rng(now, 1), [np.empty(0, np.int64)]
+    for output in outputs:
+        share = int(np.ceil(count * needs[output] / needs[outputs].sum()))
+        outlook = surfaces[output].outlook(arena.frame.to_unit(pool))
+        picks.append(choose_points(surfaces[output].prior, outlook, weights, share, rng))
+    in_turns = np.concatenate(picks)[interleaved(*map(len, picks))]
+    return pool[list(dict.fromkeys(in_turns.tolist()))[:count]]
+
+
+def interleaved(*lengths: int) -> Array:
+    """Return an order of several runs of points in which all advance alike, should a budget end."""
+    places = np.concatenate([np.arange(length) / max(length, 1) for length in lengths])
+    return np.argsort(places, kind="stable")

@@ -1,0 +1,68 @@
+"""Accuracy and honesty with few calls, beside a Gaussian process."""
+
+import cases
+import numpy as np
+import pytest
+from kinked import draw_kinked, draw_smooth
+from peer_process import fit_process
+from support import Recorder, cube, fit, rms_error, uniform
+
+from skhpgsg import HPSparseGridInterpolator
+
+
+@pytest.mark.parametrize("number", [1, 10], ids=["min of 3", "clip"])
+def test_curved_kinks_are_found_and_named(number):
+    case, regime = draw_kinked(number)
+    model, X = fit(case.f, case.bounds, 100, branches="auto"), uniform(case.bounds)
+    error = case.error(model.predict)
+    assert error < 0.05 * case.error(fit_process(case.f, case.n_inputs, 100))
+    assert 0.2 < model.error_estimate_ / error < 5
+
+    found, true = model.predict_regime(X), regime(X)
+    agreeing = sum(np.bincount(true[found == each]).max() for each in np.unique(found))
+    assert len(np.unique(found)) == 3 and agreeing > 0.98 * len(X)
+    values, deviations = model.predict(X, return_std=True)
+    misses = np.abs(values - case.f(X))
+    assert np.mean(misses < 2 * deviations) > 0.75
+    assert (misses[np.argsort(-deviations)[: len(X) // 5]] ** 2).sum() > 0.45 * misses @ misses
+
+
+@pytest.mark.parametrize("number", [0, 4], ids=["wave", "soft ramp"])
+def test_a_smooth_function_gets_no_kink(number):
+    case = draw_smooth(number)
+    model = fit(case.f, case.bounds, 100, branches="auto")
+    assert not model.predict_regime(uniform(case.bounds)).any()
+    assert case.error(model.predict) < 0.9 * case.error(fit_process(case.f, case.n_inputs, 100))
+
+
+def test_the_defaults_converge_on_a_valve():
+    model = HPSparseGridInterpolator(branches="auto").fit(cases.valve, cube(4))
+    assert model.converged_ and model.n_evals_ <= 400
+    assert rms_error(model, cases.valve) < 1e-3 * np.ptp(cases.valve(uniform(cube(4))))
+
+
+def test_a_regime_in_a_corner_is_noticed():
+    def f(X):
+        return np.maximum(np.exp(X[:, 0] / 2), 3 * X.sum(axis=1) - 8)
+
+    model = HPSparseGridInterpolator(branches="auto", random_state=1).fit(f, cube(4))
+    assert model.converged_ and rms_error(model, f) < 1e-3
+
+
+def test_known_rows_spare_calls():
+    f, X = Recorder(cases.valve), uniform(cube(4), 200, seed=1)
+    estimator = HPSparseGridInterpolator(branches="auto", max_evals=50, w_max=0)
+    alone = rms_error(estimator.fit(cases.valve, cube(4)), cases.valve)
+    estimator.fit(f, cube(4), known=(X, cases.valve(X)))
+    assert len(f.points) == estimator.n_evals_ == 50
+    assert rms_error(estimator, cases.valve) < alone / 3
+
+
+def test_a_wider_box_builds_on_the_narrow_one():
+    def f(X):
+        return np.minimum(np.sin(X @ [1, 0.5, 0.2, 0.1]), 0.4 + X[:, 2] * X[:, 3])
+
+    alone = rms_error(fit(f, cube(4), 60, branches="auto"), f)
+    model = fit(recorder := Recorder(f), [(0, 0.85)] * 4, 200, branches="auto", warm_start=True)
+    model.set_params(max_evals=260).fit(recorder, cube(4))
+    assert len(recorder.points) == 260 and rms_error(model, f) < alone / 3
