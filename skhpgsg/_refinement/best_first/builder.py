@@ -205,9 +205,10 @@ class BestFirstBuilder(Builder):
         if worst > self._convergence.least_surplus and worst**2 > explained:
             probe = int(misses.argmax())
             share = _STEERED_TO_KNOWN if self._probes.known[probe] else _STEERED_SHARE
-            steered = yield from self._steer(probe, ceil(share * count))
+            size = max(count, self.settings.batch_size or 0)
+            steered = yield from self._steer(probe, ceil(share * size))
             steered = _NO_KNOTS if steered is None else steered
-            picks = Picks(*(each[: count - len(steered)] for each in picks))
+            picks = Picks(*(each[: size - len(steered)] for each in picks))
             batch = in_order_without_repeats(np.append(picks.knots, steered))
         yield from self._add(batch[self.table.columns.status[batch] == EMPTY])
         if not self.budget.exhausted:
