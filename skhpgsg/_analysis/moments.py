@@ -5,7 +5,6 @@ constant term is kept apart, so an offset in f costs no accuracy, and the others
 1, so that no square leaves the range of doubles.
 """
 
-import warnings
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.jit import Array, frozen, kernel
+from .._core.warn import warn
 from .._grid.basis import basis_values, distinct_functions
 from .._grid.interpolant import Interpolant
 from .._grid.tree import axis_of, level_of, position_of, support_of
@@ -70,11 +70,10 @@ class Moments:
             variance = np.ldexp(scaled, 2 * self._exponents)
         if (lost := np.isinf(variance) | ((variance == 0) & ~self._is_constant())).any():
             output = lost.argmax()
-            warnings.warn(
+            warn(
                 f"The variance, {self._deviation()[output]:.3g} squared, is beyond the range of "
                 f"floats and is returned as {variance[output]}. Let f return other units.",
                 RuntimeWarning,
-                stacklevel=3,
             )
         return variance
 

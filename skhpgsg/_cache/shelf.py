@@ -1,12 +1,12 @@
 """The values of one function in a store."""
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._core.jit import Array
 from .._core.ledger import Labels
+from .._core.warn import warn
 from .bytecode import digest
 from .store import Identity, Store, Stored
 
@@ -47,12 +47,11 @@ class Shelf:
             self.takes_batches, self.is_new = habits[0], False
         elif (namesake := store.namesake(f)) is not None:
             name, count = namesake
-            warnings.warn(
+            warn(
                 f"The cache file {self.path} holds {count} value(s) of a function {f.title} under "
                 "another key: its code, the data that it reads, its name= or the version of Python "
                 "has changed. So f is called afresh. If its values are the same, pass "
-                f"name={name!r} to use those; if not, a new version= spares you this warning.",
-                stacklevel=2,
+                f"name={name!r} to use those; if not, a new version= spares you this warning."
             )
 
     def first_labels(self) -> Labels | None:

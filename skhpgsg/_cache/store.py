@@ -4,7 +4,6 @@ import errno
 import json
 import sqlite3
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ import numpy as np
 
 from .._core.jit import Array
 from .._core.ledger import Labels, row_keys
+from .._core.warn import warn
 from ..exceptions import CacheError
 
 T = TypeVar("T")
@@ -207,11 +207,10 @@ class Store:
                     )
                 if waited > _SECONDS_TO_WARN and not has_warned:
                     has_warned = True
-                    warnings.warn(
+                    warn(
                         f"The cache file {self.path} is locked by another process, such as a "
                         f"database browser. Waiting up to {_SECONDS_TO_GIVE_UP} s for it; Ctrl-C "
-                        "stops.",
-                        stacklevel=2,
+                        "stops."
                     )
                 time.sleep(0.01)  # SQLite does not wait where it foresees a deadlock
 

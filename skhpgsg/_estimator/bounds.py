@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from .._core.jit import Array
+from .._core.warn import warn
 from .._grid.tree import MAX_INPUTS
 from .distributions import Span, find_span, is_distribution
-from .messages import warn
 
 Names = Sequence[str] | Array | None
 

@@ -14,10 +14,10 @@ from .._analysis.measures import mass_inside
 from .._core.axes import Axes
 from .._core.box import Box
 from .._core.jit import Array, frozen
+from .._core.warn import warn
 from ..exceptions import TruncationWarning
 from .bounds import Names, by_label, name_input, read_bounds
 from .distributions import find_atoms, is_discrete, is_frozen
-from .messages import warn
 from .parameters import is_auto
 
 _FLOAT32, _FLOAT64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)

@@ -7,11 +7,11 @@ from sklearn.exceptions import ConvergenceWarning
 from .._core.jit import Array
 from .._core.ledger import finite_rows, row_keys
 from .._core.outputs import name_output
+from .._core.warn import warn
 from .._run.arena import can_race
 from .._run.run import Run
 from .._sampling.sampler import describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
-from .messages import warn
 
 _REMEDIES = {
     "max_evals": "the budget of max_evals calls is spent. Raise max_evals (warm_start=True keeps "

@@ -8,10 +8,11 @@ from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import name_output, to_model_values
+from .._core.warn import warn
 from .._sampling.arguments import find_keywords
 from .bounds import Names, name_input, unpack_bounds
 from .domain import Domain
-from .messages import list_some, warn
+from .messages import list_some
 from .statistics import rms
 from .surrogate import Surrogate
 

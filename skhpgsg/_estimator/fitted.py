@@ -16,11 +16,11 @@ from .._core.jit import Array, frozen
 from .._core.outputs import to_user_values
 from .._core.predictor import Predictor
 from .._core.threads import share_rows, usable_cores
+from .._core.warn import warn
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._grid.kernels import all_inside
 from .bounds import Names, name_input
 from .domain import Domain
-from .messages import warn
 from .parameters import check_out_of_bounds
 from .persistence import from_stored, to_stored
 from .rows import column_names

@@ -11,6 +11,7 @@ from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
 from .._core.predictor import Predictor
+from .._core.warn import warn
 from .._grid.deviation import Deviation
 from .._run.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
@@ -22,7 +23,6 @@ from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
 from .grid_predictor import GridPredictor
-from .messages import warn
 from .parameters import check_output_scale, check_settings, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate

@@ -8,9 +8,10 @@ import numpy as np
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
+from .._core.warn import warn
 from .._sampling.labels import read_labelled
 from .bounds import by_label
-from .messages import list_some, warn
+from .messages import list_some
 
 _SAME = 1e-4  # of an output's spread: repeated rows may have been written with fewer digits
 

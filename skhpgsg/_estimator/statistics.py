@@ -20,12 +20,12 @@ from .._core.jit import Array
 from .._core.norms import rms
 from .._core.outputs import name_output, to_user_values
 from .._core.predictor import Predictor
+from .._core.warn import warn
 from .._grid.interpolant import Interpolant
 from ..exceptions import AccuracyWarning, TruncationWarning
 from .bounds import Names, name_input
 from .distributions import TAIL
 from .domain import Domain
-from .messages import warn
 
 _POINTS_FOR_CHECKS, _POINTS_ON_A_FACE, _POINTS_FOR_SHIFTS = 256, 32, 2**14
 # An answer is doubtful once the surrogate's error is this share of it. A mean near 0 is spared

@@ -1,7 +1,6 @@
 """A function whose values are kept on disk."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -16,6 +15,7 @@ from .._cache.manifest import Differences, Manifest
 from .._cache.shelf import Shelf
 from .._cache.store import Identity, Store
 from .._core.ledger import Ledger
+from .._core.warn import warn
 from .arguments import Function, read_call
 from .labels import positions
 from .parcel import refuse_other_code
@@ -66,10 +66,9 @@ class CachedFunction:
         self.name, self.verify = name, bool(verify)
         self._start()
         if name is None and (kinds := unreadable(f)):
-            warnings.warn(
+            warn(
                 f"The cache cannot read a {' or a '.join(kinds)} that f uses, so a change to "
-                "it would go unnoticed. Change version= when it changes, or give a name=.",
-                stacklevel=2,
+                "it would go unnoticed. Change version= when it changes, or give a name=."
             )
 
     def _start(self) -> None:

@@ -3,7 +3,6 @@
 import pickle
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -12,6 +11,7 @@ from typing import Any
 
 from joblib import wrap_non_picklable_objects
 
+from .._core.warn import warn
 from ..exceptions import EvaluationError
 from .arguments import Function
 from .calling import Outcome
@@ -63,10 +63,7 @@ class Cluster(Futures):
         is_restarting = self._last_alive and waited < _SECONDS_FOR_RESTARTS
         if not (self._has_warned or is_restarting):
             self._has_warned = True
-            warnings.warn(
-                "The Dask cluster has no workers. Waiting for some to start; Ctrl-C stops.",
-                stacklevel=2,
-            )
+            warn("The Dask cluster has no workers. Waiting for some to start; Ctrl-C stops.")
 
     @cached_property
     def _parcel(self) -> Any:

@@ -1,9 +1,8 @@
 """One order for labelled outputs, whichever value arrives first."""
 
-import warnings
-
 from .._core.jit import Array
 from .._core.ledger import Labels, Ledger
+from .._core.warn import warn
 from .labels import positions
 
 
@@ -22,10 +21,9 @@ class OutputOrder:
                 ledger.output_names, self._leading_row = list(names), row
             return values
         if len(known) == len(names) and set(known) != set(names) and not labels.from_dict:
-            warnings.warn(
+            warn(
                 f"The labels of f's outputs, {known} at first, change from point to point, so "
-                "the outputs go by position. If that is meant, return .to_numpy().",
-                stacklevel=2,
+                "the outputs go by position. If that is meant, return .to_numpy()."
             )
             return values
         columns = positions(names, known)

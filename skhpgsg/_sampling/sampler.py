@@ -1,6 +1,5 @@
 """Evaluate f at batches of points, and record each value as it arrives."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Self
@@ -10,6 +9,7 @@ import numpy as np
 from .._cache.shelf import Shelf
 from .._core.jit import Array
 from .._core.ledger import Labels, Ledger, finite_rows
+from .._core.warn import warn
 from ..exceptions import CacheError, EvaluationError
 from .arguments import Function, Keywords, find_keywords
 from .calling import Convention, Failure, Outcome, Reply, is_failure
@@ -234,21 +234,19 @@ class Sampler:
             self._doubt_the_array(was_unsure)
         for name in set(outcome.other_settings) - self._warned:
             self._warned.add(name)
-            warnings.warn(
+            warn(
                 f"f reads {name}, which has another value in the workers: they import its module "
                 "afresh. If it affects f, pass it as an argument with functools.partial"
                 + ", and change the cache's version=" * (self._store is not None)
-                + ".",
-                stacklevel=2,
+                + "."
             )
 
     def _doubt_the_array(self, keywords: Keywords) -> None:
         if 1 < len(keywords.names) == self._ledger.n_outputs:
-            warnings.warn(
+            warn(
                 f"f got all of {list(keywords.names)} as one array in its first argument, since "
                 "the others have defaults, and returned as many numbers. To get the inputs by "
-                "name, put * before its parameters.",
-                stacklevel=2,
+                "name, put * before its parameters."
             )
 
     def _record(self, reply: Reply, raised: bool = False) -> Array:

@@ -1,6 +1,5 @@
 """Check stored values against f, with one call."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -9,6 +8,7 @@ import numpy as np
 from .._cache.shelf import Shelf
 from .._cache.store import Stored
 from .._core.jit import Array
+from .._core.warn import warn
 from .calling import Reply
 from .labels import BadReply, positions
 from .messages import describe_failure, describe_point
@@ -36,7 +36,7 @@ def verify(
         place = f"x = {describe_point(points[row], names)}"
         _verdicts[subject] = _judge(call(points[row]), stored, row, place, str(shelf.path))
     if (verdict := _verdicts[subject]) is not None:
-        warnings.warn(verdict, stacklevel=2)
+        warn(verdict)
 
 
 def _most_telling(points: Array, stored: dict[int, Stored]) -> int:
