@@ -5,7 +5,8 @@ runs have shifted and widened towards where the answer lies, and weights undo th
 probability that rests on a far tail is as accurate as any other.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,10 @@ from .marginals import Atoms, Density
 
 # These trade time for accuracy: about a second, and 0.1% or better.
 _MAX_POINTS, _MIN_POINTS, _MAX_ENTRIES = 2**18, 2**10, 2**22
-_PICK_FREEZE_PREDICTIONS = 2**21
+# Sobol indices double their points until groups of them show this standard error, or until they
+# have cost some seconds of predictions.
+_INDEX_ERROR, _N_GROUPS, _BLOCK_POINTS = 3.5e-4, 8, 2**14
+_PICK_FREEZE_ENTRIES, _PICK_FREEZE_PREDICTIONS = 5 * 2**25, (2**22, 2**25)
 _PILOT_POINTS, _N_PILOTS = 2**13, 3
 _FIRST_WIDENING = 4.0  # of the scores' variance, shared among the inputs
 _TRUST = 0.6  # in where the pilot finds the answer; the rest stays with the distribution
@@ -83,30 +87,48 @@ class Integrator:
             return cloud.weights @ deviations**2 * size * size
 
     def sobol_indices(self) -> tuple[Array, Array]:
-        """Return the first and the total order, by the estimators of Saltelli and of Jansen."""
+        """Return the first and the total order, from as many points as they need."""
         n_inputs, proposal = self._box.n_inputs, self._focus(_squares)
-        count = self._affordable(_PICK_FREEZE_PREDICTIONS // (n_inputs + 2))
-        shares = _uniform(count, 2 * n_inputs)
+        pilot = self._draw(self._affordable(_PILOT_POINTS), proposal)[0]
+        centre, size = _centre(pilot), _deviations(pilot)[1]
+        predictions = np.clip(_PICK_FREEZE_ENTRIES // n_inputs, *_PICK_FREEZE_PREDICTIONS)
+        most = int(predictions) // (n_inputs + 2) // _N_GROUPS  # points of a group
+        count = min(self._affordable(most), _BLOCK_POINTS)
+        scaled = self.of(lambda X: (self._function(X) - centre) / size)
+        blocks = (scaled._pick_and_freeze(each, proposal) for each in _blocks(count, 2 * n_inputs))
+        found: list[tuple[Array, Array]] = []
+        for doublings in range(max(most // count, 1).bit_length()):
+            found += islice(blocks, (_N_GROUPS << doublings) - len(found))
+            parts, variances = (
+                np.mean(np.split(np.array(each), _N_GROUPS), axis=1)
+                for each in zip(*found, strict=True)
+            )
+            variance = variances.mean(axis=0)
+            is_constant = np.sqrt(variance) * size <= 4 * np.finfo(float).eps * np.abs(centre)
+            divisor = np.where(is_constant, np.inf, variance)
+            indices = parts.mean(axis=0) / divisor
+            misses = (parts - indices * variances[:, None, None]) / divisor
+            if misses.std(axis=0, ddof=1).max() < _INDEX_ERROR * np.sqrt(_N_GROUPS):
+                break
+        total = np.clip(indices[1].T, 0, 1)
+        return np.clip(indices[0].T, 0, total), total
+
+    def _pick_and_freeze(self, shares: Array, proposal: Proposal) -> tuple[Array, Array]:
+        """Return the (2, n_inputs, n_outputs) parts of Saltelli and of Jansen, and the variance."""
         (A, ratios_A, _), (B, ratios_B, _) = (
             self._propose(shares[:, side::2], proposal) for side in (0, 1)
         )
         weights_A, weights_B = ratios_A.prod(axis=1), ratios_B.prod(axis=1)
-        values = np.vstack([self._function(A), self._function(B)])
-        both = Cloud(A, values, np.append(weights_A, weights_B) / (2 * count))
-        centre, (deviations, size) = _centre(both), _deviations(both)
-        at_A, at_B = np.split(deviations, 2)
-        first, total = np.zeros((2, values.shape[1], n_inputs))
+        at_A, at_B = self._function(A), self._function(B)
+        parts = np.zeros((2, self._box.n_inputs, at_A.shape[1]))
         for axis in np.flatnonzero(self._box.low < self._box.high):
             own, A[:, axis] = A[:, axis].copy(), B[:, axis]
-            change = (self._function(A) - centre) / size - at_A
+            change = self._function(A) - at_A
             A[:, axis] = own
-            first[:, axis] = (weights_A * weights_B) @ (at_B * change) / count
-            total[:, axis] = (weights_A * ratios_B[:, axis]) @ change**2 / (2 * count)
-        variance = both.weights @ deviations**2
-        is_constant = np.sqrt(variance) * size <= 4 * np.finfo(float).eps * np.abs(centre)
-        divisor = np.where(is_constant, np.inf, variance)[:, None]
-        total = np.clip(total / divisor, 0, 1)
-        return np.clip(first / divisor, 0, total), total
+            parts[0, axis] = (weights_A * weights_B) @ (at_B * change)
+            parts[1, axis] = (weights_A * ratios_B[:, axis]) @ change**2 / 2
+        both = Cloud(A, np.vstack([at_A, at_B]), np.append(weights_A, weights_B) / (2 * len(A)))
+        return parts / len(A), both.weights @ (both.values - _centre(both)) ** 2
 
     def _affordable(self, count: int) -> int:
         count = min(count, _MAX_POINTS, _MAX_ENTRIES // self._box.n_inputs)
@@ -154,10 +176,15 @@ class Integrator:
         return points
 
 
-def _uniform(count: int, n_columns: int) -> Array:
-    """Return the same scrambled Sobol points at each call, strictly inside the unit cube."""
+def _blocks(count: int, n_columns: int) -> Iterator[Array]:
+    """Yield the same scrambled Sobol points at each call, strictly inside the unit cube."""
     engine = qmc.Sobol(n_columns, bits=_SOBOL_BITS, rng=np.random.default_rng(0))
-    return engine.random(count) + 0.5**_SOBOL_BITS / 2
+    while True:
+        yield engine.random(count) + 0.5**_SOBOL_BITS / 2
+
+
+def _uniform(count: int, n_columns: int) -> Array:
+    return next(_blocks(count, n_columns))
 
 
 def _centre(cloud: Cloud) -> Array:

@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from support import cube, fit, uniform
 
 from skhpgsg import AccuracyWarning, HPSparseGridInterpolator, HPSparseGridRegressor
+from skhpgsg._analysis.sampled import Integrator
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -39,6 +40,20 @@ def test_sampled_moments_of_a_product(is_normal):
     first, total = np.multiply(model.sobol_indices(), ratios.prod() - 1) / ratios.prod()
     assert_allclose(first, (ratios - 1) / ratios.prod(), atol=1e-3)
     assert_allclose(total, 1 - 1 / ratios, atol=1e-3)
+
+
+def test_sampled_indices_of_an_oblique_kink_in_eight_inputs():
+    def ridge(sums):
+        return np.clip(sums - 4, -0.2, 0.3)
+
+    # By the midpoint rule, over one input and the sum of the seven others.
+    own, others = (np.arange(400) + 0.5) / 400, (np.arange(2800) + 0.5) / 400
+    table, weights = ridge(others[:, None] + own), stats.irwinhall(7).pdf(others) / 400
+    variance = weights @ (table**2).mean(axis=1) - (weights @ table.mean(axis=1)) ** 2
+    box = fit(np.sum, cube(8), 1)._domain.box
+    first, total = Integrator(lambda X: ridge(X @ np.ones((8, 1))), box, [None] * 8).sobol_indices()
+    assert_allclose(first, (weights @ table).var() / variance, atol=1e-3)
+    assert_allclose(total, weights @ table.var(axis=1) / variance, atol=1e-3)
 
 
 def test_probabilities_and_quantiles(lognormal):
