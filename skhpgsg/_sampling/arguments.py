@@ -38,7 +38,7 @@ def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
     """Return how to call f by name, or None if it takes one array. Raise if neither can work."""
     own = _signature(f, follow_wrapped=False)
     # A decorator that passes everything on shows its needs only in the function that it wraps.
-    forwards = own is None or any(p.kind == p.VAR_POSITIONAL for p in own.parameters.values())
+    forwards = own is None or _passes_all_on(own)
     signature = _signature(f, follow_wrapped=True) if forwards else own
     if signature is None:
         return None
@@ -98,6 +98,12 @@ def read_call(
         )
     given = np.stack(columns, axis=-1).astype(np.float64)
     return given, replace(keywords, certain=keywords.certain or len(named) > 1)
+
+
+def _passes_all_on(signature: Signature) -> bool:
+    """Tell (*args, **kwargs) from an adapter such as (x, *args), which wants the array itself."""
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
+    return kinds[:1] + kinds[-1:] == list(_VARIADIC)
 
 
 def _needs_names(f: Function) -> bool:

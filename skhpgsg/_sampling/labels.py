@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.jit import Array
 from .._core.ledger import Labels
+from .._core.warn import warn
 
 
 class BadReply(ValueError):
@@ -38,9 +39,24 @@ def read_labelled(
         values = values.reshape(-1, len(labels.names))
         if order is None or not np.isfinite(values).any():
             return values, list(order or labels.names)
-        return values[:, positions(labels.names, order)], list(order)
+        if not _goes_by_position(labels, order):
+            return values[:, positions(labels.names, order)], list(order)
     except BadReply as problem:
         raise ValueError(f"y holds {problem}.") from None
+    if len(order) > 1:  # a lone value's label may be that of its job
+        warn(
+            f"y has the labels {list(labels.names)}, but {list(order)} before, so the outputs go "
+            "by position. If that is meant, pass .to_numpy()."
+        )
+    return values, list(order)
+
+
+def _goes_by_position(labels: Labels, order: Sequence[str]) -> bool:
+    """Say whether a table has renamed some outputs, and left the others in their places."""
+    if labels.from_dict or len(labels.names) != len(order):
+        return False
+    renamed = [new for new, old in zip(labels.names, order, strict=True) if new != old]
+    return bool(renamed) and set(renamed).isdisjoint(order)
 
 
 def positions(names: Sequence[str], order: Sequence[str]) -> list[int]:

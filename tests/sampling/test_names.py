@@ -58,6 +58,8 @@ def passes_on(f):
         lambda **inputs: beam(**inputs),
         lambda load=1.0, length=1.0: beam(load, length),
         functools.wraps(beam)(lambda x: beam(x[..., 1], x[..., 0])),
+        functools.wraps(beam)(lambda x, *args, **kwargs: beam(x[..., 1], x[..., 0], *args)),
+        functools.wraps(beam)(lambda *args: beam(*args[0].T[::-1])),
         lambda load, length=2: load[..., 1] + length * load[..., 0],
         lambda x, **options: x[..., 1] + 2 * x[..., 0],
     ],
@@ -164,6 +166,8 @@ def test_told_values_are_put_in_order():
     assert read_labelled(table["b"], 2)[1] is None
     with pytest.raises(ValueError, match=r"y holds the outputs \['b', 'a'\]"):
         read_labelled(table, 2, ["a", "c"])
+    with pytest.warns(UserWarning, match="go by position"):
+        assert read_labelled(table, 2, ["b", "c"])[0][0].tolist() == [2, 1]
 
 
 def test_a_function_that_could_take_names_but_got_an_array_is_pointed_out():
