@@ -1,7 +1,8 @@
 """Pictures of a fitted model. They need matplotlib: install the extra "plot".
 
 Each function draws on `ax`, or on a new figure, and returns the axes. An input or an output is
-given by its index or its name. What is modelled by its logarithm is drawn on a logarithmic axis.
+given by its index or its name. What is modelled by its logarithm is drawn on a logarithmic axis,
+if it spans more than a decade.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,6 +37,7 @@ Output = int | str
 
 _UNSEEN_TAIL = 1e-4  # of an input's distribution, at each open end of a slice
 _MAX_ERROR_BARS = 300
+_RATIO_FOR_LOG = 10  # over a shorter span, the labels of a logarithmic axis collide
 
 
 def plot_knots(
@@ -105,7 +107,7 @@ def plot_slice(
     surrogate = model._evaluate(*model._check_box(points))[:, output].reshape(mesh[0].shape)
     truth = None if f is None else _true_values(model, f, points)[:, output]
 
-    ax, is_log = _axes(ax), model._logs[output]
+    ax, is_log = _axes(ax), model._logs[output] & _spans_decades(surrogate)
     if len(axes) == 1:
         ax.plot(mesh[0], surrogate, label="surrogate")
         if truth is not None:
@@ -202,7 +204,8 @@ def plot_validation(
     if model._logs[output]:
         factors = np.exp(2 * deviations / predicted)
         lows, highs = predicted / factors, predicted * factors
-        ax.set(xscale="log", yscale="log")
+        if _spans_decades(ends):
+            ax.set(xscale="log", yscale="log")
     ax.vlines(true[barred], lows[barred], highs[barred], "0.6", linewidth=0.6, zorder=0)
     subject = _output_label(model, output)
     ax.set(xlabel=f"true {subject}", ylabel=f"predicted {subject}")
@@ -263,9 +266,9 @@ def plot_sobol_indices(
     subject = _output_label(model, output, alone="")
     ax.set(
         xlabel="share of the variance" + f" of {subject}" * bool(subject),
-        ylim=(len(shown) - 0.4, -0.6),
+        ylim=(1.12 * len(shown) - 0.4, -0.6),  # with room for the legend
     )
-    ax.legend(loc="lower right")
+    ax.legend(loc="lower right", ncols=2)
     return ax
 
 
@@ -350,8 +353,13 @@ def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
     for axis, side in zip(axes, "xy", strict=False):
         ax.set(**{f"{side}label": _label(model, axis)})
         curve = model._domain.axes.curves[axis]
-        if curve.kind == "log" and curve.origin == 0 and curve.scale > 0:
+        is_log = curve.kind == "log" and curve.origin == 0 and curve.scale > 0
+        if is_log and _spans_decades(getattr(ax.dataLim, f"interval{side}")):
             ax.set(**{f"{side}scale": "log"})
+
+
+def _spans_decades(values: Any) -> bool:
+    return bool(np.nanmax(values) > _RATIO_FOR_LOG * np.nanmin(values))
 
 
 def _label(model: Surrogate, axis: int) -> str:
