@@ -24,19 +24,30 @@ _MAX_ROWS = 2000  # of X, that are checked
 _KNOTS_TO_BELIEVE = 100  # without probes, a smaller grid may be flat by accident
 _CALLS_TO_COMPARE, _NEIGHBOURS = 20, 5
 _STEEPER = 3.0  # than any slope between those calls: what makes a spike
+_WHY_Y_DIFFERS = (
+    "The fit samples f and learns nothing from y, so f must map X to y as this estimator gets "
+    "them. Likely causes are a scaler earlier in a pipeline, TransformedTargetRegressor (use "
+    'output_scale="log"), other units, or columns in another order.'
+)
 
 
-def check_column_order(f: Any, bounds: Any, names: Names) -> None:
-    """Warn if an f of one array may have been written for the order of `bounds`."""
+def check_column_order(f: Any, bounds: Any, names: Names) -> str | None:
+    """Warn if an f of one array may be written for the order of `bounds`, and return the remedy.
+
+    Only paid calls in both orders could tell which f means, and one of them outside its bounds.
+    """
     bounds = unpack_bounds(bounds, names)
     if names is None or not hasattr(bounds, "keys") or list(bounds) == list(names):
-        return
-    if find_keywords(f, list(names)) is None:
-        warn(
-            f"The columns of X, {list(names)}, are in another order than bounds, {list(bounds)}. "
-            "f gets its inputs in the order of X, so the model is wrong if f expects that of "
-            "bounds. Put both in the order that f expects, or let f take its inputs by name."
-        )
+        return None
+    keywords = find_keywords(f, list(names))
+    if keywords is not None and keywords.certain:
+        return None
+    remedy = f"If f expects the order of bounds, pass X[{list(bounds)}] to fit and predict"
+    warn(
+        f"The columns of X are in another order than bounds, and f gets that of X: {list(names)}. "
+        f"{remedy}, or the model is wrong. If it expects that of X, write bounds in that order."
+    )
+    return remedy
 
 
 def read_scoring_rows(X: Any, y: Any, n_inputs: int) -> tuple[Array, Array] | None:
@@ -68,7 +79,9 @@ def check_rows_are_inside(points: Array, domain: Domain, names: Names) -> None:
         )
 
 
-def check_against_y(model: Surrogate, points: Array, y: Array, labels: list[str] | None) -> None:
+def check_against_y(
+    model: Surrogate, points: Array, y: Array, labels: list[str] | None, reordering: str | None
+) -> None:
     """Warn if the rows that a search or a pipeline passed are not of the function fitted."""
     n_outputs, names = model._predictor.n_outputs, model._output_names()
     if labels and names and set(labels) <= set(names) and len(labels) == n_outputs:
@@ -99,13 +112,13 @@ def check_against_y(model: Surrogate, points: Array, y: Array, labels: list[str]
         if rms(miss) > spread[output] or _is_systematic(miss, trend):  # and not noise in y
             row = int(np.argsort(np.abs(miss))[len(miss) // 2])
             which = "" if n_outputs == 1 else f" in {name_output(output, names)}"
+            cause = _WHY_Y_DIFFERS
+            if reordering is not None:
+                cause = f"The likely cause is the order of the columns. {reordering}."
             warn(
                 f"y contradicts f{which}: at x = {points[row].tolist()} y is {y[row, output]:.4g}, "
                 f"but the surrogate of f gives {predicted[row, output]:.4g}, with an error of "
-                f"about {errors[output]:.2g}. The fit samples f and learns nothing from y, so f "
-                "must map X to y as this estimator gets them. Likely causes are a scaler earlier "
-                'in a pipeline, TransformedTargetRegressor (use output_scale="log"), other units, '
-                "or columns in another order."
+                f"about {errors[output]:.2g}. {cause}"
             )
             return
 

@@ -99,7 +99,7 @@ class FunctionSurrogate(Surrogate):
                 "warm_start=True reuses values of a function with another name or code. If f "
                 "gives other values now, fit with warm_start=False."
             )
-        evidence.check_column_order(function, bounds, names)
+        reordering = evidence.check_column_order(function, bounds, names)
         if (rows := evidence.read_scoring_rows(X, y, run.box.n_inputs)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
@@ -108,7 +108,7 @@ class FunctionSurrogate(Surrogate):
         self._publish(run)
         self._finish(run)
         if rows is not None:
-            evidence.check_against_y(self, *rows, column_names(y))
+            evidence.check_against_y(self, *rows, column_names(y), reordering)
 
     def _drive(self, run: Run, f: Any) -> None:
         vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import REFINEMENTS, cube, fit, uniform
 
-from skhpgsg import HPSparseGridInterpolator, HPSparseGridRegressor
+from skhpgsg import CachedFunction, HPSparseGridInterpolator, HPSparseGridRegressor
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Refinement stopped short")
@@ -59,6 +59,13 @@ def test_tell_goes_by_label():
     assert_allclose(model.predict(ROWS), pd.DataFrame(beam(**ROWS)))
 
 
+def test_a_told_series_may_be_indexed_by_job():
+    model = HPSparseGridInterpolator(max_evals=20, w_max=0).start(BOUNDS)
+    while len(X := model.ask(2)):
+        model.tell(X, pd.Series(X.prod(axis=1), index=[f"job at {x}" for x in X]))
+    assert_allclose(model.predict(ROWS), ROWS.prod(axis=1))
+
+
 @pytest.mark.parametrize(
     "bounds",
     [
@@ -90,13 +97,34 @@ def test_series_of_distributions_and_breakpoints_go_by_name():
     assert_allclose(model.mean(given), [2.75, 1])
 
 
-def test_another_order_of_columns_is_flagged_before_any_call():
-    def f(x):
-        raise AssertionError
+@pytest.mark.parametrize("f", [lambda x: 1 / 0, lambda length, load=None: 1 / 0])
+@pytest.mark.parametrize("bounds", [BOUNDS, TABLE, TABLE.T, pd.Series(BOUNDS)])
+def test_another_order_of_columns_is_flagged_before_any_call(f, bounds):
+    with pytest.raises(UserWarning, match="another order than bounds"):
+        HPSparseGridInterpolator().fit(ROWS[["load", "length"]], f=f, bounds=bounds)
 
-    for bounds in (BOUNDS, TABLE):
-        with pytest.raises(UserWarning, match="another order than bounds"):
-            HPSparseGridInterpolator().fit(ROWS[["load", "length"]], f=f, bounds=bounds)
+
+def test_y_confirms_a_wrong_order_of_columns_and_the_remedy_mends_it():
+    X, y = ROWS[["load", "length"]], ROWS["length"] + 2 * ROWS["load"]
+    model, given = HPSparseGridInterpolator(), {"f": lambda x: x[0] + 2 * x[1], "bounds": BOUNDS}
+    with pytest.warns(UserWarning, match=r"pass X\[\['length', 'load'\]\]") as caught:
+        model.fit(X, y, **given)
+    assert "likely cause is the order of the columns" in str(caught[1].message)
+    X = X[["length", "load"]]
+    assert_allclose(model.fit(X, y, **given).predict(X), y)
+
+
+def test_warnings_point_at_the_users_line(tmp_path):
+    def fit_in_a_pipeline(f):
+        model = HPSparseGridInterpolator(max_evals=20, w_max=0)
+        cached = CachedFunction(f, tmp_path / "values.db")
+        with sklearn.config_context(enable_metadata_routing=True):
+            return make_pipeline(model).fit(ROWS, f=cached, bounds=BOUNDS)[-1]
+
+    fit_in_a_pipeline(lambda x: x[0])
+    with pytest.warns(Warning, match="under another key|beyond the range") as caught:
+        fit_in_a_pipeline(lambda x: 1e170 * x[0]).variance()
+    assert [each.filename for each in caught] == [__file__] * 2
 
 
 def plane(X):

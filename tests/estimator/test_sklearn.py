@@ -45,6 +45,7 @@ class InterpolatorOfASum(HPSparseGridInterpolator):
         "check_dict_unchanged", "check_pipeline_consistency", "check_readonly_memmap_input",
     ],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:y contradicts f")
 def test_interpolator_passes_the_checks_that_do_not_learn_from_rows(check):
     getattr(estimator_checks, check)(
         "InterpolatorOfASum", InterpolatorOfASum(max_evals=60, w_max=0)
