@@ -20,6 +20,8 @@ class OutputOrder:
             if ledger.n_outputs in (0, len(names)):
                 ledger.output_names, self._leading_row = list(names), row
             return values
+        if not ledger.n_outputs and self._leading_row is None and set(known) != set(names):
+            return self._rename(values, labels, known)
         if len(known) == len(names) and set(known) != set(names) and not labels.from_dict:
             warn(
                 f"The labels of f's outputs, {known} at first, change from point to point, so "
@@ -32,3 +34,17 @@ class OutputOrder:
         ledger.reorder_outputs(names, positions(known, names))
         self._leading_row = row
         return values
+
+    def _rename(self, values: Array, labels: Labels, columns: list[str]) -> Array:
+        """Give f's labels to the columns of the known rows, and so keep f's first value."""
+        new = [name for name in labels.names if name not in columns]
+        if len(columns) != len(labels.names):  # the run refuses those rows
+            self._ledger.output_names = list(labels.names)
+            return values
+        order = [name if name in labels.names else new.pop(0) for name in columns]
+        self._ledger.output_names = order
+        warn(
+            f"known has the columns {columns}, but f returns {list(labels.names)}. They are taken "
+            f"for {order}. Use the same labels in both."
+        )
+        return values[:, positions(labels.names, order)]
