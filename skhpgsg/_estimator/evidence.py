@@ -10,7 +10,8 @@ from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import name_output, to_model_values
 from .._core.warn import warn
 from .._sampling.arguments import find_keywords
-from .bounds import Names, name_input, unpack_bounds
+from .agreement import find_disagreement
+from .bounds import Names, by_label, name_input, unpack_bounds
 from .domain import Domain
 from .messages import list_some
 from .statistics import rms
@@ -22,7 +23,7 @@ _NEGLIGIBLE, _LARGE = 0.01, 0.1  # of an output's range
 _MARGIN = 0.1  # of the box's width: rows within it are "just outside"
 _MAX_ROWS = 2000  # of X, that are checked
 _KNOTS_TO_BELIEVE = 100  # without probes, a smaller grid may be flat by accident
-_CALLS_TO_COMPARE, _NEIGHBOURS = 20, 5
+_CALLS_TO_COMPARE, _NEIGHBOURS, _ROWS_TO_NAME = 20, 5, 10
 _STEEPER = 3.0  # than any slope between those calls: what makes a spike
 _WHY_Y_DIFFERS = (
     "The fit samples f and learns nothing from y, so f must map X to y as this estimator gets "
@@ -48,6 +49,14 @@ def check_column_order(f: Any, bounds: Any, names: Names) -> str | None:
         f"{remedy}, or the model is wrong. If it expects that of X, write bounds in that order."
     )
     return remedy
+
+
+def check_threshold_order(parameters: dict[str, Any], outputs: list[str] | None) -> None:
+    """Warn if thresholds, which go by position, came with the outputs' labels in another order."""
+    for name in ("w_max", "w_kink"):
+        given = by_label(parameters[name])
+        if isinstance(given, dict) and set(given) == set(outputs or ()) and list(given) != outputs:
+            warn(f"{name} goes by position, and the outputs are {outputs}. Give {name}[{outputs}].")
 
 
 def read_scoring_rows(X: Any, y: Any, n_inputs: int) -> tuple[Array, Array] | None:
@@ -150,11 +159,13 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
     is_certain = is_far & ((misses > _CERTAIN * errors) | (is_far.mean(axis=0) > 0.5))
     is_wrong = is_certain | (is_far & (misses > _LARGE))
 
-    succeeded = finite_rows(ledger.values) & axes.holds(ledger.points)
+    succeeded, disagreement = finite_rows(ledger.values) & axes.holds(ledger.points), None
     if np.count_nonzero(succeeded) >= _CALLS_TO_COMPARE:
         calls = axes.box.to_unit(axes.to_model(ledger.points[succeeded]))
         called = to_model_values(ledger.values[succeeded], logs) / size
-        gaps, is_steep = _compare_with_calls(axes.box.to_unit(points), values / size, calls, called)
+        both = axes.box.to_unit(points), values / size, calls, called
+        disagreement = find_disagreement(*both)
+        gaps, is_steep = _compare_with_calls(*both)
         is_wrong &= is_certain | (gaps > _LARGE * misses)  # or else it lies across a jump
         is_wrong |= is_steep & (gaps > _LARGE)  # a model passes through a row that it has learnt
 
@@ -162,16 +173,27 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
     if (paid := rows >= 0).any() and ledger.n_outputs:
         called = to_model_values(ledger.values[rows[paid]], logs)
         is_wrong[paid] = np.abs(called - values[paid]) > _NEGLIGIBLE * size
-    if is_wrong.any():
+
+    def which(output: int) -> str:
+        return "" if len(logs) == 1 else f" for {name_output(output, model._output_names())}"
+
+    if disagreement is not None and is_wrong.any(axis=1).mean() < 0.5:
+        output, furthest = disagreement
+        warn(
+            f"Many rows of known contradict f{which(output)}, most of all rows "
+            f"{known.numbers[furthest[:_ROWS_TO_NAME]].tolist()}. Check their units, the order of "
+            "their columns, that X and y are aligned, and the version of f; a warm start with "
+            "known=([], []) goes on without them. If they are right, f needs more calls."
+        )
+    elif is_wrong.any():
         row, output = divmod(int((is_wrong * misses + is_wrong).argmax()), len(logs))
-        which = "" if len(logs) == 1 else f" for {name_output(output, model._output_names())}"
         warn(
             f"Rows of known contradict f far beyond the surrogate's error: rows "
             f"{list_some(np.sort(known.numbers[is_wrong.any(axis=1)]).tolist())}. Row "
-            f"{known.numbers[row]} has {known.values[row, output]:.4g}{which}, where the surrogate "
-            f"gives {model._evaluate(known.points[[row]])[0, output]:.4g}. If they come from "
-            "another version of f or other units, drop them; if they are right, f has a feature "
-            "there that needs more calls."
+            f"{known.numbers[row]} has {known.values[row, output]:.4g}{which(output)}, where the "
+            f"surrogate gives {model._evaluate(known.points[[row]])[0, output]:.4g}. If they "
+            "come from another version of f or other units, drop them; if they are right, f has a "
+            "feature there that needs more calls."
         )
 
 

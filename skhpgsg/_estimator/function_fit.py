@@ -235,6 +235,7 @@ class FunctionSurrogate(Surrogate):
     def _finish(self, run: Run) -> None:
         self._paid = run.ledger.pack()
         report_ending(run, self._feature_names)
+        evidence.check_threshold_order(vars(self), run.ledger.output_names)
         evidence.check_against_known(self, run.known, run.ledger)
 
 

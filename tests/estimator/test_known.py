@@ -65,6 +65,24 @@ def test_known_outputs_go_by_label():
     )
 
 
+def test_known_columns_that_f_does_not_have_lose_no_call():
+    def f(x):
+        return {"a": x[0], "b": -x[0]}
+
+    X = np.array([[0.0], [0.3]])
+    with pytest.warns(match=r"known has the columns \['minus', 'a'\].*taken for \['b', 'a'\]"):
+        model = spending(9).fit(
+            f, cube(1), known=(X, pd.DataFrame({"minus": [0, -0.3], "a": [0, 0.3]}))
+        )
+    assert model.output_names_.tolist() == ["b", "a"]
+    assert_allclose(model.predict([[0.1]]), [[-0.1, 0.1]])
+
+    model, f = spending(9, warm_start=True), Recorder(f)
+    with pytest.raises(ValueError, match=r"known has 1 value.*f has 2"):
+        model.set_params(vectorized=False).fit(f, cube(1), known=(X, pd.DataFrame({"a": X[:, 0]})))
+    assert model.fit(f, cube(1), known=([], [])).n_evals_ == len(f.points) == 9
+
+
 def test_campaigns_and_warm_starts_with_known_rows_give_the_result_of_fit():
     X = uniform(cube(2), 40)
     model = spending(60, warm_start=True).start(cube(2), known=(X[::-1], f1(X[::-1])))
@@ -87,6 +105,20 @@ def test_rows_that_contradict_each_other_or_f_are_named():
             spending(300).fit(f1, cube(2), known=(X, y + 2 * (np.arange(31) == row)))
     with pytest.warns(match="None of the 31 known rows"):
         spending(10).fit(f1, cube(2), known=(X + 5, y))
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+@pytest.mark.parametrize("fault", ["offset", "units", "columns", "rows"])
+def test_a_table_that_is_wrong_as_a_whole_cannot_hide_in_the_error(fault, branches):
+    def f(X):
+        return np.exp(X[:, 0] * X[:, 1]) + np.sin(2 * X[:, 0])
+
+    X = uniform(cube(2), 40)
+    y = {"offset": f(X) + 0.3, "units": 1.5 * f(X), "columns": f(X[:, ::-1]), "rows": f(X[::-1])}
+    model = spending(30, branches=branches, warm_start=True, vectorized=True)
+    with pytest.warns(match=r"of known contradict f.* rows \[?\d"):
+        model.fit(f, cube(2), known=(X, y[fault]))
+    assert model.fit(f, cube(2), known=([], [])).score(X, f(X)) > 0.999
 
 
 @pytest.mark.parametrize(("f", "n_inputs"), [(f1, 5), (lambda X: X[:, 0] + X[:, 1] > 0.9, 2)])

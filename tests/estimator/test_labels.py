@@ -114,6 +114,13 @@ def test_y_confirms_a_wrong_order_of_columns_and_the_remedy_mends_it():
     assert_allclose(model.fit(X, y, **given).predict(X), y)
 
 
+def test_labelled_thresholds_in_another_order_are_flagged():
+    w_max = pd.Series({"mass": 0.1, "stress": 0.01})
+    with pytest.warns(UserWarning, match=r"Give w_max\[\['stress', 'mass'\]\]"):
+        HPSparseGridInterpolator(w_max=w_max).fit(beam, BOUNDS)
+    assert HPSparseGridInterpolator(w_max=w_max[::-1]).fit(beam, BOUNDS).converged_
+
+
 def test_warnings_point_at_the_users_line(tmp_path):
     def fit_in_a_pipeline(f):
         model = HPSparseGridInterpolator(max_evals=20, w_max=0)
