@@ -22,7 +22,7 @@ def find_disagreement(
 
     Points are in a cube of unit size, and values in units of each output's range.
     """
-    n_inputs = np.count_nonzero(np.ptp(calls, axis=0))
+    n_inputs = int(np.count_nonzero(np.ptp(calls, axis=0)))
     if min(len(points), len(calls)) < max(_MIN_ROWS, 2 * n_inputs + 2):
         return None
     rows, chosen = (np.arange(0, n, 1 + (n - 1) // _MAX_ROWS) for n in (len(points), len(calls)))

@@ -1,5 +1,6 @@
 """Rows that the user brings are a free check on a fit of a function."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def check_column_order(f: Any, bounds: Any, names: Names) -> str | None:
     return remedy
 
 
-def check_threshold_order(parameters: dict[str, Any], outputs: list[str] | None) -> None:
+def check_threshold_order(parameters: Mapping[str, Any], outputs: list[str] | None) -> None:
     """Warn if thresholds, which go by position, came with the outputs' labels in another order."""
     for name in ("w_max", "w_kink"):
         given = by_label(parameters[name])
