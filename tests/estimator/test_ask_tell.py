@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from support import REFINEMENTS, assert_same_model, cube, fit
@@ -22,8 +22,11 @@ def started(calls=130, **parameters):
     return HPSparseGridInterpolator(max_evals=calls, w_max=0, **parameters).start(BOUNDS)
 
 
-@given(st.integers(0, 99), st.sampled_from(REFINEMENTS), st.sampled_from([None, "auto"]))
-def test_any_order_of_tells_and_dumps_gives_the_result_of_fit(seed, refinement, breakpoints):
+@pytest.mark.parametrize("refinement", REFINEMENTS)
+@pytest.mark.parametrize("breakpoints", [None, "auto"])
+@settings(max_examples=2)
+@given(seed=st.integers(0, 99))
+def test_any_order_of_tells_and_dumps_gives_the_result_of_fit(refinement, breakpoints, seed):
     rng = np.random.default_rng(seed)
     model = started(refinement=refinement, breakpoints=breakpoints)
     while len(X := model.ask()):

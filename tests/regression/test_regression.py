@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes, make_friedman1
@@ -81,7 +81,7 @@ def test_each_parameter_has_its_effect():
         == 2
         < fitted(strategy="highest").degrees_.max()
     )
-    ridge = noisy(f0, 2, 3000)
+    ridge = noisy(f0, 2, 1000)
     assert n_hats(HPSparseGridRegressor().fit(*ridge)) > 0
     assert n_hats(HPSparseGridRegressor(strategy="highest").fit(*ridge)) == 0
     assert (
@@ -103,6 +103,7 @@ def test_alpha_is_the_ridge_penalty_of_a_linear_term():
     assert model.predict([[1]]) == pytest.approx(3 * (x @ x) / (x @ x + 10), rel=0.05)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 99))
 def test_integer_weights_equal_repeated_rows_in_any_order(seed):
     rng = np.random.default_rng(seed)

@@ -30,7 +30,7 @@ def test_a_bad_exit_status_and_a_hang_fail_their_points(tmp_path, monkeypatch):
     assert script["model"].predict([[0.3, 0.5]]) == pytest.approx(0.15)
     assert not list(tmp_path.glob("call-*"))
 
-    f = functools.partial(script["external"], command=[sys.executable, "-c", TROUBLE], seconds=3)
+    f = functools.partial(script["external"], command=[sys.executable, "-c", TROUBLE], seconds=2)
     with pytest.warns(skhpgsg.FailedPointsWarning):
         model = fit(f, cube(2), 5, on_error="skip", vectorized=False)
     assert model.failed_points_.tolist() == [[0, 0.5], [1, 0.5]]
