@@ -7,13 +7,13 @@ import numpy as np
 from . import moves
 from .labels import Limits, Review, find_limits, relabel
 from .posterior import Posterior
+from .prior import EXACT
 from .tuning import Tuned, revive, tune
 
 # Nats. The search tries many places, and some fit by chance; and where f is smooth but uneven, a
 # border between two parts gains a little at every row.
 _PER_KINK, _PER_KINK_AND_ROW, _MAX_PER_KINK = 5.0, 0.05, 20.0
 NEAR_MISS = 10.0  # nats that more tuning may well make up
-_EXACT = 4e-6  # an error that no further kink would lower
 _VETO = 1.3  # a likelier model may not predict left-out rows worse than this
 
 
@@ -37,7 +37,7 @@ class Candidate:
     @property
     def is_exact(self) -> bool:
         return bool(
-            np.abs(self.posterior.misses).mean() < _EXACT and self.limits.surprise < 2 * NEAR_MISS
+            np.abs(self.posterior.misses).mean() < EXACT and self.limits.surprise < 2 * NEAR_MISS
         )
 
     @property
@@ -54,10 +54,10 @@ class Candidate:
 
     def beats(self, other: "Candidate") -> bool:
         """The evidence decides, but it can be bought where f is flat, so the errors have a veto."""
-        if other.error > _VETO * max(self.error, _EXACT):
+        if other.error > _VETO * max(self.error, EXACT):
             slack = NEAR_MISS * (other.error > _VETO**4 * self.error)
             return self.prior.n_kinks <= other.prior.n_kinks or self.cost < other.cost + slack
-        return self.cost < other.cost and self.error <= _VETO * max(other.error, _EXACT)
+        return self.cost < other.cost and self.error <= _VETO * max(other.error, EXACT)
 
 
 def settled(posterior: Posterior, n_steps: int) -> Candidate:
@@ -70,7 +70,7 @@ def polished(posterior: Posterior, n_rounds: int) -> Candidate:
     best = settled(revive(posterior), 6)
     for _ in range(n_rounds):
         posterior = best.posterior
-        if posterior.prior.trees and np.abs(posterior.misses).mean() > _EXACT:
+        if posterior.prior.trees and np.abs(posterior.misses).mean() > EXACT:
             stiff = relabel(moves.stiffer(posterior, 1), 4, by_place=True)
             if (
                 stiff.prior.trees == posterior.prior.trees

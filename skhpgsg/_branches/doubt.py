@@ -41,7 +41,7 @@ def look_at(model: Conditioned, scale: Scale, residuals: Residuals, points: Arra
     covariances = prior.covariance(sites, model.sites)
     targets, whitened = covariances @ model.weights, covariances @ model.whitener.T
     before = prior.diagonal(sites)
-    variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before / 10)
+    variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before)
 
     metric = np.maximum(prior.relevance, 0.3)
     rows = KDTree(model.sites.points[: len(residuals.sizes)] * metric)

@@ -1,22 +1,24 @@
-"""Evaluate a finished branch model and its gradient, one point at a time, in compiled code."""
+"""Evaluate a finished branch model and its gradient, in compiled code."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array, frozen, helper, summing_kernel
+from .._core.jit import Array, frozen, helper, kernel
 from .joints import MAX, flatten
-from .kernels import ADDITIVE, ROUGH, SMOOTH, rough, smooth
-from .prior import DETAIL, N_SHARED, RIDGE, Prior, Sites, bend, strengths
+from .kernels import ADDITIVE, ROUGH, rough, smooth
+from .prior import N_SHARED, RIDGE, Prior, Sites, bend, strengths
 
 _FUSED = 4  # inputs whose distances are summed in registers; any others go through memory
-_LANES = 32  # a piece's centres are padded to whole vector loops
+_BLOCK = 256  # points
+_Four = tuple[float, float, float, float]
 
 
 class Layout(NamedTuple):
-    """Each piece is a plane plus a weighted sum of its kernel around some centres."""
+    """Each piece is a plane plus a weighted sum of its kernel, less 1, around some centres."""
 
-    centres: Array  # (n_inputs, at least _FUSED; n_centres): bent, and scaled by the piece's rates
+    centres: Array  # as the kernels take them; zeros pad them to pairs, and to _FUSED inputs
     weights: Array
     ends: Array  # of each piece's centres
     rates: Array  # (n_pieces, n_inputs)
@@ -31,13 +33,14 @@ def lay_out(prior: Prior, sites: Sites, weights: Array) -> Layout:
     for piece, (curved, linear, constant) in enumerate(prior.variances):
         loads = sites.loads[piece] * weights
         rows = np.flatnonzero(curved * loads)
-        padding = (0, -len(rows) % _LANES)
-        scaled = prior.scaled(piece, sites.points[rows], bent[rows])
-        centres.append(np.pad(scaled, [(0, max(_FUSED, n_inputs) - len(scaled)), padding]))
+        padding = (0, len(rows) % 2)
+        scaled = prior.scaled(piece, sites.points[rows], bent[rows]).T
+        centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs) - scaled.shape[1])]))
         all_weights.append(np.pad(curved * loads[rows], padding))
-        planes.append(np.append(linear * (loads @ sites.points), constant * loads.sum()))
+        at_zero = math.fsum(all_weights[-1]) * (n_inputs if piece == ADDITIVE else 1)
+        planes.append([*linear * (loads @ sites.points), constant * math.fsum(loads) + at_zero])
     return Layout(
-        frozen(np.hstack(centres)),
+        frozen(np.vstack(centres)),
         frozen(np.concatenate(all_weights)),
         frozen(np.cumsum([0, *map(len, all_weights)]), np.int64),
         frozen(prior.rates),
@@ -48,110 +51,127 @@ def lay_out(prior: Prior, sites: Sites, weights: Array) -> Layout:
 
 
 @helper
-def _scale(piece: int, rates: Array, point: Array, bent: Array, at: Array) -> None:
-    """Set `at` to the point as the piece's kernel takes it."""
-    along = 0.0
-    for axis in range(len(point)):
-        along += point[axis] * rates[piece, axis]
-        at[axis] = 0.0 if piece == RIDGE else bent[axis] * rates[piece, axis]
-    if piece == RIDGE:
-        at[0] = along
+def _smooth_less_one(square: float) -> float:
+    """The weights are large and cancel, so keep the digits that adding 1 would round away."""
+    fall = square / (16.0 + square)
+    fall *= 2.0 - fall
+    fall *= 2.0 - fall
+    return fall * (fall - 2.0)
 
 
 @helper
-def _curved_part(
-    kind: int, centres: Array, first: int, last: int, weights: Array, at: Array, squares: Array
-) -> float:
-    total, count = 0.0, last - first
-    if kind == ADDITIVE:
-        for axis in range(len(at)):
-            x, column = at[axis], centres[axis, first:last]
-            for lane in range(count):
-                total += weights[lane] * rough(abs(x - column[lane]))[0]
-        return total
-    for axis in range(_FUSED, len(at)):
-        x, column = at[axis], centres[axis, first:last]
-        for lane in range(count):
-            squares[lane] = (squares[lane] if axis > _FUSED else 0.0) + (x - column[lane]) ** 2
-    a, b = centres[0, first:last], centres[1, first:last]
-    c, d = centres[2, first:last], centres[3, first:last]
-    w, x, y, z = at[0], at[1], at[2], at[3]
-    for lane in range(count):
-        square = squares[lane] + (w - a[lane]) ** 2 + (x - b[lane]) ** 2
-        square += (y - c[lane]) ** 2 + (z - d[lane]) ** 2
-        total += weights[lane] * (rough(np.sqrt(square)) if kind == ROUGH else smooth(square))[0]
-    return total
+def _square(start: float, at: _Four, centre: _Four) -> float:
+    square = start + (at[0] - centre[0]) ** 2 + (at[1] - centre[1]) ** 2
+    return square + (at[2] - centre[2]) ** 2 + (at[3] - centre[3]) ** 2
 
 
-@summing_kernel
-def evaluate(layout: Layout, points: Array, values: Array, labels: Array) -> None:
-    """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
-    centres, weights, ends, rates, planes, strength, joints = layout
-    n_pieces, n_inputs = rates.shape
-    bent, at, squares = np.empty(n_inputs), np.zeros(len(centres)), np.zeros(len(weights))
-    pieces, stack = np.empty(n_pieces), np.empty(n_pieces, np.int64)
-    for row in range(len(points)):
-        for axis in range(n_inputs):
-            bent[axis] = np.log1p(points[row, axis] * strength[axis]) / strength[axis]
-        for piece in range(n_pieces):
-            total, first, last = planes[piece, n_inputs], ends[piece], ends[piece + 1]
-            for axis in range(n_inputs):
-                total += planes[piece, axis] * points[row, axis]
-            if first < last:
-                _scale(piece, rates, points[row], bent, at)
-                kind = piece if piece < DETAIL else SMOOTH
-                own = at[:n_inputs] if kind == ADDITIVE else at
-                total += _curved_part(kind, centres, first, last, weights[first:last], own, squares)
-            pieces[piece] = total
-        top = 0
-        for code in joints:
-            if code >= 0:
-                stack[top] = code
-                top += 1
+@helper
+def _scale(piece: int, rates: Array, points: Array, bent: Array, at: Array) -> None:
+    """Set the columns of `at` to the points as the piece's kernel takes them."""
+    for axis in range(rates.shape[1]):
+        rate = rates[piece, axis]
+        for lane in range(len(points)):
+            at[axis, lane] = 0.0 if piece == RIDGE else rate * bent[lane, axis]
+        for lane in range(len(points) if piece == RIDGE else 0):
+            at[0, lane] += rate * points[lane, axis]
+
+
+@helper
+def _add_curved(
+    piece: int, centres: Array, weights: Array, at: Array, count: int, rest: Array, sums: Array
+) -> None:
+    """Add a piece's kernels at a block of points. Two centres share each load and store."""
+    a, b, c, d = at[0], at[1], at[2], at[3]
+    for first in range(0, len(weights), 2):
+        one, other = weights[first], weights[first + 1]
+        for axis in range(0 if piece == ADDITIVE else _FUSED, len(at)):
+            x, y, keep = centres[first, axis], centres[first + 1, axis], axis > _FUSED
+            if piece == ADDITIVE:
+                for lane in range(count):
+                    near, next_ = rough(abs(at[axis, lane] - x)), rough(abs(at[axis, lane] - y))
+                    sums[lane] += one * (near[0] - 1) + other * (next_[0] - 1)
                 continue
-            top -= 1
-            lead = pieces[stack[top]] - pieces[stack[top - 1]]
-            if lead > 0 if code == MAX else lead < 0:
-                stack[top - 1] = stack[top]
-        total = 0.0
-        for piece in range(N_SHARED):
-            total += pieces[piece]
-        for tree in range(top):
-            total += pieces[stack[tree]]
-            if tree < labels.shape[1]:
-                labels[row, tree] = stack[tree]
-        values[row] = total
+            for lane in range(count):
+                rest[0, lane] = keep * rest[0, lane] + (at[axis, lane] - x) ** 2
+                rest[1, lane] = keep * rest[1, lane] + (at[axis, lane] - y) ** 2
+        p = centres[first, 0], centres[first, 1], centres[first, 2], centres[first, 3]
+        first += 1
+        q = centres[first, 0], centres[first, 1], centres[first, 2], centres[first, 3]
+        if piece == ROUGH:
+            for lane in range(count):
+                here = a[lane], b[lane], c[lane], d[lane]
+                near = rough(np.sqrt(_square(rest[0, lane], here, p)))
+                next_ = rough(np.sqrt(_square(rest[1, lane], here, q)))
+                sums[lane] += one * (near[0] - 1) + other * (next_[0] - 1)
+        elif piece != ADDITIVE:
+            for lane in range(count):
+                here = a[lane], b[lane], c[lane], d[lane]
+                both = one * _smooth_less_one(_square(rest[0, lane], here, p))
+                sums[lane] += both + other * _smooth_less_one(_square(rest[1, lane], here, q))
 
 
-@summing_kernel
-def differentiate(layout: Layout, points: Array, labels: Array, slopes: Array) -> None:
+@kernel
+def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: Array) -> None:
+    """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
+    centres, weights, ends, rates, planes, _, joints = layout
+    n_pieces, n_inputs = rates.shape
+    at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
+    pieces, stack = np.empty((n_pieces, _BLOCK)), np.empty(n_pieces, np.int64)
+    for start in range(0, len(points), _BLOCK):
+        block, count = points[start : start + _BLOCK], min(_BLOCK, len(points) - start)
+        for piece in range(n_pieces):
+            sums, own = pieces[piece], slice(ends[piece], ends[piece + 1])
+            for lane in range(count):
+                sums[lane] = 0.0
+            if ends[piece] < ends[piece + 1]:
+                _scale(piece, rates, block, bent[start:], at)
+                _add_curved(piece, centres[own], weights[own], at, count, rest, sums)
+            for lane in range(count):
+                sums[lane] += planes[piece, n_inputs]
+            for axis in range(n_inputs):
+                for lane in range(count if planes[piece, axis] else 0):
+                    sums[lane] += planes[piece, axis] * block[lane, axis]
+        for lane in range(count):
+            top, total = 0, 0.0
+            for code in joints:
+                if code >= 0:
+                    stack[top] = code
+                    top += 1
+                    continue
+                top -= 1
+                lead = pieces[stack[top], lane] - pieces[stack[top - 1], lane]
+                stack[top - 1] = stack[top - ((lead if code == MAX else -lead) <= 0)]
+            for piece in range(N_SHARED):
+                total += pieces[piece, lane]
+            for tree in range(top):
+                total += pieces[stack[tree], lane]
+                if tree < labels.shape[1]:
+                    labels[start + lane, tree] = stack[tree]
+            values[start + lane] = total
+
+
+@kernel
+def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slopes: Array) -> None:
     """Add the gradient of the shared pieces, and of the labelled branches, to `slopes`."""
     centres, weights, ends, rates, planes, strength, _ = layout
     n_inputs = len(strength)
-    bent, at, pulls = np.empty(n_inputs), np.empty(n_inputs), np.empty(len(weights))
+    at, sums = np.empty((n_inputs, 1)), np.empty(n_inputs)
     for row in range(len(points)):
-        for axis in range(n_inputs):
-            bent[axis] = np.log1p(points[row, axis] * strength[axis]) / strength[axis]
         for slot in range(N_SHARED + labels.shape[1]):
             piece = slot if slot < N_SHARED else labels[row, slot - N_SHARED]
-            own = weights[ends[piece] : ends[piece + 1]]
-            for lane in range(len(own)):
-                pulls[lane] = 0.0
-            _scale(piece, rates, points[row], bent, at)
+            _scale(piece, rates, points[row : row + 1], bent[row:], at)
             for axis in range(n_inputs):
-                x, column = at[axis], centres[axis, ends[piece] :]
-                for lane in range(len(own)):
-                    pulls[lane] += (x - column[lane]) ** 2
-            for lane in range(len(own)):
-                square = pulls[lane]
-                pulls[lane] = (rough(np.sqrt(square)) if piece == ROUGH else smooth(square))[1]
+                sums[axis] = 0.0
+            for centre in range(ends[piece], ends[piece + 1]):
+                square = 0.0
+                for axis in range(n_inputs):
+                    square += (at[axis, 0] - centres[centre, axis]) ** 2
+                pull = (rough(np.sqrt(square)) if piece == ROUGH else smooth(square))[1]
+                for axis in range(n_inputs):
+                    gap = at[axis, 0] - centres[centre, axis]
+                    pull = rough(abs(gap))[1] if piece == ADDITIVE else pull
+                    sums[axis] += weights[centre] * pull * gap
             for axis in range(n_inputs):
-                source = 0 if piece == RIDGE else axis
-                x, column, total = at[source], centres[source, ends[piece] :], 0.0
-                for lane in range(len(own)):
-                    gap = x - column[lane]
-                    total += (
-                        own[lane] * gap * (rough(abs(gap))[1] if piece == ADDITIVE else pulls[lane])
-                    )
-                stretch = 1.0 if piece == RIDGE else 1 + points[row, axis] * strength[axis]
-                slopes[row, axis] += total * rates[piece, axis] / stretch + planes[piece, axis]
+                stretch = 1 + points[row, axis] * strength[axis]
+                curved = sums[0] if piece == RIDGE else sums[axis] / stretch
+                slopes[row, axis] += curved * rates[piece, axis] + planes[piece, axis]

@@ -11,8 +11,10 @@ from .surface import Surface
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
 _MAX_KINKS = 12
+_MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
-_ALLOWANCE, _LAST_ALLOWANCE = 280, 1200  # of effort, for a search on up to 300 rows
+# Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
+_ALLOWANCE, _LAST_ALLOWANCE = 190, 700
 
 
 def learn(
@@ -29,7 +31,8 @@ def learn(
 ) -> Surface:
     """The rows begin with those of the `earlier` model.
 
-    The outputs of a fit share the effort allowed. Its last search gets more.
+    The outputs of a fit share the effort allowed. Its last search gets more, and keeps only the
+    kinks that are clear.
     """
     surface = earlier
     while surface is None or surface.n_rows < len(values):
@@ -45,10 +48,12 @@ def learn(
             start = surface.prior, np.hstack([labels, surface.labels(points[known:size])])
         max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
-        if is_last and size == len(values):
-            allowance = max(allowance, _LAST_ALLOWANCE)
-        allowance *= min(1, 3 / n_outputs)
-        best = Search(rows, max_kinks, allowance, rng).run(start)
+        if is_final := is_last and size == len(values):
+            allowance = max(allowance, _LAST_ALLOWANCE * min(1, 120 / size))
+        allowance *= min(1, 3 / n_outputs) * (size <= _MAX_ROWS_SEARCHED)
+        search = Search(rows, max_kinks, allowance, rng)
+        best = search.run(start)
+        best = search.without_faint_kinks(best) if is_final else best
         model, residuals = (
             best.review.model,
             Residuals(best.review.residuals(), best.review.variances),

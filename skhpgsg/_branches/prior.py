@@ -25,6 +25,7 @@ OFF = -np.inf
 
 # Keeps a Cholesky factor within reach of doubles: this share of each variance counts as noise.
 JITTER = 1e-13
+EXACT = 4e-6  # so no model gets far below this error, over the deviation of f
 USUAL_LOG_RATES = np.log([0.6, 0.3, 0.5])  # by kind, for inputs on [-1, 1]
 
 

@@ -16,6 +16,8 @@ from .tuning import revive, tune
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
+_CLEAR_GAIN, _CLEAR_FALL = 0.15, 0.55  # nats per row, or a factor on the error, over no kinks
+_WORTH_RESCALING = 4.0  # times the best error
 _PATIENCE = 4  # new starts in a row that may bring nothing
 
 
@@ -24,7 +26,7 @@ class Search:
 
     def __init__(self, rows: Rows, max_kinks: int, allowance: float, rng: np.random.Generator):
         self._rows, self._max_kinks, self._rng = rows, max_kinks, rng
-        self._end = rows.effort.spent + allowance
+        self._begun, self._allowance = rows.effort.spent, allowance
 
     def run(self, start: tuple[Prior, Array] | None) -> Candidate:
         """`start` is an earlier prior, with labels for all rows."""
@@ -32,7 +34,7 @@ class Search:
             return self._grown(self._with_ridge(self._rescaled(self._smooth(1))))
         carried = relabel(Posterior(self._rows, *start), 2)
         best = self._simplified(polished(carried, 2))
-        if best.prior.trees and best.error > _DOUBTFUL:
+        if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
         best = self._grown(self._with_ridge(self._rescaled(best)))
@@ -47,8 +49,24 @@ class Search:
                 best = fresh if fresh.beats(best) else best
         return best
 
+    def without_faint_kinks(self, best: Candidate) -> Candidate:
+        """Keep kinks only if they clearly pay. A faint one is a lead to follow, but no finding."""
+        if not (best.prior.trees and self._allowance):
+            return best
+        self._begun = np.inf  # whatever effort is left
+        plain = self._with_ridge(self._smooth(best.rows.power))
+        if plain.error < _WORTH_RESCALING * best.error:
+            plain = self._rescaled(plain)
+        is_likelier = best.cost < plain.cost - _CLEAR_GAIN * len(best.rows)
+        is_clear = is_likelier or best.error < _CLEAR_FALL * plain.error
+        return best if is_clear and not plain.is_exact else plain
+
     def _goes_on(self, best: Candidate) -> bool:
-        return self._rows.effort.spent < self._end and not best.is_exact
+        """A doubtful model has the most to gain, and gets twice the allowance."""
+        used, allowed = self._rows.effort.spent - self._begun, self._allowance
+        if used >= 2 * allowed or best.is_exact:
+            return False
+        return used < allowed or best.error > _DOUBTFUL
 
     def _smooth(self, power: float) -> Candidate:
         rows = replace(self._rows, power=power)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.blas import one_blas_thread
-from .._core.jit import Array, frozen
+from .._core.jit import Array
 from . import evaluation
 from .doubt import Outlook, Residuals, look_at
 from .joints import flatten, leaves, unflatten
 from .posterior import Conditioned
-from .prior import Prior, Sites
+from .prior import EXACT, Prior, Sites
 from .scales import Scale
 
 _NOISY = 0.3  # the noise's share of a typical row's variance
@@ -20,6 +20,8 @@ _DENSE, _UNEXPLAINED = (
     12,
     0.25,
 )  # rows per orthant, and the residual over the deviation despite them
+_LEAST_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
+_AMPLE = 200  # rows
 _ENTRIES_PER_CHUNK = 1 << 21  # bound the working memory of `deviation`
 
 
@@ -53,6 +55,7 @@ class Surface:
     noise: Array  # the variance of each observation
     residuals: Residuals
     caution: float = 1.0  # the errors met at fresh points, over the deviations foreseen
+    error: float = np.inf  # the RMS error foreseen over the box, once it has been judged
 
     @property
     def n_rows(self) -> int:
@@ -63,6 +66,11 @@ class Surface:
         """The part of the error at a new row that is not that row's noise."""
         noise = self.noise[: self.n_rows] / self.residuals.variances
         return float(np.sqrt(np.clip(1 - noise.mean(), 0, 1)))
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether it is as exact as rounding lets it be, on rows enough to have met any regime."""
+        return self.n_rows >= _AMPLE and bool(np.abs(self.residuals.sizes).mean() < EXACT)
 
     @property
     def is_stalled(self) -> bool:
@@ -82,7 +90,7 @@ class Surface:
     def gradient(self, points: Array) -> Array:
         targets, labels = self._evaluate(points, len(self.prior.trees))
         slopes = np.zeros(points.shape)
-        evaluation.differentiate(self._layout, frozen(points), labels, slopes)
+        evaluation.differentiate(self._layout, *self._both_ways(points), labels, slopes)
         return slopes * self.scale.slopes(targets)[:, None]
 
     def regimes(self, points: Array) -> Array:
@@ -101,7 +109,7 @@ class Surface:
         n_chunks = 1 + len(points) * self.sites.loads.size // _ENTRIES_PER_CHUNK
         with one_blas_thread():
             chunks = [self.outlook(each).deviations for each in np.array_split(points, n_chunks)]
-        return self.caution * np.concatenate(chunks)
+        return max(self.caution, _LEAST_MARGIN) * np.concatenate(chunks)
 
     def stored(self) -> dict[str, Any]:
         prior = vars(self.prior)
@@ -137,7 +145,12 @@ class Surface:
     def _layout(self) -> evaluation.Layout:
         return evaluation.lay_out(self.prior, self.sites, self.weights)
 
+    def _both_ways(self, points: Array) -> tuple[Array, Array]:
+        """Return the points as they are, and bent: NumPy's logarithm is the faster one."""
+        points, strengths = np.array(points, order="C"), self._layout.strengths
+        return points, np.log1p(points * strengths) / strengths
+
     def _evaluate(self, points: Array, n_trees: int) -> tuple[Array, Array]:
         targets, labels = np.empty(len(points)), np.empty((len(points), n_trees), np.int64)
-        evaluation.evaluate(self._layout, frozen(points), targets, labels)
+        evaluation.evaluate(self._layout, *self._both_ways(points), targets, labels)
         return targets, labels

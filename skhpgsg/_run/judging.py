@@ -16,9 +16,9 @@ from .arena import MAX_EFFORT, Arena
 from .planning import DECISIVE, TO_CONFIRM
 from .standing import FAIR, GRID, Standing
 
-# Bounds on the factor between the deviations foreseen and the errors to expect. The first is what
-# fitting the prior to the rows hides. Beyond the second a new regime was met, and is learnt now.
-_LEAST_CAUTION, _MOST_CAUTION = 1.25, 3.0
+# The factor between the deviations foreseen and the errors to expect, which fresh points tend to
+# understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
+_USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
 
@@ -46,7 +46,7 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
     fresh = (rows >= n_old) & (now.origins[rows] != GRID)
     can_learn = n_outputs <= MAX_OUTPUTS and len(rows) >= len(arena.frame.axes) + 4
     for output, earlier in enumerate(surfaces if can_learn else []):
-        values, caution = now.values[rows, output], _LEAST_CAUTION
+        values, caution = now.values[rows, output], _USUAL_CAUTION
         if effort.spent > 1.4 * MAX_EFFORT or not np.ptp(values) > 100 * rounding[output]:
             continue
         if earlier is not None:
@@ -65,22 +65,23 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
             n_outputs=n_outputs,
             is_last=is_last,
         )
-        surfaces[output] = replace(surface, caution=caution)
+        pool, weights = arena.pool(now)
+        foreseen = rms(surface.outlook(arena.frame.to_unit(pool)).deviations, weights)
+        surfaces[output] = replace(surface, caution=caution, error=caution * float(foreseen))
     return replace(now, surfaces=tuple(surfaces), effort=effort.spent)
 
 
 def branch_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
     """Return what each model foresees over the box, or its error at the grid's probes if larger."""
-    (pool, weights), (probes, misses) = arena.pool(now), builder.held_out_errors()
+    probes, misses = builder.held_out_errors()
     learnt = set(row_keys(now.points[now.worked][:MAX_ROWS]))
     unseen = np.array([key not in learnt for key in row_keys(probes)], bool)
     truth = misses[unseen] + builder.predict_unit(arena.box.to_unit(probes[unseen]))
     errors = np.full(len(now.surfaces), np.inf)
     for output, surface in enumerate(now.surfaces):
         if surface is not None:
-            foreseen = rms(surface.deviation(arena.frame.to_unit(pool)), weights)
             met = rms(truth[:, output] - surface.predict(arena.frame.to_unit(probes[unseen])))
-            errors[output] = np.maximum(foreseen, met)
+            errors[output] = np.maximum(surface.error, met)
     return np.where(np.isnan(errors), np.inf, errors)
 
 
@@ -110,5 +111,8 @@ def _caution_after(surface: Surface, points: Array, values: Array) -> float:
     outlook = surface.outlook(points)
     ratio = rms(values - outlook.values) / max(rms(outlook.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
-    caution = surface.caution ** (1 - trust) * np.clip(ratio, 0.5, 2 * _MOST_CAUTION) ** trust
+    caution = (
+        surface.caution ** (1 - trust)
+        * np.clip(_USUAL_CAUTION * ratio, 0.1, 2 * _MOST_CAUTION) ** trust
+    )
     return float(np.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))

@@ -83,6 +83,10 @@ def _grid_share(now: Standing, n_calls: int, tolerance: Array) -> float:
         stalled | (len(now.points) >= _YOUNG)
     )
     shares = np.select([lead > DECISIVE, lead > 1, might_lead], [1, 0.8, 0.5 + 0.3 * stalled], 0)
+    # Only the grid can go on to more digits.
+    shares = np.maximum(
+        shares, [0.8 * (each is not None and each.is_spent) for each in now.surfaces]
+    )
     unsettled = now.errors > tolerance
     shares = shares[unsettled] if unsettled.any() else shares
     return float(shares.max() + shares.mean()) / 2
