@@ -1,0 +1,42 @@
+"""Dumps of format 2, which brought the branch model."""
+
+import pickle
+import pickletools
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from fixtures import simulator
+from numpy.testing import assert_allclose, assert_array_equal
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "models_v2.joblib"
+
+
+@pytest.mark.parametrize(
+    "kind", ["function", "data", "running", "racing", "branches", "branches of data"]
+)
+def test_version_2_dumps_open_whole_and_hold_plain_arrays(kind):
+    model, expected = joblib.load(FIXTURE)[kind]
+    X = expected.pop("X")
+    values, deviations = model.predict(X, return_std=True)
+    assert_allclose(values, expected.pop("predictions"), atol=1e-8)
+    assert_allclose(deviations, expected.pop("deviations"), rtol=0.2, atol=1e-6)
+    assert_array_equal(model.predict_regime(X), expected.pop("regimes"))
+    for name, value in expected.items():
+        np.testing.assert_equal(getattr(model, name), value, err_msg=name)
+    operations = pickletools.genops(pickle.dumps(model, protocol=3))
+    names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}
+    assert len({name for name in names if not name.startswith("numpy")}) == 1
+
+
+def test_a_stored_race_goes_on_without_repeating_a_call():
+    model = joblib.load(FIXTURE)["racing"][0]
+    n_before, asked = model.n_evals_, []
+    while len(X := model.ask()):
+        asked.append(X)
+        model.tell(X, simulator.response(X))
+    assert model.n_evals_ == 90 and len(np.unique(np.vstack(asked), axis=0)) <= 90 - n_before
+    assert_allclose(
+        model.predict(simulator.POINTS), simulator.response(simulator.POINTS), atol=1e-3
+    )
