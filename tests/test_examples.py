@@ -33,9 +33,9 @@ def test_quickstart():
 
 def test_gas_network():
     surrogate, direct, _ = numbers_after(
-        "calls:", run("gas_network.py", "--calls", 1500, "--samples", 50_000)
+        "calls:", run("gas_network.py", "--calls", 100, "--samples", 200_000)
     )
-    assert surrogate == pytest.approx(direct, rel=0.2)
+    assert surrogate == pytest.approx(direct, rel=0.1)
 
 
 def test_dispatch():

@@ -72,6 +72,12 @@ def draw_kinked(number: int) -> tuple[Case, Function]:
     return case, lambda X: both(X)[1]
 
 
+def true_regimes(case: Case, X: np.ndarray) -> np.ndarray | None:
+    """Return the branch that holds at each point, for a function from `draw_kinked`."""
+    joint, _, number = case.name.partition(" #")
+    return draw_kinked(int(number))[1](X) if joint in JOINTS else None
+
+
 def draw_smooth(number: int) -> Case:
     """Return a wave, a peak, three peaks, a power law or a soft ramp, in 2 to 7 inputs."""
     return draw_family(10 * (number // 5) + (0, 1, 2, 4, 8)[number % 5])._replace(budgets=BUDGETS)

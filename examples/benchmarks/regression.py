@@ -1,6 +1,6 @@
 """The Regressor on scattered data, beside other regressors.
 
-python examples/benchmarks/regression.py [accuracy] [cost]
+python examples/benchmarks/regression.py [accuracy] [branches] [cost]
 """
 
 import resource
@@ -11,7 +11,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from cases import Case, borehole, friedman
-from reporting import print_row, start_table
+from joblib import Parallel, delayed
+from kinked import HELD_OUT_KINKED, HELD_OUT_SMOOTH
+from reporting import geometric_mean, print_row, start_table
 from scipy.interpolate import RBFInterpolator
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
@@ -68,6 +70,7 @@ def standardised(regressor):
 
 MODELS = {
     "skhpgsg": HPSparseGridRegressor(),
+    'branches="auto"': HPSparseGridRegressor(branches="auto"),
     "gradient boosting": HistGradientBoostingRegressor(max_iter=500, random_state=0),
     "Gaussian process": standardised(GaussianProcess()),
     "MLP": standardised(
@@ -114,6 +117,23 @@ def accuracy() -> None:
         print_row(case.name, case.n_inputs, *(f"{error:.1e}" for error in errors))
 
 
+def against_the_grid(case: Case) -> tuple[float, float]:
+    with threadpool_limits(1):
+        error, seconds = trial(MODELS['branches="auto"'], case, 1000)
+        return error / trial(MODELS["skhpgsg"], case, 1000)[0], seconds
+
+
+def branches() -> None:
+    start_table(
+        '1,000 rows with 5% noise: error with branches="auto" over that without', "functions",
+        "count", "geometric mean", "worst", "median seconds",
+    )  # fmt: skip
+    others = [case for case in CASES if case.name in ("f1", "f2", "f3")] + HELD_OUT_SMOOTH[:7]
+    for name, cases in (("curved kinks", HELD_OUT_KINKED[:11]), ("smooth or along axes", others)):
+        ratios, seconds = np.transpose(Parallel(-1)(map(delayed(against_the_grid), cases)))
+        print_row(name, len(cases), geometric_mean(ratios), ratios.max(), np.median(seconds))
+
+
 def cost_of(name: str, n_rows: int) -> tuple[float, float, int]:
     with threadpool_limits(1):
         trial(MODELS[name], CASES[1], 200)  # loads the kernels
@@ -137,6 +157,6 @@ def cost() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
-    parts = {"cost": cost, "accuracy": accuracy}
+    parts = {"cost": cost, "accuracy": accuracy, "branches": branches}
     for part in sys.argv[1:] or parts:
         parts[part]()
