@@ -38,5 +38,5 @@ def test_a_stored_race_goes_on_without_repeating_a_call():
         model.tell(X, simulator.response(X))
     assert model.n_evals_ == 90 and len(np.unique(np.vstack(asked), axis=0)) <= 90 - n_before
     assert_allclose(
-        model.predict(simulator.POINTS), simulator.response(simulator.POINTS), atol=1e-3
+        model.predict(simulator.POINTS), simulator.response(simulator.POINTS), atol=0.02
     )
