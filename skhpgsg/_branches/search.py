@@ -10,13 +10,14 @@ from . import moves
 from .candidate import NEAR_MISS, Candidate, polished, settled
 from .labels import relabel
 from .posterior import Posterior, Rows
-from .prior import CURVED, OFF, RIDGE, Prior
+from .prior import CURVED, N_SHARED, OFF, RIDGE, Prior
 from .scales import possible_powers
 from .tuning import revive, tune
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 _CLEAR_GAIN, _CLEAR_FALL = 0.15, 0.55  # nats per row, or a factor on the error, over no kinks
+_BROAD = 10  # rows of a branch
 _WORTH_RESCALING = 4.0  # times the best error
 _PATIENCE = 4  # new starts in a row that may bring nothing
 
@@ -52,6 +53,9 @@ class Search:
     def without_faint_kinks(self, best: Candidate) -> Candidate:
         """Keep kinks only if they clearly pay. A faint one is a lead to follow, but no finding."""
         if not (best.prior.trees and self._allowance):
+            return best
+        is_broad = np.bincount(best.posterior.labels.ravel())[N_SHARED:].min() >= _BROAD
+        if is_broad and best.error < _DOUBTFUL / 10:  # no stray kink brings a model so far
             return best
         self._begun = np.inf  # whatever effort is left
         plain = self._with_ridge(self._smooth(best.rows.power))
