@@ -35,7 +35,10 @@ class Residuals(NamedTuple):
     variances: Array
 
 
-def look_at(model: Conditioned, scale: Scale, residuals: Residuals, points: Array) -> Outlook:
+def look_at(
+    model: Conditioned, scale: Scale, residuals: Residuals, points: Array, slack: float
+) -> Outlook:
+    """`slack` is an error of the targets that comes on top of the process's."""
     prior, (gaps, labels) = model.prior, find_gaps(model, points)
     sites = Sites(points, prior.loads(labels))
     covariances = prior.covariance(sites, model.sites)
@@ -61,6 +64,6 @@ def look_at(model: Conditioned, scale: Scale, residuals: Residuals, points: Arra
     overtaking = (1 + lead**2) * ndtr(lead) + lead * np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi)
     rivalry = np.bincount(gaps.rows, np.maximum(overtaking, 0) * spreads**2, len(points))
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
-    values, widths = scale.values(targets), np.sqrt(squares + rivalry + noise)
+    values, widths = scale.values(targets), np.sqrt(squares + rivalry + noise + slack**2)
     deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
     return Outlook(values, deviations, sites, whitened, variances)

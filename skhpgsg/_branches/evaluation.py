@@ -1,4 +1,7 @@
-"""Evaluate a finished branch model and its gradient, in compiled code."""
+"""Evaluate a finished branch model and its gradient, in compiled code.
+
+Points come as (n_inputs, n) arrays, both plain and bent.
+"""
 
 import math
 from typing import NamedTuple
@@ -27,16 +30,17 @@ class Layout(NamedTuple):
     joints: Array  # in postfix order
 
 
-def lay_out(prior: Prior, sites: Sites, weights: Array) -> Layout:
+def lay_out(prior: Prior, sites: Sites, weights: Array, thinned: Array | None) -> Layout:
     n_inputs, bent = len(prior.bends), bend(sites.points, prior.bends)
     centres, all_weights, planes = [], [], []
     for piece, (curved, linear, constant) in enumerate(prior.variances):
         loads = sites.loads[piece] * weights
-        rows = np.flatnonzero(curved * loads)
+        own = curved * (loads if thinned is None else thinned[piece])
+        rows = np.flatnonzero(own)
         padding = (0, len(rows) % 2)
         scaled = prior.scaled(piece, sites.points[rows], bent[rows]).T
         centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs) - scaled.shape[1])]))
-        all_weights.append(np.pad(curved * loads[rows], padding))
+        all_weights.append(np.pad(own[rows], padding))
         at_zero = math.fsum(all_weights[-1]) * (n_inputs if piece == ADDITIVE else 1)
         planes.append([*linear * (loads @ sites.points), constant * math.fsum(loads) + at_zero])
     return Layout(
@@ -66,14 +70,16 @@ def _square(start: float, at: _Four, centre: _Four) -> float:
 
 
 @helper
-def _scale(piece: int, rates: Array, points: Array, bent: Array, at: Array) -> None:
-    """Set the columns of `at` to the points as the piece's kernel takes them."""
+def _scale(
+    piece: int, rates: Array, points: Array, bent: Array, start: int, count: int, at: Array
+) -> None:
+    """Set the columns of `at` to a block of the points, as the piece's kernel takes them."""
     for axis in range(rates.shape[1]):
-        rate = rates[piece, axis]
-        for lane in range(len(points)):
-            at[axis, lane] = 0.0 if piece == RIDGE else rate * bent[lane, axis]
-        for lane in range(len(points) if piece == RIDGE else 0):
-            at[0, lane] += rate * points[lane, axis]
+        rate, plain, curved = rates[piece, axis], points[axis, start:], bent[axis, start:]
+        for lane in range(count):
+            at[axis, lane] = 0.0 if piece == RIDGE else rate * curved[lane]
+        for lane in range(count if piece == RIDGE else 0):
+            at[0, lane] += rate * plain[lane]
 
 
 @helper
@@ -117,20 +123,21 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
     n_pieces, n_inputs = rates.shape
     at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
     pieces, stack = np.empty((n_pieces, _BLOCK)), np.empty(n_pieces, np.int64)
-    for start in range(0, len(points), _BLOCK):
-        block, count = points[start : start + _BLOCK], min(_BLOCK, len(points) - start)
+    for start in range(0, len(values), _BLOCK):
+        count = min(_BLOCK, len(values) - start)
         for piece in range(n_pieces):
             sums, own = pieces[piece], slice(ends[piece], ends[piece + 1])
             for lane in range(count):
                 sums[lane] = 0.0
             if ends[piece] < ends[piece + 1]:
-                _scale(piece, rates, block, bent[start:], at)
+                _scale(piece, rates, points, bent, start, count, at)
                 _add_curved(piece, centres[own], weights[own], at, count, rest, sums)
             for lane in range(count):
                 sums[lane] += planes[piece, n_inputs]
             for axis in range(n_inputs):
-                for lane in range(count if planes[piece, axis] else 0):
-                    sums[lane] += planes[piece, axis] * block[lane, axis]
+                slope, plain = planes[piece, axis], points[axis, start:]
+                for lane in range(count if slope else 0):
+                    sums[lane] += slope * plain[lane]
         for lane in range(count):
             top, total = 0, 0.0
             for code in joints:
@@ -156,10 +163,10 @@ def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slo
     centres, weights, ends, rates, planes, strength, _ = layout
     n_inputs = len(strength)
     at, sums = np.empty((n_inputs, 1)), np.empty(n_inputs)
-    for row in range(len(points)):
+    for row in range(len(slopes)):
         for slot in range(N_SHARED + labels.shape[1]):
             piece = slot if slot < N_SHARED else labels[row, slot - N_SHARED]
-            _scale(piece, rates, points[row : row + 1], bent[row:], at)
+            _scale(piece, rates, points, bent, row, 1, at)
             for axis in range(n_inputs):
                 sums[axis] = 0.0
             for centre in range(ends[piece], ends[piece + 1]):
@@ -172,6 +179,6 @@ def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slo
                     pull = rough(abs(gap))[1] if piece == ADDITIVE else pull
                     sums[axis] += weights[centre] * pull * gap
             for axis in range(n_inputs):
-                stretch = 1 + points[row, axis] * strength[axis]
+                stretch = 1 + points[axis, row] * strength[axis]
                 curved = sums[0] if piece == RIDGE else sums[axis] / stretch
                 slopes[row, axis] += curved * rates[piece, axis] + planes[piece, axis]

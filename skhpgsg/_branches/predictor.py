@@ -14,7 +14,9 @@ _ROWS_PER_CHUNK = 1 << 13  # bounds the working memory
 
 
 def with_branches(grid: Predictor, frame: Frame, surfaces: Sequence[Surface | None]) -> Predictor:
-    return BranchPredictor(grid, frame, surfaces) if any(surfaces) else grid
+    if not any(surfaces):
+        return grid
+    return BranchPredictor(grid, frame, [each and each.finished() for each in surfaces])
 
 
 class BranchPredictor:
@@ -67,7 +69,8 @@ class BranchPredictor:
         def work(rows: slice) -> None:
             for first in range(rows.start, min(rows.stop, len(X)), _ROWS_PER_CHUNK):
                 chunk = slice(first, min(first + _ROWS_PER_CHUNK, rows.stop))
-                inside = np.minimum(np.maximum(X[chunk], self.box.low), self.box.high)
+                inside = np.maximum(X[chunk], self.box.low, order="F")
+                np.minimum(inside, self.box.high, out=inside)
                 points = self._frame.to_unit(inside)
                 for output, surface in self._surfaces.items():
                     out[chunk, output] = answer(surface, points)

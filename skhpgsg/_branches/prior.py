@@ -125,6 +125,17 @@ class Prior:
             )  # fmt: skip
             yield rows, out
 
+    def curved_covariance(self, piece: int, first: Array, second: Array) -> Array:
+        """Return the covariances of a piece's curved part between two sets of points."""
+        out = np.zeros((len(first), len(second)))
+        sides: list[Array] = []
+        for points in (first, second):
+            everywhere = Sites(points, np.ones((self.n_pieces, len(points))))
+            sides += self._gather(piece, everywhere, bend(points, self.bends))
+        curved = self.variances[piece, CURVED]
+        kernels.add_covariances(self.kinds[piece], curved, 0.0, 0.0, False, *sides, out)
+        return out
+
     def diagonal(self, sites: Sites) -> Array:
         curved, linear, constant = self.variances.T
         curved = curved * np.where(self.kinds == kernels.ADDITIVE, len(self.bends), 1)

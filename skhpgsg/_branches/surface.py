@@ -1,6 +1,6 @@
 """A finished branch model of one output: plain arrays that can be evaluated."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from .joints import flatten, leaves, unflatten
 from .posterior import Conditioned
 from .prior import EXACT, Prior, Sites
 from .scales import Scale
+from .thinning import thinned_weights
 
 _NOISY = 0.3  # the noise's share of a typical row's variance
 _DENSE, _UNEXPLAINED = (
@@ -22,6 +23,7 @@ _DENSE, _UNEXPLAINED = (
 )  # rows per orthant, and the residual over the deviation despite them
 _LEAST_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
 _AMPLE = 200  # rows
+_THINNING = 0.03  # of the mean residual
 _ENTRIES_PER_CHUNK = 1 << 21  # bound the working memory of `deviation`
 
 
@@ -40,7 +42,8 @@ class Frame(NamedTuple):
         return cls(axes, low / 2 + high / 2, np.maximum(high / 2 - low / 2, 5e-324))
 
     def to_unit(self, points: Array) -> Array:
-        unit = (points.take(self.axes, axis=1) - self.centre) / self.radius
+        # Column by column in memory: NumPy is slow along a short axis.
+        unit = (points.T[self.axes].T - self.centre) / self.radius
         return np.asarray(np.minimum(np.maximum(unit, -1, out=unit), 1, out=unit))
 
 
@@ -56,6 +59,7 @@ class Surface:
     residuals: Residuals
     caution: float = 1.0  # the errors met at fresh points, over the deviations foreseen
     error: float = np.inf  # the RMS error foreseen over the box, once it has been judged
+    thinned: Array | None = None  # see `finished`
 
     @property
     def n_rows(self) -> int:
@@ -80,6 +84,14 @@ class Surface:
         unexplained = np.sqrt(np.mean(self.residuals.sizes**2))
         return bool(noise_share > _NOISY or (is_dense and unexplained > _UNEXPLAINED))
 
+    def finished(self) -> "Surface":
+        """Return a copy that predicts faster, and differs by a small part of its error."""
+        if self.thinned is not None:
+            return self
+        with one_blas_thread():
+            thinned = thinned_weights(self.prior, self.sites, self.weights, self._tolerance)
+        return replace(self, thinned=thinned)
+
     def predict(self, points: Array) -> Array:
         return self.scale.values(self._evaluate(points, 0)[0])
 
@@ -103,7 +115,8 @@ class Surface:
 
     def outlook(self, points: Array) -> Outlook:
         """Return what the process expects, before `caution`."""
-        return look_at(self._model, self.scale, self.residuals, points)
+        slack = 0.0 if self.thinned is None else self._tolerance
+        return look_at(self._model, self.scale, self.residuals, points, slack)
 
     def deviation(self, points: Array) -> Array:
         n_chunks = 1 + len(points) * self.sites.loads.size // _ENTRIES_PER_CHUNK
@@ -137,17 +150,21 @@ class Surface:
         }
         return cls(**copied(stored) | parts)
 
+    @property
+    def _tolerance(self) -> float:
+        return _THINNING * float(np.abs(self.residuals.sizes).mean()) * self.own_share
+
     @cached_property
     def _model(self) -> Conditioned:
         return Conditioned(self.prior, self.sites, self.noise, weights=self.weights)
 
     @cached_property
     def _layout(self) -> evaluation.Layout:
-        return evaluation.lay_out(self.prior, self.sites, self.weights)
+        return evaluation.lay_out(self.prior, self.sites, self.weights, self.thinned)
 
     def _both_ways(self, points: Array) -> tuple[Array, Array]:
         """Return the points as they are, and bent: NumPy's logarithm is the faster one."""
-        points, strengths = np.array(points, order="C"), self._layout.strengths
+        points, strengths = np.ascontiguousarray(points.T), self._layout.strengths[:, None]
         return points, np.log1p(points * strengths) / strengths
 
     def _evaluate(self, points: Array, n_trees: int) -> tuple[Array, Array]:

@@ -79,6 +79,17 @@ def test_compiled_values_and_gradients_match_the_formula(seed, n_inputs, power):
     assert_allclose(surface.gradient(points), slopes, rtol=1e-3, atol=1e-4)
 
 
+def test_thinning_keeps_few_centres_of_a_ridge_and_moves_no_prediction_much():
+    posterior = random_posterior(0, 3, n_rows=120)
+    surface, points = surface_of(posterior), np.random.default_rng(0).uniform(-1, 1, (500, 3))
+    thinned = Surface.from_stored(surface.finished().stored())
+    assert 0 < np.count_nonzero(thinned.thinned[RIDGE]) < 15
+    misses = (thinned.predict(points) - surface.predict(points)) / surface.scale.slopes(
+        points[:, 0]
+    )
+    assert np.sqrt(np.mean(misses**2)) < 0.1 * np.abs(posterior.misses).mean()
+
+
 @pytest.mark.parametrize("n_inputs", [1, 3])
 def test_the_likelihoods_gradient_matches_differences(n_inputs):
     posterior = random_posterior(0, n_inputs)
