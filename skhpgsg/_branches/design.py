@@ -7,6 +7,7 @@ from .doubt import Outlook
 from .prior import Prior, Sites
 
 _MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4
+_UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
 
 
 def choose_points(
@@ -15,33 +16,38 @@ def choose_points(
     """Return the numbers of `count` of the outlook's points, which have the given weights."""
     needs = weights * (outlook.deviations / (outlook.deviations.max() or 1)) ** 2 + 1e-300
     size = min(max(_MIN_CANDIDATES, _CANDIDATES_PER_PICK * count), len(needs))
+    # A sample of the points serves as candidates and stands for the box. It favours the needy.
     odds = np.sqrt(needs)
     pool = np.argsort(rng.random(len(odds)) / odds, kind="stable")[:size]
     needs = needs[pool] / np.minimum(odds[pool] * size / odds.sum(), 1)
+    return pool[_greedy_picks(_correlations(prior, outlook, pool), needs, min(count, size))]
 
+
+def _correlations(prior: Prior, outlook: Outlook, pool: Array) -> Array:
+    """Return those of the errors. On the diagonal is the share that is not noise."""
     sites = Sites(outlook.sites.points[pool], outlook.sites.loads[:, pool])
-    whitened, deviations = (
-        outlook.whitened[pool],
-        np.sqrt(outlook.variances[pool] + np.exp(prior.log_noise)),
-    )
-    shared = (
-        (prior.covariance(sites, sites) - whitened @ whitened.T) / deviations / deviations[:, None]
-    )
-    shared = shared.clip(-1, 1) * 0.999
-    np.fill_diagonal(shared, outlook.variances[pool] / deviations**2)
-    removed = shared**2 @ needs  # by a value at each point, times the variance left there
-    left, updates = np.ones(size), np.empty((count, size))
+    whitened, variances = outlook.whitened[pool], outlook.variances[pool]
+    deviations = np.sqrt(variances + np.exp(prior.log_noise))
+    covariances = prior.covariance(sites, sites) - whitened @ whitened.T
+    shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
+    np.fill_diagonal(shared, variances / deviations**2)
+    return np.asarray(shared)
+
+
+def _greedy_picks(shared: Array, needs: Array, count: int) -> list[int]:
+    """Take the i of the largest sum_j needs_j shared_ij^2 / shared_ii, condition on it, repeat."""
+    removed, left = shared**2 @ needs, np.ones(len(needs))
+    updates = np.empty((count, len(needs)))  # rows of a Cholesky factor
     picks: list[int] = []
-    for number in range(min(count, size)):
-        scores = removed / np.maximum(left, 1e-3)
+    for number in range(count):
+        scores = removed / np.maximum(left, _UNRELIABLE)
         scores[picks] = -np.inf
         picks.append(pick := int(scores.argmax()))
         done = updates[:number]
-        update = (shared[pick] - done[:, pick] @ done) / np.sqrt(max(left[pick], 1e-3))
+        update = (shared[pick] - done[:, pick] @ done) / np.sqrt(max(left[pick], _UNRELIABLE))
         update = update.clip(-np.sqrt(left), np.sqrt(left))
         weighted = needs * update
-        removed += update * (
-            update * (weighted @ update) - 2 * (shared @ weighted - done @ weighted @ done)
-        )
+        overlap = shared @ weighted - done @ weighted @ done
+        removed += update * (update * (weighted @ update) - 2 * overlap)
         left, updates[number] = np.maximum(left - update**2, 0), update
-    return pool[picks]
+    return picks

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from .._core.jit import Array
-from .labels import find_gaps
+from .labels import Gaps, find_gaps
 from .posterior import Conditioned
 from .prior import JITTER, Sites
 from .scales import Scale
@@ -46,24 +46,33 @@ def look_at(
     before = prior.diagonal(sites)
     variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before)
 
-    metric = np.maximum(prior.relevance, 0.3)
+    met, expected, distances = _among_neighbours(model, residuals, points)
+    # Beside an exact branch the ratio can be huge, so the residuals' size caps what it adds.
+    squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
+    noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
+    widths = np.sqrt(squares + _rivalry(gaps, distances) + noise + slack**2)
+    deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
+    return Outlook(scale.values(targets), deviations, sites, whitened, variances)
+
+
+def _among_neighbours(
+    model: Conditioned, residuals: Residuals, points: Array
+) -> tuple[Array, Array, Array]:
+    """Return the mean squared residual and variance nearby, and the nearest row's distance."""
+    metric = np.maximum(model.prior.relevance, 0.3)
     rows = KDTree(model.sites.points[: len(residuals.sizes)] * metric)
     count = min(2 * len(metric) + 3, rows.n)
     distances, nearest = rows.query(points * metric, list(range(1, count + 1)))
     closeness = (distances / (distances[:, -1:] + 1e-100) + 0.3) ** -4
     closeness /= closeness.sum(axis=1, keepdims=True)
-    met, expected = (
-        (closeness * each[nearest]).sum(axis=1)
-        for each in (residuals.sizes**2, residuals.variances)
-    )
-    squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
+    met = (closeness * residuals.sizes[nearest] ** 2).sum(axis=1)
+    return met, (closeness * residuals.variances[nearest]).sum(axis=1), distances[:, 0]
 
+
+def _rivalry(gaps: Gaps, distances: Array) -> Array:
+    """Return, per point, the expected square of the amounts by which rivals are ahead."""
     # A rival is known to be behind at the nearest row, so it cannot be far ahead close to it.
-    spreads = np.minimum(np.sqrt(gaps.variances), _STEEPEST * distances[gaps.rows, 0] + 1e-30)
+    spreads = np.minimum(np.sqrt(gaps.variances), _STEEPEST * distances[gaps.rows] + 1e-30)
     lead = gaps.means / spreads
     overtaking = (1 + lead**2) * ndtr(lead) + lead * np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi)
-    rivalry = np.bincount(gaps.rows, np.maximum(overtaking, 0) * spreads**2, len(points))
-    noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
-    values, widths = scale.values(targets), np.sqrt(squares + rivalry + noise + slack**2)
-    deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
-    return Outlook(values, deviations, sites, whitened, variances)
+    return np.bincount(gaps.rows, np.maximum(overtaking, 0) * spreads**2, len(distances))

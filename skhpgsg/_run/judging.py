@@ -19,6 +19,7 @@ from .standing import FAIR, GRID, Standing
 # The factor between the deviations foreseen and the errors to expect, which fresh points tend to
 # understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
 _USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
+_GIVEN_UP = 400  # rows, beyond which a model that is far behind seeks no more kinks
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
 
@@ -49,6 +50,7 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
         values, caution = now.values[rows, output], _USUAL_CAUTION
         if effort.spent > 1.4 * MAX_EFFORT or not np.ptp(values) > 100 * rounding[output]:
             continue
+        far_behind = False
         if earlier is not None:
             far_behind = now.branch_errors[output] > DECISIVE * now.grid_errors[-1][1][output]
             if len(rows) <= earlier.n_rows * (1.6 if far_behind else 1):
@@ -59,7 +61,7 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
             points,
             values,
             np.ones(len(rows)),
-            kinks=arena.settings.branches == "auto",
+            kinks=arena.settings.branches == "auto" and not (far_behind and len(rows) > _GIVEN_UP),
             rng=arena.rng(now, 2, output),
             effort=effort,
             n_outputs=n_outputs,

@@ -45,7 +45,7 @@ def plan_round(arena: Arena, now: Standing, lane: GridLane) -> Plan:
 
     n_calls, tolerance = len(now.points) - arena.n_known, arena.tolerance(now)
     size = int(max(_MIN_ROUND, least, _GROWTH * n_calls, _GROWTH**3 * arena.n_known))
-    if (now.errors <= tolerance).all() and now.branches_lead.any():
+    if (now.errors <= tolerance).all() and now.branches_lead.any() and not now.was_refuted:
         n_fair = max(TO_CONFIRM, size - _MIN_ROUND)
         plan = _scatter(arena, now, n_fair, _MIN_ROUND, _CORNERS_TO_CONFIRM)
         return plan._replace(tolerance=tolerance)

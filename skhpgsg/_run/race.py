@@ -84,8 +84,10 @@ class Race:
 
     def _call(self, plan: Plan) -> Steps[None]:
         lane, budget, has_adopted = self._lane, self._budget, self._now.has_adopted
-        goal = lane.n_used + plan.grid_calls
+        goal, n_old = lane.n_used + plan.grid_calls, len(self._now.points)
         yield from self._request(plan.points, plan.origins, with_grid=plan.grid_calls > 0)
+        if len(plan.points) and len(self._now.points) == n_old:
+            goal = max(goal, lane.n_used + 1)  # in a box of few doubles, all round to old points
         while lane.stop_reason is None and (
             lane.n_used < goal or budget.exhausted or (has_adopted and budget.is_free(lane.wanted))
         ):
@@ -146,12 +148,16 @@ class Race:
             branch_errors=judging.branch_errors(arena, now, builder),
             grid_errors=(*now.grid_errors, of_grid),
             n_rounds=now.n_rounds + 1,
+            was_refuted=plan.tolerance is not None and not is_confirmed,
         )
         errors = np.where(np.isfinite(now.errors), now.errors, np.nan)
         step = self._budget.n_used, builder.history[-1][1], errors
-        return self._with_verdict(replace(now, history=(*now.history, step)), is_confirmed)
+        now = replace(now, history=(*now.history, step))
+        return self._with_verdict(
+            now, is_confirmed, len(now.points) > n_old or not len(plan.points)
+        )
 
-    def _with_verdict(self, now: Standing, is_confirmed: bool) -> Standing:
+    def _with_verdict(self, now: Standing, is_confirmed: bool, has_grown: bool) -> Standing:
         reason, tolerance = self._lane.stop_reason, self._arena.tolerance(now)
         grid_is_wrong = reason == "w_max" and (now.errors > 4 * tolerance).any()
         if is_confirmed and (now.errors <= tolerance).all():
@@ -163,6 +169,6 @@ class Race:
             self._now = replace(now, n_shown=len(now.points), grid_batch_sizes=())
             self._lane = self._new_lane()
             return self._now
-        elif reason not in ("w_max", "noise") and self._arena.can_grow(now):
+        elif reason not in ("w_max", "noise") and has_grown and self._arena.can_grow(now):
             reason = None if now.branches_lead.any() else reason
         return replace(now, stop_reason=reason)

@@ -25,6 +25,7 @@ class Standing:
     grid_errors: tuple[tuple[int, Array], ...] = ()  # after so many of the grid's calls
     history: tuple[tuple[int, int, Array], ...] = ()
     has_adopted: bool = False  # whether an earlier fit's rows wait to be learnt
+    was_refuted: bool = False  # whether the last round failed to confirm convergence
     n_rounds: int = 0
     n_fair: int = 0
     grid_batch_sizes: tuple[int | None, ...] = ()  # its setting after each of its batches

@@ -202,6 +202,11 @@ def test_noise_ends_the_fit():
     assert model.stop_reason_ == "noise" and model.n_evals_ < 2000 and rms_error(model, f) < 0.02
 
 
+def test_a_box_of_few_doubles_ends_the_fit():
+    model = race(lambda X: (X[:, 0] - 1) * 1e15 + X[:, 1] - 1, [(1, 1 + 1e-15)] * 2, 3000)
+    assert model.stop_reason_ == "resolution" and model.n_evals_ <= 36
+
+
 def test_a_constant_converges():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
