@@ -14,8 +14,8 @@ def flow(X):
 
 
 bounds = [(1, 5), (3, 4)]
-print("Fitting. The first run also compiles, which takes 15 to 20 s.")
-model = HPSparseGridInterpolator().fit(flow, bounds)
+print("Fitting. The first run also compiles, which takes about half a minute.")
+model = HPSparseGridInterpolator(branches="auto").fit(flow, bounds)
 
 X = np.random.default_rng(0).uniform(*np.transpose(bounds), size=(100_000, 2))
 model.predict(X[:100])
@@ -24,6 +24,7 @@ predicted = model.predict(X)
 seconds = time.perf_counter() - start
 
 print(f"calls of f: {model.n_evals_}")
+print(f"predictor:  {model.predictor_}")
 print(f"RMS error:  {np.sqrt(np.mean((predicted - flow(X)) ** 2)):.1e}", end=" ")
 print(f"(its own estimate: {model.error_estimate_:.1e})")
 print(f"prediction: {len(X) / seconds:,.0f} points per second")

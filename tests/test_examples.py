@@ -27,7 +27,7 @@ def numbers_after(label, text):
 
 def test_quickstart():
     printed = run("quickstart.py")
-    assert numbers_after("calls of f:", printed)[0] < 3000 and "points per second" in printed
+    assert numbers_after("calls of f:", printed)[0] < 500 and "points per second" in printed
     assert numbers_after("RMS error:", printed)[0] < 2e-3
 
 
