@@ -1,6 +1,6 @@
 """Functions for the benchmark of few calls: smooth branches joined by min and max, and smooth ones.
 
-A random function is drawn from its number alone. Numbers from 100 on were kept out of all tuning.
+A random function is drawn from its number alone. Numbers from 100 on are held out.
 """
 
 from collections.abc import Callable
