@@ -17,10 +17,8 @@ from .scales import Scale
 from .thinning import thinned_weights
 
 _NOISY = 0.3  # the noise's share of a typical row's variance
-_DENSE, _UNEXPLAINED = (
-    12,
-    0.25,
-)  # rows per orthant, and the residual over the deviation despite them
+_DENSE = 12  # rows per orthant
+_UNEXPLAINED = 0.25  # a residual, over the deviation, that so many rows should not leave
 _LEAST_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
 _AMPLE = 200  # rows
 _THINNING = 0.03  # of the mean residual
@@ -125,8 +123,7 @@ class Surface:
         return max(self.caution, _LEAST_MARGIN) * np.concatenate(chunks)
 
     def stored(self) -> dict[str, Any]:
-        prior = vars(self.prior)
-        prior = {each.name: prior[each.name] for each in fields(Prior)}
+        prior = {each.name: getattr(self.prior, each.name) for each in fields(Prior)}
         return {each.name: getattr(self, each.name) for each in fields(self)} | {
             "prior": prior | {"trees": flatten(self.prior.trees)},
             "scale": np.array(self.scale),

@@ -10,6 +10,8 @@ from .jit import Array
 StopReason = Literal["w_max", "max_evals", "q_max", "resolution", "noise"]
 
 AUTO_W_MAX = 1e-3  # of each output's spread
+PROBE_MARGIN = 0.25  # of w_max: the RMS error at fresh points that counts as converged
+_DEVIATIONS_PER_SPREAD, _MAX_STRICTNESS = 3.0, 0.1
 _ROUNDING = 16 * np.finfo(float).eps  # a surplus is a signed sum of many rounded values
 
 
@@ -80,6 +82,15 @@ class Thresholds:
             w_max = np.where(settings.w_max > 0, np.maximum(settings.w_max, noise), 0.0)
         w_kink = spread if settings.w_kink is None else settings.w_kink + np.zeros_like(spread)
         return cls(spread, noise, w_max, w_kink, np.where(w_max > 0, w_max, default))
+
+    def strictness(self, fair_values: Array) -> Array:
+        """Return a factor on w_max="auto": small for a peak, whose spread far exceeds its size.
+
+        `fair_values` are at points that follow the inputs' distributions.
+        """
+        spread = np.where(self.spread > 0, self.spread, np.inf)
+        deviations = ((fair_values - fair_values[0]) / spread).std(axis=0)
+        return np.asarray((_DEVIATIONS_PER_SPREAD * deviations).clip(_MAX_STRICTNESS, 1))
 
     def magnitudes(self, differences: Array) -> Array:
         """Return each row's largest entry in multiples of `unit`; rounding counts as 0."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
+from .._core.norms import rms
 from .._core.outputs import name_output, to_model_values
 from .._core.warn import warn
 from .._sampling.arguments import find_keywords
@@ -15,7 +16,6 @@ from .agreement import find_disagreement
 from .bounds import Names, by_label, name_input, unpack_bounds
 from .domain import Domain
 from .messages import list_some
-from .statistics import rms
 from .surrogate import Surrogate
 
 # How many times the surrogate's error a miss must be: honest fits come nearer than that.

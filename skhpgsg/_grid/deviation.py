@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from .._core.jit import Array
+from .._core.norms import rms
 from .frontier import importance_of_inputs, missing_knots
 from .interpolant import Interpolant
 from .tree import level_of
@@ -121,7 +122,7 @@ class Deviation:
     def _usual_values(self) -> tuple[Array, Array]:
         values = self.grid.predict(self._reference)
         median = np.median(values, axis=0)
-        spread = _root_mean_square(values - median)
+        spread = rms(values - median)
         return median, np.where(spread > 0, spread, np.inf)
 
     @cached_property
@@ -165,11 +166,12 @@ class Deviation:
 
     @cached_property
     def _rms(self) -> Array:
-        rms = np.asarray(self.error_estimate, float)
+        given = np.asarray(self.error_estimate, float)
         if len(self.errors):
-            known = _root_mean_square(self.errors)
-            return np.where(np.isfinite(rms) & (rms > 0), rms, known)
-        return rms if np.isfinite(rms).all() else np.where(np.isfinite(rms), rms, self._gaps[1])
+            known = rms(self.errors)
+            return np.where(np.isfinite(given) & (given > 0), given, known)
+        is_known = np.isfinite(given)
+        return given if is_known.all() else np.where(is_known, given, self._gaps[1])
 
     @property
     def _scale(self) -> Array:
@@ -217,10 +219,6 @@ def _spacing(distances: Array) -> float:
     """Return the median of the rows' least distances that are not 0, or 1 if there is none."""
     nearest = distances.min(axis=1, where=distances > 0, initial=np.inf)
     return float(np.median(nearest)) if np.isfinite(nearest).all() else 1.0
-
-
-def _root_mean_square(rows: Array) -> Array:
-    return np.hypot.reduce(rows / np.sqrt(len(rows)), axis=0, initial=0.0)  # no square overflows
 
 
 def _over(numerator: float, denominator: Array) -> Array:

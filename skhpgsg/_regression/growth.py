@@ -1,13 +1,12 @@
 """Grow the basis in rounds, and keep the size that cross-validates best."""
 
-import functools
 import itertools
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import Settings
@@ -39,9 +38,6 @@ _N_DRAWS, _KEPT_RESIDUALS = 24, 2000
 # Handicaps, as twice the log odds against a term. Among thousands of candidates some fit the noise
 # by chance, and those seldom have their relatives in the fit.
 _PLAIN, _PER_MISSING_PARENT, _NEW_INTERACTION = -3.0, 4.0, 4.0
-
-
-_thread_pools = functools.cache(ThreadpoolController)  # finding the libraries is slow
 
 
 class DataFit(NamedTuple):
@@ -86,8 +82,7 @@ class Growth:
         self._is_full = False
 
     def run(self) -> DataFit:
-        # On matrices this small, more threads gain little, and lose tenfold on a busy machine.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             return self._run()
 
     @property

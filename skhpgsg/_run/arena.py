@@ -9,16 +9,12 @@ from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS
 from .._branches.surface import Frame
 from .._core.box import Box
 from .._core.jit import Array
-from .._core.settings import Settings, Thresholds
+from .._core.settings import PROBE_MARGIN, Settings, Thresholds
 from .scatter import pool_points
 from .standing import FAIR, GRID, Standing
 
 MAX_EFFORT = 22_000  # for all outputs, after which the branch models stop growing; see Effort
 _POOL = 2048
-
-# Convergence is an RMS error of this share of w_max. As for the grid, w_max="auto" asks up to ten
-# times more of a function whose deviation is small beside its spread.
-_MARGIN, _DEVIATIONS_PER_SPREAD, _MAX_STRICTNESS = 0.25, 3.0, 0.1
 
 
 def can_race(box: Box) -> bool:
@@ -44,12 +40,10 @@ class Arena:
     def tolerance(self, now: Standing) -> Array:
         """Return the RMS errors that count as converged, or -1 where the budget is to be spent."""
         thresholds = self.thresholds(now)
-        tolerance = np.where(thresholds.w_max > 0, _MARGIN * thresholds.w_max, -1)
+        tolerance = np.where(thresholds.w_max > 0, PROBE_MARGIN * thresholds.w_max, -1)
         fair = now.values[now.worked & (now.origins == FAIR)]
         if self.settings.w_max is None and len(fair):
-            spread = np.where(thresholds.spread > 0, thresholds.spread, np.inf)
-            strictness = _DEVIATIONS_PER_SPREAD * ((fair - fair[0]) / spread).std(axis=0)
-            tolerance *= strictness.clip(_MAX_STRICTNESS, 1)
+            tolerance *= thresholds.strictness(fair)
         return tolerance
 
     def pool(self, now: Standing) -> tuple[Array, Array]:

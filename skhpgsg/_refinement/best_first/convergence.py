@@ -4,13 +4,12 @@ import numpy as np
 
 from ..._core.jit import Array
 from ..._core.probes import Probes
+from ..._core.settings import PROBE_MARGIN
 from ..builder import Builder
 from .steering import holds
 
 _PROBES, _PROBES_IF_FLAT = 32, 96  # of each kind
-# Expected surpluses are rough, and so is an RMS over a few dozen probes.
-_SURPLUS_MARGIN, _PROBE_MARGIN = 0.3, 0.25
-_DEVIATIONS_PER_SPREAD, _MAX_STRICTNESS = 3.0, 0.1
+_SURPLUS_MARGIN = 0.3  # expected surpluses are rough
 
 
 class Convergence:
@@ -35,8 +34,7 @@ class Convergence:
         spread, values = self._builder.thresholds.spread, self._probes.values[~self._probes.known]
         if self._builder.settings.w_max is not None or len(values) == 0 or not spread.any():
             return False
-        deviations = ((values - values[0])[:, spread > 0] / spread[spread > 0]).std(axis=0)
-        strictness = max(_DEVIATIONS_PER_SPREAD * deviations.min(), _MAX_STRICTNESS)
+        strictness = self._builder.thresholds.strictness(values)[spread > 0].min()
         if strictness > 0.8 * self._strictness:
             return False
         self._strictness = strictness
@@ -44,7 +42,7 @@ class Convergence:
 
     def tighten_for_broad_error(self, misses: Array) -> None:
         """Where most probes are off, many surpluses below w_max add up to an error above it."""
-        if np.median(misses) > _PROBE_MARGIN / 4:
+        if np.median(misses) > PROBE_MARGIN / 4:
             self._margin *= 0.7
 
     def stuck_knots(self, knots: Array, magnitudes: Array) -> Array:
@@ -58,11 +56,11 @@ class Convergence:
         """Return the probes' errors, with 0 where a stuck knot explains one."""
         misses = self._builder.thresholds.magnitudes(residuals) / self._strictness
         factors = self._builder.table.columns.factors[stuck]
-        for probe in np.flatnonzero(misses * len(stuck) > _PROBE_MARGIN):
+        for probe in np.flatnonzero(misses * len(stuck) > PROBE_MARGIN):
             if holds(factors, self._probes.points[probe]).any():
                 misses[probe] = 0
         return misses
 
 
 def within_margin(misses: Array) -> bool:
-    return bool(misses @ misses <= _PROBE_MARGIN**2 * len(misses))
+    return bool(misses @ misses <= PROBE_MARGIN**2 * len(misses))

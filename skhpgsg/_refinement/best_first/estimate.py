@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._core.jit import Array
+from ..._core.norms import rms
 from ..._grid.tree import HALF_WIDTH, level_of
 from ..table import FAILED, Columns
 from ..weights import Weights, weight_of
@@ -21,7 +22,7 @@ def estimate_error(held_out: Array, columns: Columns, latest: Array, weights: We
     has_children = (children > 0) & (columns.status[children] >= FAILED)
     knots = knots[~has_children.any(axis=(1, 2))]
     terms = columns.surpluses[knots] * basis_norms(columns.factors[knots], weights)[:, None]
-    return np.maximum(rms(held_out), _norm(terms))
+    return np.maximum(rms(held_out), np.hypot.reduce(terms, axis=0, initial=0.0))
 
 
 def basis_norms(factors: Array, weights: Weights) -> Array:
@@ -29,12 +30,3 @@ def basis_norms(factors: Array, weights: Weights) -> Array:
     if not weights.is_even:
         norms *= weight_of(factors, weights.norms)
     return np.prod(norms, axis=1, where=factors != 0)
-
-
-def rms(rows: Array) -> Array:
-    return _norm(rows) / np.sqrt(max(len(rows), 1))
-
-
-def _norm(rows: Array) -> Array:
-    """Return each column's Euclidean norm, without overflow in the squares."""
-    return np.hypot.reduce(rows, axis=0, initial=0.0)

@@ -6,12 +6,12 @@ from sklearn.metrics import pairwise_distances_argmin
 from ..._core.budget import Steps
 from ..._core.jit import Array
 from ..._core.ledger import row_keys
+from ..._core.norms import rms
 from ..._core.probes import Probes
 from ..._grid.placement import knots_among
 from ..._grid.tree import coordinates
 from ..builder import Builder
 from ..table import knot_hashes
-from .estimate import rms
 from .roughness import HAIR, Sample
 
 _MAX_PROBES = 4096  # the grid is evaluated at each after every batch

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._core.budget import Steps
 from ..._core.jit import Array
+from ..._core.norms import rms
 from ..._core.probes import Probes
 from ..builder import Builder
-from .estimate import rms
 from .roughness import STEPS_PER_DEVIATION, Sample, jumps, white_noise
 
 _WATCH_GROWTH = 1.3  # of the grid, between two notes of its progress

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.budget import Steps
 from ..._core.jit import Array
-from .estimate import rms
+from ..._core.norms import rms
 
 # Takes points of [-1, 1]^d and returns their values, with NaN beyond the budget.
 Sample = Callable[[Array], Steps[Array]]
