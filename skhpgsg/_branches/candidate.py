@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from . import moves
-from .labels import Limits, Review, find_limits, relabel
+from .labels import Review, relabel
+from .limits import Limits, find_limits
 from .posterior import Posterior
 from .prior import EXACT
 from .tuning import Tuned, revive, tune

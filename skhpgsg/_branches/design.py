@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.jit import Array
 from .doubt import Outlook
-from .prior import Prior, Sites
+from .prior import Prior
 
 _MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4
 _UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
@@ -25,7 +25,7 @@ def choose_points(
 
 def _correlations(prior: Prior, outlook: Outlook, pool: Array) -> Array:
     """Return those of the errors. On the diagonal is the share that is not noise."""
-    sites = Sites(outlook.sites.points[pool], outlook.sites.loads[:, pool])
+    sites = outlook.sites.at(pool)
     whitened, variances = outlook.whitened[pool], outlook.variances[pool]
     deviations = np.sqrt(variances + np.exp(prior.log_noise))
     covariances = prior.covariance(sites, sites) - whitened @ whitened.T

@@ -11,9 +11,10 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from .._core.jit import Array
-from .labels import Gaps, find_gaps
+from .gaps import Gaps, find_gaps
+from .kernels import JITTER
 from .posterior import Conditioned
-from .prior import JITTER, Sites
+from .prior import Sites
 from .scales import Scale
 
 _FLOOR = 0.15  # of the process's variance, which holds even where the neighbours fit by luck

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.jit import Array, frozen, helper, kernel
-from .joints import MAX, flatten
-from .kernels import ADDITIVE, ROUGH, rough, smooth
-from .prior import N_SHARED, RIDGE, Prior, Sites, bend, strengths
+from .joints import MAX
+from .kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH, rough, smooth
+from .prior import Prior, Sites
 
 _FUSED = 4  # inputs whose distances are summed in registers; any others go through memory
 _BLOCK = 256  # points
@@ -31,14 +31,15 @@ class Layout(NamedTuple):
 
 
 def lay_out(prior: Prior, sites: Sites, weights: Array, thinned: Array | None) -> Layout:
-    n_inputs, bent = len(prior.bends), bend(sites.points, prior.bends)
+    n_inputs, bent = len(prior.bends), prior.bent(sites.points)
     centres, all_weights, planes = [], [], []
     for piece, (curved, linear, constant) in enumerate(prior.variances):
         loads = sites.loads[piece] * weights
         own = curved * (loads if thinned is None else thinned[piece])
         rows = np.flatnonzero(own)
         padding = (0, len(rows) % 2)
-        scaled = prior.scaled(piece, sites.points[rows], bent[rows]).T
+        rates = prior.rates[piece]
+        scaled = (sites.points[rows] @ rates)[:, None] if piece == RIDGE else bent[rows] * rates
         centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs) - scaled.shape[1])]))
         all_weights.append(np.pad(own[rows], padding))
         at_zero = math.fsum(all_weights[-1]) * (n_inputs if piece == ADDITIVE else 1)
@@ -49,8 +50,8 @@ def lay_out(prior: Prior, sites: Sites, weights: Array, thinned: Array | None) -
         frozen(np.cumsum([0, *map(len, all_weights)]), np.int64),
         frozen(prior.rates),
         frozen(np.array(planes)),
-        frozen(strengths(prior.bends)),
-        frozen(flatten(prior.trees), np.int64),
+        frozen(prior.strengths),
+        frozen(prior.joints, np.int64),
     )
 
 

@@ -1,11 +1,10 @@
 """How branches are joined. A tree is a branch's number, or (sign, left, right) with 1 for max."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._core.jit import Array
+from .._core.jit import Array, kernel
 
 Tree = Any  # int | tuple[int, Tree, Tree]
 MAX, MIN = -1, -2  # in the flat form
@@ -13,13 +12,6 @@ MAX, MIN = -1, -2  # in the flat form
 
 def leaves(tree: Tree) -> list[int]:
     return [tree] if isinstance(tree, int) else leaves(tree[1]) + leaves(tree[2])
-
-
-def subtrees(tree: Tree) -> Iterator[Tree]:
-    yield tree
-    if not isinstance(tree, int):
-        yield from subtrees(tree[1])
-        yield from subtrees(tree[2])
 
 
 def substitute(tree: Tree, old: Tree, new: Tree) -> Tree:
@@ -48,28 +40,42 @@ def winners(tree: Tree, values: Array) -> Array:
     return np.where(tree[0] * (values[right, points] - values[left, points]) > 0, right, left)
 
 
-def rivals(tree: Tree, labels: Array, values: Array) -> Array:
-    """Return (n_pieces, n) signs: 1 where a branch must stay below the labelled one, -1 above."""
-    signs = np.zeros(values.shape)
-
-    def mark(node: Tree, sign: int, where: Array) -> None:
-        if isinstance(node, int):
-            signs[node, where] = sign
-            return
-        # To stay below a max both sides must; below a min, only the lower one.
-        left_holds = _among(winners(node, values), node[1]) if node[0] != sign else where
-        mark(node[1], sign, where & left_holds)
-        mark(node[2], sign, where if node[0] == sign else where & ~left_holds)
-
-    for node in subtrees(tree):
-        if not isinstance(node, int):
-            mark(node[1], node[0], _among(labels, node[2]))
-            mark(node[2], node[0], _among(labels, node[1]))
-    return signs
-
-
-def _among(labels: Array, tree: Tree) -> Array:
-    return np.asarray((labels[:, None] == leaves(tree)).any(axis=1))
+@kernel
+def mark_rivals(joints: Array, labels: Array, values: Array, signs: Array) -> None:
+    """Set (n_pieces, n) signs: 1 where a branch must stay below the labelled one, -1 above."""
+    size = len(joints)
+    left, tree, stack = np.zeros(size, np.int64), np.zeros(size, np.int64), np.empty(size, np.int64)
+    top = 0
+    for node in range(size):  # the right child of a joint is the node before it
+        if joints[node] < 0:
+            top -= 2
+            left[node] = stack[top]
+        stack[top] = node
+        top += 1
+    for node in range(size):
+        for root in stack[:top]:
+            tree[node] += root < node
+    heights, holds, duty = np.empty(size), np.zeros(size, np.bool_), np.zeros(size)
+    for point in range(values.shape[1]):
+        for node in range(size):
+            duty[node], code = 0.0, joints[node]
+            if code >= 0:
+                heights[node], holds[node] = values[code, point], labels[tree[node], point] == code
+            else:
+                one, other = heights[left[node]], heights[node - 1]
+                heights[node] = max(one, other) if code == MAX else min(one, other)
+                holds[node] = holds[left[node]] or holds[node - 1]
+        for node in range(size - 1, -1, -1):
+            if joints[node] >= 0:
+                signs[joints[node], point] = duty[node]
+                continue
+            sign, one, other = 1.0 if joints[node] == MAX else -1.0, left[node], node - 1
+            if holds[node]:
+                duty[other if holds[one] else one] = sign
+            elif duty[node] == sign:  # to stay below a max both sides must
+                duty[one] = duty[other] = sign
+            else:  # and below a min, only the lower one
+                duty[one if heights[one] == heights[node] else other] = duty[node]
 
 
 def flatten(trees: tuple[Tree, ...]) -> Array:

@@ -1,6 +1,6 @@
-"""The covariance functions, compiled. Points come as (n_inputs, n) arrays, scaled by their rates.
+"""The covariance functions, compiled.
 
-With r the distance between two points:
+With r the distance between two points, once they are bent and scaled by a piece's rates:
 
     SMOOTH    (1 + r^2 / 16)^-8         analytic, and close to a Gaussian
     ROUGH     (1 + 3 r) / (1 + r)^3     a scale mixture of Matern 3/2, for what stays unresolved
@@ -13,7 +13,12 @@ import numpy as np
 
 from .._core.jit import Array, helper, kernel, summing_kernel
 
-SMOOTH, ROUGH, ADDITIVE = range(3)
+# The shared pieces. The first three are of the kinds with those names, and all others smooth.
+# DETAIL has lengths of its own. RIDGE varies along one direction, which it has in place of rates.
+SMOOTH, ROUGH, ADDITIVE, DETAIL, RIDGE, N_SHARED = range(6)
+
+# Keeps a Cholesky factor within reach of doubles: this share of each variance counts as noise.
+JITTER = 1e-13
 
 
 @helper
@@ -35,84 +40,144 @@ def rough(distance: float) -> tuple[float, float]:
 
 
 @helper
-def fill_row(kind: int, point: Array, others: Array, count: int, values: Array) -> None:
-    """Set `values` to the covariances of a point with the first `count` others."""
+def _gather(
+    piece: int, rates: Array, points: Array, bent: Array, loads: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the sites with a load: scaled and plain as (n_inputs, n), their numbers, the loads."""
+    size, n_inputs = 0, len(rates)
+    for load in loads:
+        size += load != 0
+    scaled, plain = np.zeros((1 if piece == RIDGE else n_inputs, size)), np.empty((n_inputs, size))
+    rows, own, count = np.empty(size, np.uint64), np.empty(size), 0
+    for row in range(len(loads)):
+        if loads[row] == 0:
+            continue
+        rows[count], own[count] = row, loads[row]
+        for axis in range(n_inputs):
+            plain[axis, count] = points[row, axis]
+            if piece == RIDGE:
+                scaled[0, count] += rates[axis] * points[row, axis]
+            else:
+                scaled[axis, count] = rates[axis] * bent[row, axis]
+        count += 1
+    return scaled, plain, rows, own
+
+
+@helper
+def _fill_row(
+    piece: int, scaled: Array, number: int, others: Array, count: int, values: Array
+) -> None:
+    """Set `values` to the kernel between one point and the first `count` others."""
     for lane in range(count):
         values[lane] = 0.0
     for axis in range(len(others)):
-        x, column = point[axis], others[axis]
-        if kind == ADDITIVE:
+        x, column = scaled[axis, number], others[axis]
+        if piece == ADDITIVE:
             for lane in range(count):
                 values[lane] += rough(abs(x - column[lane]))[0]
         else:
             for lane in range(count):
                 values[lane] += (x - column[lane]) * (x - column[lane])
-    if kind == SMOOTH:
-        for lane in range(count):
-            values[lane] = smooth(values[lane])[0]
-    elif kind == ROUGH:
+    if piece == ROUGH:
         for lane in range(count):
             values[lane] = rough(np.sqrt(values[lane]))[0]
+    elif piece != ADDITIVE:
+        for lane in range(count):
+            values[lane] = smooth(values[lane])[0]
 
 
 @kernel
 def add_covariances(
-    kind: int, curved: float, linear: float, constant: float, triangle: bool,
-    scaled: Array, plain: Array, rows: Array, loads: Array,
-    other_scaled: Array, other_plain: Array, columns: Array, other_loads: Array, out: Array,
+    variances: Array, rates: Array, triangle: bool,
+    points: Array, bent: Array, loads: Array,
+    other_points: Array, other_bent: Array, other_loads: Array, out: Array,
 ) -> None:  # fmt: skip
-    """Add one piece's covariances, times both loads, to out[rows, columns] or its lower half."""
-    values, point = np.empty(len(columns)), np.empty(len(scaled))
-    for number in range(len(rows)):
-        count = number + 1 if triangle else len(columns)
-        for axis in range(len(scaled)):
-            point[axis] = scaled[axis, number]
-        if curved > 0:
-            fill_row(kind, point, other_scaled, count, values)
-        for lane in range(count):
-            values[lane] = constant + (curved * values[lane] if curved > 0 else 0.0)
-        for axis in range(len(plain) if linear > 0 else 0):
-            x, column = linear * plain[axis, number], other_plain[axis]
+    """Add each piece's covariances, times both loads, to `out` or its lower half."""
+    values = np.zeros(len(other_points))
+    for piece in range(len(variances)):
+        curved, linear, constant = variances[piece, 0], variances[piece, 1], variances[piece, 2]
+        if curved + linear + constant == 0:
+            continue
+        scaled, plain, rows, own = _gather(piece, rates[piece], points, bent, loads[piece])
+        other_scaled, other_plain, columns, other_own = _gather(
+            piece, rates[piece], other_points, other_bent, other_loads[piece]
+        )
+        for number in range(len(rows) if len(columns) else 0):
+            count = number + 1 if triangle else len(columns)
+            if curved > 0:
+                _fill_row(piece, scaled, number, other_scaled, count, values)
             for lane in range(count):
-                values[lane] += x * column[lane]
-        target, load = out[rows[number]], loads[number]
-        if len(columns) == len(target):
-            for lane in range(count):
-                target[lane] += load * other_loads[lane] * values[lane]
-        else:
-            for lane in range(count):
-                target[np.uint64(columns[lane])] += load * other_loads[lane] * values[lane]
+                values[lane] = constant + (curved * values[lane] if curved > 0 else 0.0)
+            for axis in range(len(plain) if linear > 0 else 0):
+                x, column = linear * plain[axis, number], other_plain[axis]
+                for lane in range(count):
+                    values[lane] += x * column[lane]
+            target, load = out[rows[number]], own[number]
+            if len(columns) == len(target):
+                for lane in range(count):
+                    target[lane] += load * other_own[lane] * values[lane]
+            else:
+                for lane in range(count):
+                    target[columns[lane]] += load * other_own[lane] * values[lane]
 
 
 @summing_kernel
 def differentiate(
-    kind: int, scaled: Array, drift: Array, rows: Array, precision: Array, weights: Array,
+    variances: Array, rates: Array, points: Array, bent: Array, drift: Array, loads: Array,
+    precision: Array, weights: Array, traces: Array, products: Array,
+) -> None:  # fmt: skip
+    """For each derivative D of a piece's curved part, set trace(precision D) and D weights.
+
+    They are by the log variance, each log rate, and each bend, which moves the points by `drift`.
+    For the ridge the last are by its direction. Only the lower half of `precision` is read.
+    """
+    for piece in range(len(variances)):
+        curved = variances[piece, 0]
+        if curved == 0:
+            continue
+        scaled, plain, rows, _ = _gather(piece, rates[piece], points, bent, loads[piece])
+        moves = _gather(piece, rates[piece], points, drift, loads[piece])[0]
+        moves = plain if piece == RIDGE else moves
+        sums, own = traces[piece], np.empty(len(rows))
+        vectors = np.zeros((len(sums), len(rows)))
+        at_zero = (1 + JITTER) * (len(plain) if piece == ADDITIVE else 1)
+        for number in range(len(rows)):
+            own[number] = weights[rows[number]]
+            sums[0] += at_zero * precision[rows[number], rows[number]]
+            vectors[0, number] = at_zero * own[number]
+        _sum_pairs(piece, scaled, moves, rows, precision, own, sums, vectors)
+        for entry in range(len(sums)):
+            sums[entry] *= curved
+            for number in range(len(rows)):
+                products[piece, entry, rows[number]] = curved * vectors[entry, number]
+
+
+@summing_kernel
+def _sum_pairs(
+    piece: int, scaled: Array, drift: Array, rows: Array, precision: Array, weights: Array,
     traces: Array, products: Array,
 ) -> None:  # fmt: skip
-    """For each derivative D of a piece's covariances, sum trace(precision D) and D weights.
-
-    They are by the log amplitude, each log rate, and each bend, which moves the points by `drift`.
-    Only the lower half of `precision` is read, and the diagonal is left out.
-    """
-    n_inputs, size = scaled.shape
+    """Sum one piece's terms below the diagonal: by its log amplitude, log rates and drifts."""
+    n_inputs, size = drift.shape
     values, slopes, inverse = np.empty(size), np.empty(size), np.empty(size)
     for count in range(1, size):
         source, own = precision[rows[count]], weights[count]
         for lane in range(count):
-            inverse[lane], values[lane] = source[np.uint64(rows[lane])], 0.0
-        for axis in range(n_inputs if kind != ADDITIVE else 0):
+            inverse[lane], values[lane] = source[rows[lane]], 0.0
+        for axis in range(len(scaled) if piece != ADDITIVE else 0):
             x, column = scaled[axis, count], scaled[axis]
             for lane in range(count):
                 values[lane] += (x - column[lane]) * (x - column[lane])
-        if kind == SMOOTH:
-            for lane in range(count):
-                values[lane], slopes[lane] = smooth(values[lane])
-        elif kind == ROUGH:
+        if piece == ROUGH:
             for lane in range(count):
                 values[lane], slopes[lane] = rough(np.sqrt(values[lane]))
+        elif piece != ADDITIVE:
+            for lane in range(count):
+                values[lane], slopes[lane] = smooth(values[lane])
         for axis in range(n_inputs):
-            x, column, v, moves = scaled[axis, count], scaled[axis], drift[axis, count], drift[axis]
-            for lane in range(count if kind == ADDITIVE else 0):
+            column, moves = scaled[0 if piece == RIDGE else axis], drift[axis]
+            x, v = column[count], moves[count]
+            for lane in range(count if piece == ADDITIVE else 0):
                 value, slopes[lane] = rough(abs(x - column[lane]))
                 values[lane] += value
             by_rate, by_bend = products[1 + axis], products[1 + n_inputs + axis]

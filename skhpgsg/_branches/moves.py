@@ -7,21 +7,10 @@ import numpy as np
 
 from .._core.jit import Array
 from .joints import Tree, leaves, substitute
-from .kernels import ADDITIVE, ROUGH, SMOOTH
+from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
 from .posterior import Posterior, labels_from
-from .prior import (
-    CURVED,
-    DETAIL,
-    LINEAR,
-    N_SHARED,
-    OFF,
-    RATES,
-    RIDGE,
-    USUAL_LOG_RATES,
-    Prior,
-    Sites,
-)
+from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior, Sites
 from .ramps import Ramp, find_ramps, peel
 from .tuning import humbled, revive, tune
 

@@ -9,7 +9,8 @@ from scipy.linalg import lapack
 
 from .._core.jit import Array
 from .joints import winners
-from .prior import JITTER, N_SHARED, Prior, Sites
+from .kernels import JITTER, N_SHARED
+from .prior import Prior, Sites
 from .scales import Scale
 
 

@@ -15,18 +15,16 @@ import numpy as np
 
 from .._core.jit import Array
 from . import kernels
-from .joints import Tree, leaves, renumber
+from .joints import Tree, flatten, leaves, renumber
+from .kernels import ADDITIVE, N_SHARED, RIDGE
 
-# The shared pieces. The first three are of the kinds with those numbers, and all others smooth.
-# DETAIL has lengths of its own. RIDGE varies along one direction, which it has in place of rates.
-DETAIL, RIDGE, N_SHARED = 3, 4, 5
 CURVED, LINEAR, RATES = range(3)  # columns of Prior.logs
 OFF = -np.inf
 
-# Keeps a Cholesky factor within reach of doubles: this share of each variance counts as noise.
-JITTER = 1e-13
-EXACT = 4e-6  # so no model gets far below this error, over the deviation of f
+EXACT = 4e-6  # given the jitter, no model gets far below this error, over the deviation of f
 USUAL_LOG_RATES = np.log([0.6, 0.3, 0.5])  # by kind, for inputs on [-1, 1]
+
+_Side = tuple[Array, Array, Array]  # sites as the kernels take them: points, bent points, loads
 
 
 class Sites(NamedTuple):
@@ -35,12 +33,15 @@ class Sites(NamedTuple):
     points: Array  # (n, n_inputs) in [-1, 1]
     loads: Array  # (n_pieces, n)
 
+    def at(self, numbers: Array) -> "Sites":
+        return Sites(self.points.take(numbers, 0), self.loads.take(numbers, 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
     trees: tuple[Tree, ...]
     logs: Array  # per piece: the variances of its curved and linear parts, and a rate per input
-    bends: Array  # per input; see `bend`
+    bends: Array  # per input; see `bent`
     log_noise: float  # of the variance at a row of weight 1
 
     @classmethod
@@ -59,22 +60,33 @@ class Prior:
         return self.n_pieces - N_SHARED - len(self.trees)
 
     @cached_property
-    def kinds(self) -> Array:
-        pieces = np.arange(self.n_pieces)
-        return np.where(pieces < DETAIL, pieces, kernels.SMOOTH)
-
-    @cached_property
     def variances(self) -> Array:
         """(n_pieces, 3): of the curved, the linear and the constant part."""
-        constants = np.ones(self.n_pieces)
-        constants[1:N_SHARED] = 0
-        return np.column_stack([np.exp(self.logs[:, :RATES]), constants])
+        variances = np.ones((self.n_pieces, 3))
+        variances[:, :RATES], variances[1:N_SHARED, -1] = np.exp(self.logs[:, :RATES]), 0
+        return variances
 
     @cached_property
     def rates(self) -> Array:
         rates = np.exp(self.logs[:, RATES:])
         rates[RIDGE] = self.logs[RIDGE, RATES:]
         return rates
+
+    @cached_property
+    def strengths(self) -> Array:
+        return np.where(self.bends == 0, 1e-100, np.tanh(self.bends))
+
+    @cached_property
+    def joints(self) -> Array:
+        return flatten(self.trees)
+
+    @cached_property
+    def tree_of(self) -> Array:
+        """The number of each branch's tree."""
+        numbers = np.zeros(self.n_pieces, np.int64)
+        for number, tree in enumerate(self.trees):
+            numbers[leaves(tree)] = number
+        return numbers
 
     @cached_property
     def relevance(self) -> Array:
@@ -97,50 +109,45 @@ class Prior:
 
     def covariance(self, first: Sites, second: Sites | None = None) -> Array:
         """Return all covariances; of `first` with itself, only the lower half."""
-        other = first if second is None else second
-        out = np.zeros((len(first.points), len(other.points)))
-        bent = bend(first.points, self.bends)
-        other_bent = bent if second is None else bend(other.points, self.bends)
-        used = self.variances.any(axis=1) & first.loads.any(axis=1) & other.loads.any(axis=1)
-        for piece in np.flatnonzero(used).tolist():
-            left = self._gather(piece, first, bent)
-            right = left if second is None else self._gather(piece, other, other_bent)
-            kernels.add_covariances(
-                self.kinds[piece], *self.variances[piece], second is None, *left, *right, out
-            )
-        return out
+        one = self._side(first)
+        return self._summed(self.variances, one, one if second is None else self._side(second))
 
     def branch_covariances(self, sites: Sites, points: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the sites that involve each branch, and their covariances with it at the points."""
-        bent, plain = bend(sites.points, self.bends), points.T.copy()
-        bent_points = bend(points, self.bends).T.copy()
-        columns, ones = np.arange(len(points)), np.ones(len(points))
+        own, bent, loads = self._side(sites)
+        other = self._side(Sites(points, np.ones((1, len(points)))))
         for branch in range(N_SHARED, self.n_pieces):
-            scaled, own, rows, loads = self._gather(branch, sites, bent)
+            rows = loads[branch].nonzero()[0]
             out = np.zeros((len(rows), len(points)))
             kernels.add_covariances(
-                kernels.SMOOTH, *self.variances[branch], False,
-                scaled, own, np.arange(len(rows)), loads,
-                bent_points * self.rates[branch, :, None], plain, columns, ones, out,
+                self.variances[branch, None], self.rates[branch, None], False,
+                own[rows], bent[rows], loads[branch, rows][None], *other, out,
             )  # fmt: skip
             yield rows, out
 
     def curved_covariance(self, piece: int, first: Array, second: Array) -> Array:
         """Return the covariances of a piece's curved part between two sets of points."""
-        out = np.zeros((len(first), len(second)))
-        sides: list[Array] = []
-        for points in (first, second):
-            everywhere = Sites(points, np.ones((self.n_pieces, len(points))))
-            sides += self._gather(piece, everywhere, bend(points, self.bends))
-        curved = self.variances[piece, CURVED]
-        kernels.add_covariances(self.kinds[piece], curved, 0.0, 0.0, False, *sides, out)
-        return out
+        variances = np.zeros(self.variances.shape)
+        variances[piece, CURVED] = self.variances[piece, CURVED]
+        sides = (Sites(each, np.ones((self.n_pieces, len(each)))) for each in (first, second))
+        return self._summed(variances, *map(self._side, sides))
 
     def diagonal(self, sites: Sites) -> Array:
-        curved, linear, constant = self.variances.T
-        curved = curved * np.where(self.kinds == kernels.ADDITIVE, len(self.bends), 1)
-        squares = sites.loads**2
-        return (curved + constant) @ squares + linear @ squares * (sites.points**2).sum(axis=1)
+        level, linear = self._diagonal_terms @ sites.loads**2
+        return np.asarray(level + linear * np.vecdot(sites.points, sites.points))
+
+    def bent(self, points: Array) -> Array:
+        """Stretch each input towards one end, as log(1 + c x) / c with c = tanh(bend).
+
+        A power law, or a steep corner, is then about as smooth everywhere.
+        """
+        return np.asarray(np.log1p(points * self.strengths) / self.strengths)
+
+    def drift(self, points: Array) -> Array:
+        """Return the derivative of `bent` by the bends."""
+        strength = np.where(np.abs(self.bends) < 1e-5, 1e-5, self.strengths)
+        moved = points / (1 + points * strength) - np.log1p(points * strength) / strength
+        return np.asarray(moved * ((1 - strength**2) / strength))
 
     def keeping(self, branches: set[int]) -> tuple["Prior", Array]:
         """Drop the other branches. Also returns each old piece's new number, or -1."""
@@ -152,36 +159,17 @@ class Prior:
         trees = [renumber(tree, dict(enumerate(numbers.tolist()))) for tree in trees]
         return replace(self, trees=tuple(trees), logs=self.logs[kept]), numbers
 
-    def scaled(self, piece: int, points: Array, bent: Array) -> Array:
-        """Return the points as the piece's kernel takes them."""
-        return (
-            (points @ self.rates[piece])[None]
-            if piece == RIDGE
-            else (bent * self.rates[piece]).T.copy()
-        )
+    @cached_property
+    def _diagonal_terms(self) -> Array:
+        curved, linear, constant = self.variances.T.copy()
+        curved[ADDITIVE] *= len(self.bends)
+        return np.array([curved + constant, linear])
 
-    def _gather(self, piece: int, sites: Sites, bent: Array) -> tuple[Array, Array, Array, Array]:
-        rows = sites.loads[piece].nonzero()[0]
-        plain = sites.points.take(rows, 0)
-        scaled = self.scaled(piece, plain, bent.take(rows, 0))
-        return scaled, plain.T.copy(), rows, sites.loads[piece, rows]
+    def _side(self, sites: Sites) -> _Side:
+        points = np.ascontiguousarray(sites.points)
+        return points, self.bent(points), np.ascontiguousarray(sites.loads)
 
-
-def strengths(bends: Array) -> Array:
-    return np.where(bends == 0, 1e-100, np.tanh(bends))
-
-
-def bend(points: Array, bends: Array) -> Array:
-    """Stretch each input towards one end, as log(1 + c x) / c with c = tanh(bend).
-
-    A power law, or a steep corner, is then about as smooth everywhere.
-    """
-    strength = strengths(bends)
-    return np.log1p(points * strength) / strength
-
-
-def bend_drift(points: Array, bends: Array) -> Array:
-    """Return the derivative of `bend` by the bends."""
-    strength = np.where(np.abs(bends) < 1e-5, 1e-5, np.tanh(bends))
-    moved = points / (1 + points * strength) - np.log1p(points * strength) / strength
-    return moved * (1 - strength**2) / strength
+    def _summed(self, variances: Array, one: _Side, other: _Side) -> Array:
+        out = np.zeros((len(one[0]), len(other[0])))
+        kernels.add_covariances(variances, self.rates, one is other, *one, *other, out)
+        return out

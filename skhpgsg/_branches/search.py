@@ -8,9 +8,10 @@ import numpy as np
 from .._core.jit import Array
 from . import moves
 from .candidate import NEAR_MISS, Candidate, polished, settled
+from .kernels import N_SHARED, RIDGE
 from .labels import relabel
 from .posterior import Posterior, Rows
-from .prior import CURVED, N_SHARED, OFF, RIDGE, Prior
+from .prior import CURVED, OFF, Prior
 from .scales import possible_powers
 from .tuning import revive, tune
 

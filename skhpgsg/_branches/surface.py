@@ -10,7 +10,7 @@ from .._core.blas import one_blas_thread
 from .._core.jit import Array
 from . import evaluation
 from .doubt import Outlook, Residuals, look_at
-from .joints import flatten, leaves, unflatten
+from .joints import leaves, unflatten
 from .posterior import Conditioned
 from .prior import EXACT, Prior, Sites
 from .scales import Scale
@@ -125,7 +125,7 @@ class Surface:
     def stored(self) -> dict[str, Any]:
         prior = {each.name: getattr(self.prior, each.name) for each in fields(Prior)}
         return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "prior": prior | {"trees": flatten(self.prior.trees)},
+            "prior": prior | {"trees": self.prior.joints},
             "scale": np.array(self.scale),
             "sites": self.sites._asdict(),
             "residuals": self.residuals._asdict(),

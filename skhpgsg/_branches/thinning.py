@@ -9,7 +9,8 @@ from scipy.stats import qmc
 
 from .._core.jit import Array
 from .._core.norms import rms
-from .prior import N_SHARED, Prior, Sites
+from .kernels import N_SHARED
+from .prior import Prior, Sites
 
 _CHECKS = 512
 _GROWTH = 1.3  # of the number of centres, from one try to the next

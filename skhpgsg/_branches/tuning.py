@@ -9,24 +9,14 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from .._core.jit import Array
 from . import kernels
+from .kernels import ADDITIVE, JITTER, N_SHARED, RIDGE, SMOOTH
 from .posterior import Posterior
-from .prior import (
-    CURVED,
-    JITTER,
-    LINEAR,
-    N_SHARED,
-    OFF,
-    RATES,
-    RIDGE,
-    USUAL_LOG_RATES,
-    Prior,
-    bend,
-    bend_drift,
-)
+from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior
 
 # Deviations of a log rate: its own, its input's in all pieces, and its piece's on all inputs.
 _OWN, _BY_INPUT, _BY_PIECE = 1.0, 1.2, 0.7
@@ -43,7 +33,19 @@ class Slopes(NamedTuple):
 
     traces: Array  # trace(K^-1 D); for a variance, the degrees of freedom that its part takes
     fits: Array  # w' D w
-    information: Array
+    information: Array  # among the free ones
+
+
+class _Layout(NamedTuple):
+    """What follows from which parts are switched on. From `limits` on, by free parameter."""
+
+    free: Array  # the numbers of the flat parameters in use
+    is_variance: Array
+    limits: Array  # of a step
+    usual: Array
+    floors: Array  # on the offset from the usual value
+    stiffness: Array  # the precision matrix of the offsets
+    log_stiffness: float  # of its determinant
 
 
 class Tuned(NamedTuple):
@@ -57,26 +59,26 @@ class Tuned(NamedTuple):
 
 def tune(posterior: Posterior, n_steps: int) -> Tuned:
     posterior, damping, occam = humbled(posterior), 0.0, 0.0
+    cost = _cost(posterior)
     for _ in range(n_steps):
         prior, slopes = posterior.prior, _slopes(posterior)
-        flat, (free, is_variance, limits) = _flatten(prior), _layout(prior)
-        offsets, stiffness = _hyperprior(prior)
-        gradient = ((slopes.traces - slopes.fits) / 2 + stiffness @ offsets)[free]
-        stiffness = stiffness[np.ix_(free, free)]
-        curvature = slopes.information[np.ix_(free, free)] + stiffness
-        occam = (np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(stiffness)[1]) / 2
-        idle = is_variance & (np.maximum(slopes.traces, slopes.fits) < _IDLE)
+        flat, layout = _flatten(prior), _layout(prior)
+        gradient = (slopes.traces - slopes.fits)[layout.free] / 2
+        gradient += layout.stiffness @ _offsets(prior)
+        curvature = slopes.information + layout.stiffness
+        occam = (np.linalg.slogdet(curvature)[1] - layout.log_stiffness) / 2
+        idle = layout.is_variance & (np.maximum(slopes.traces, slopes.fits) < _IDLE)
 
         for _ in range(3):
             moved = np.where(idle, OFF, flat)
-            moved[free] += _bounded_step(gradient, curvature, limits[free], damping)
+            moved[layout.free] += _bounded_step(gradient, curvature, layout.limits, damping)
             trial = _with_flat(posterior, moved)
-            if (gain := _cost(posterior) - _cost(trial)) > 0:
+            if (gain := cost - _cost(trial)) > 0:
                 break
             damping = 1 + 2 * damping
         else:
             break
-        posterior, damping = trial, max(damping / 2 - 0.25, 0)
+        posterior, cost, damping = trial, cost - gain, max(damping / 2 - 0.25, 0)
         if gain < _SETTLED:
             break
     return Tuned(posterior, float(occam))
@@ -96,8 +98,8 @@ def humbled(posterior: Posterior) -> Posterior:
 def revive(posterior: Posterior) -> Posterior:
     """Switch on each part that is off and would help, at a variance that the rows can feel."""
     prior, n_rows = posterior.prior, len(posterior.rows)
-    flat, (_, is_variance, _) = _flatten(prior), _layout(prior)
-    off = is_variance & (flat == OFF)
+    flat = _flatten(prior)
+    off = _layout(prior).is_variance & (flat == OFF)
     off[RIDGE * prior.logs.shape[1] + CURVED] = False  # it needs a direction too
     if not off.any():
         return posterior
@@ -112,20 +114,24 @@ def revive(posterior: Posterior) -> Posterior:
 
 def _bounded_step(gradient: Array, curvature: Array, limits: Array, damping: float) -> Array:
     """Stiffen each parameter until Newton's step along it keeps to its limit."""
-    limits, extra = limits / (1 + damping), np.zeros(len(gradient))
+    limits, stiffened = limits / (1 + damping), curvature.copy()
+    diagonal = stiffened.reshape(-1)[:: len(gradient) + 1]
+    diagonal *= 1 + 1e-9
     for _ in range(6):
-        stiffened = curvature + np.diag(extra + 1e-9 * curvature.diagonal())
-        step = -np.linalg.solve(stiffened, gradient)
+        factor, step, failed = lapack.dposv(stiffened, -gradient)
+        if failed:
+            return np.zeros(len(gradient))
         excess = np.abs(step) / limits
         if excess.max() <= 1.2:
             break
-        extra += np.maximum(excess - 1, 0) / np.linalg.inv(stiffened).diagonal()
-    return np.clip(step, -1.2 * limits, 1.2 * limits) / (1 + damping / 2)
+        root = lapack.dtrtri(np.triu(factor))[0]
+        diagonal += np.maximum(excess - 1, 0) / np.vecdot(root, root)
+    return np.asarray(np.minimum(np.maximum(step, -1.2 * limits), 1.2 * limits) / (1 + damping / 2))
 
 
 def _cost(posterior: Posterior) -> float:
-    offsets, stiffness = _hyperprior(posterior.prior)
-    return posterior.surprise + float(offsets @ stiffness @ offsets) / 2
+    offsets = _offsets(posterior.prior)
+    return posterior.surprise + float(offsets @ _layout(posterior.prior).stiffness @ offsets) / 2
 
 
 def _flatten(prior: Prior) -> Array:
@@ -142,47 +148,49 @@ def _with_flat(posterior: Posterior, flat: Array) -> Posterior:
     return Posterior(posterior.rows, _unflatten(posterior.prior, flat), posterior.labels)
 
 
-def _layout(prior: Prior) -> tuple[Array, Array, Array]:
-    """Say of each flat parameter whether it is in use, whether a variance, and its largest step."""
-    free, is_variance = np.ones((2, *prior.logs.shape), bool)
-    free[:, :RATES] = prior.logs[:, :RATES] > OFF
-    free[:, RATES:] = free[:, [CURVED]]
-    is_variance[:, RATES:] = False
-    is_variance[1:N_SHARED, LINEAR] = False
-    limits = np.where(is_variance, _MAX_VARIANCE_STEP, _MAX_RATE_STEP)
-    bends = np.ones(len(prior.bends), bool)
-    return (
-        np.concatenate([free.ravel(), bends, [prior.log_noise > OFF]]),
-        np.concatenate([is_variance.ravel(), ~bends, [True]]),
-        np.concatenate([limits.ravel(), _MAX_BEND_STEP * bends, [_MAX_VARIANCE_STEP]]),
+def _offsets(prior: Prior) -> Array:
+    """Return the free parameters less their usual values."""
+    layout = _layout(prior)
+    return np.maximum(_flatten(prior)[layout.free] - layout.usual, layout.floors)
+
+
+def _layout(prior: Prior) -> _Layout:
+    is_on = (prior.logs[:, :RATES] > OFF).tobytes()
+    return _layout_of(is_on, prior.log_noise > OFF, len(prior.bends))
+
+
+@functools.lru_cache(maxsize=256)
+def _layout_of(is_on: bytes, has_noise: bool, n_inputs: int) -> _Layout:
+    on = np.frombuffer(is_on, bool).reshape(-1, RATES)
+    shape = len(on), RATES + n_inputs
+
+    def flat(of_variances: ArrayLike, of_rates: ArrayLike, of_bends: float, last: float) -> Array:
+        table = np.empty(shape)
+        table[:, :RATES], table[:, RATES:] = of_variances, of_rates
+        return np.concatenate([table.ravel(), np.full(n_inputs, of_bends), [last]])
+
+    pieces = np.arange(len(on))[:, None]
+    has_rates, kinds = pieces != RIDGE, np.where(pieces <= ADDITIVE, pieces, SMOOTH)
+    free = np.flatnonzero(flat(on, on[:, [CURVED]], True, has_noise))
+    may_be_on = np.ones(on.shape)
+    may_be_on[1:N_SHARED, LINEAR] = 0
+    is_variance = flat(may_be_on, False, False, True) > 0
+    deviations = flat(
+        _OF_LOG_VARIANCE, np.where(has_rates, _OWN, _OF_DIRECTION), _OF_BEND, _OF_LOG_VARIANCE
+    )[free]
+    piece, axis = np.divmod(free, shape[1])
+    is_rate = flat(False, has_rates, False, False)[free]
+    shared = _BY_INPUT**2 * (axis[:, None] == axis) + _BY_PIECE**2 * (piece[:, None] == piece)
+    stiffness = np.linalg.inv(np.diag(deviations**2) + np.outer(is_rate, is_rate) * shared)
+    return _Layout(
+        free,
+        is_variance,
+        flat(_MAX_VARIANCE_STEP, _MAX_RATE_STEP, _MAX_BEND_STEP, _MAX_VARIANCE_STEP)[free],
+        flat(0, USUAL_LOG_RATES[kinds] * has_rates, 0, 0)[free],
+        np.where(is_variance[free], 0, -np.inf),
+        stiffness,
+        float(np.linalg.slogdet(stiffness)[1]),
     )
-
-
-def _hyperprior(prior: Prior) -> tuple[Array, Array]:
-    """Return the flat parameters less their usual values, and the precision matrix of those."""
-    offsets = prior.logs - USUAL_LOG_RATES[prior.kinds, None]
-    offsets[:, :RATES] = np.maximum(prior.logs[:, :RATES], 0)
-    offsets[RIDGE, RATES:] = prior.logs[RIDGE, RATES:]
-    curved = tuple((prior.logs[:, CURVED] > OFF).tolist())
-    flat = np.concatenate([offsets.ravel(), prior.bends, [max(prior.log_noise, 0)]])
-    return flat, _stiffness(curved, len(prior.bends))
-
-
-@functools.lru_cache(maxsize=64)
-def _stiffness(curved: tuple[bool, ...], n_inputs: int) -> Array:
-    places = np.arange(len(curved) * (RATES + n_inputs)).reshape(len(curved), -1)
-    diagonal = np.zeros(places.size + n_inputs + 1)
-    diagonal[places[:, :RATES]] = diagonal[-1] = _OF_LOG_VARIANCE**-2
-    diagonal[places.size : -1] = _OF_BEND**-2
-    diagonal[places[RIDGE, RATES:]] = _OF_DIRECTION**-2
-    has_rates = np.array(curved) & (np.arange(len(curved)) != RIDGE)
-    stiffness, rates = np.diag(diagonal), places[has_rates, RATES:].ravel()
-    piece, axis = np.divmod(rates, places.shape[1])
-    covariance = _OWN**2 * np.eye(len(rates)) + _BY_INPUT**2 * (axis[:, None] == axis)
-    stiffness[np.ix_(rates, rates)] = np.linalg.inv(
-        covariance + _BY_PIECE**2 * (piece[:, None] == piece)
-    )
-    return stiffness
 
 
 def _slopes(posterior: Posterior, prior: Prior | None = None) -> Slopes:
@@ -192,44 +200,36 @@ def _slopes(posterior: Posterior, prior: Prior | None = None) -> Slopes:
     n_rows, n_inputs = points.shape
     posterior.rows.effort.charge(n_rows, 0.7, 1.3 + 0.4 * len(prior.trees))
     precision = lapack.dlauum(whitener.T)[0].T
-    bent, drift = bend(points, prior.bends), bend_drift(points, prior.bends)
-    all_traces = np.zeros(prior.logs.size + n_inputs + 1)
-    all_products = np.zeros((len(all_traces), n_rows))
-    traces = all_traces[: prior.logs.size].reshape(prior.logs.shape)
-    products = all_products[: prior.logs.size].reshape(*prior.logs.shape, n_rows)
-    by_bends = slice(prior.logs.size, -1)
+    sums = np.zeros((prior.n_pieces, 1 + 2 * n_inputs))
+    vectors, points = np.zeros((*sums.shape, n_rows)), np.ascontiguousarray(points)
+    kernels.differentiate(
+        prior.variances, prior.rates, points, prior.bent(points), prior.drift(points), loads,
+        precision, weights, sums, vectors,
+    )  # fmt: skip
+    traces, products = _as_flat(sums), _as_flat(vectors)
 
-    for piece, (curved, linear, _) in enumerate(prior.variances):
-        rows = loads[piece].nonzero()[0]
-        own, diagonal = weights[rows], precision[rows, rows]
-        if curved > 0:
-            sums, vectors = np.zeros(1 + 2 * n_inputs), np.zeros((1 + 2 * n_inputs, len(rows)))
-            scaled, moves = ((each[rows] * prior.rates[piece]).T.copy() for each in (bent, drift))
-            if piece == RIDGE:  # a change of direction moves the points, as a bend does
-                along = prior.scaled(piece, points, bent) / n_inputs**0.5
-                scaled, moves = along.repeat(n_inputs, axis=0), points.T.copy() * n_inputs**0.5
-            kind = prior.kinds[piece]
-            kernels.differentiate(kind, scaled, moves, rows, precision, own, sums, vectors)
-            at_zero = (1 + JITTER) * (n_inputs if kind == kernels.ADDITIVE else 1)
-            sums[0] += at_zero * diagonal.sum()
-            vectors[0] += at_zero * own
-            sums, vectors = curved * sums, curved * vectors
-            for each in (sums, vectors) if piece == RIDGE else ():
-                each[1 : 1 + n_inputs] = each[1 + n_inputs :]
-                each[1 + n_inputs :] = 0
-            traces[piece, CURVED], traces[piece, RATES:] = sums[0], sums[1 : 1 + n_inputs]
-            products[piece, CURVED, rows] = vectors[0]
-            products[piece, RATES:][:, rows] = vectors[1 : 1 + n_inputs]
-            all_traces[by_bends] += sums[1 + n_inputs :]
-            all_products[by_bends, rows] += vectors[1 + n_inputs :]
-        if linear > 0:
-            plain = points * loads[piece, :, None]
-            jitter = JITTER * (plain**2).sum(axis=1)
-            traces[piece, LINEAR] = linear * (
-                ((whitener @ plain) ** 2).sum() + jitter[rows] @ diagonal
-            )
-            products[piece, LINEAR] = linear * (plain @ (weights @ plain) + jitter * weights)
+    pieces = prior.variances[:, LINEAR].nonzero()[0]
+    entries, linear = pieces * (RATES + n_inputs) + LINEAR, prior.variances[pieces, LINEAR]
+    plain = loads[pieces, None] * points.T  # by piece, input and row
+    jitter = JITTER * loads[pieces] * np.vecdot(points, points)
+    explained = (plain.reshape(-1, n_rows) @ whitener.T).reshape(len(pieces), n_inputs * n_rows)
+    traces[entries] = linear * (np.vecdot(explained, explained) + jitter @ precision.diagonal())
+    along = (plain @ weights) @ points.T * loads[pieces]
+    products[entries] = linear[:, None] * (along + jitter * weights)
+
     noise = np.exp(prior.log_noise) / posterior.rows.weights
-    all_traces[-1], all_products[-1] = noise @ precision.diagonal(), noise * weights
-    whitened = all_products @ whitener.T
-    return Slopes(all_traces, all_products @ weights, whitened @ whitened.T / 2)
+    traces[-1], products[-1] = noise @ precision.diagonal(), noise * weights
+    whitened = products[_layout(prior).free] @ whitener.T
+    return Slopes(traces, products @ weights, whitened @ whitened.T / 2)
+
+
+def _as_flat(by_piece: Array) -> Array:
+    """Order the compiled derivatives as the flat parameters, with 0 for the others."""
+    n_pieces, n_inputs, rest = len(by_piece), by_piece.shape[1] // 2, by_piece.shape[2:]
+    flat = np.zeros((n_pieces * (RATES + n_inputs) + n_inputs + 1, *rest))
+    logs = flat[: -n_inputs - 1].reshape(n_pieces, -1, *rest)
+    logs[:, CURVED], logs[:, RATES:] = by_piece[:, 0], by_piece[:, 1 : 1 + n_inputs]
+    logs[RIDGE, RATES:] = by_piece[RIDGE, -n_inputs:]
+    by_piece[RIDGE, -n_inputs:] = 0
+    flat[-n_inputs - 1 : -1] = by_piece[:, -n_inputs:].sum(axis=0)
+    return flat

@@ -9,9 +9,11 @@ from scipy import stats
 
 from skhpgsg._branches import joints, tuning
 from skhpgsg._branches.doubt import Residuals
-from skhpgsg._branches.labels import Review, find_limits
+from skhpgsg._branches.kernels import N_SHARED, RIDGE
+from skhpgsg._branches.labels import Review
+from skhpgsg._branches.limits import find_limits
 from skhpgsg._branches.posterior import Posterior, Rows
-from skhpgsg._branches.prior import LINEAR, N_SHARED, OFF, RIDGE, Prior, Sites
+from skhpgsg._branches.prior import LINEAR, OFF, Prior, Sites
 from skhpgsg._branches.scales import Scale
 from skhpgsg._branches.surface import Surface
 
@@ -140,7 +142,8 @@ def test_the_winner_is_behind_or_ahead_of_each_rival(seed):
     held = values[labels, range(30)]
     left = np.minimum(values[5:7].max(axis=0), values[7])
     assert_array_equal(held, np.maximum(left, values[8:].min(axis=0)))
-    signs = joints.rivals(tree, labels, values)
+    signs = np.zeros(values.shape)
+    joints.mark_rivals(joints.flatten((tree,)), labels[None], values, signs)
     assert (signs * (values - held) <= 0).all() and (signs != 0).any(axis=0).all()
     assert joints.unflatten(joints.flatten((tree, TREES[1]))) == (tree, TREES[1])
 
