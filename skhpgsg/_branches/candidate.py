@@ -44,7 +44,8 @@ class Candidate:
     @property
     def cost(self) -> float:
         """Minus the log evidence."""
-        return self.rough_cost + self.limits.surprise
+        fences = self.limits.fences
+        return self.rough_cost + self.limits.surprise + (0 if fences is None else fences.charge)
 
     @cached_property
     def error(self) -> float:

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 
 from .._core.jit import Array
 from .gaps import Gaps, find_gaps
+from .joints import winners
 from .kernels import JITTER
 from .posterior import Conditioned
 from .prior import Sites
@@ -44,6 +45,8 @@ def look_at(
     sites = Sites(points, prior.loads(labels))
     covariances = prior.covariance(sites, model.sites)
     targets, whitened = covariances @ model.weights, covariances @ model.whitener.T
+    shifts, straying = _beside_fences(model, points, labels)
+    targets += shifts
     before = prior.diagonal(sites)
     variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before)
 
@@ -51,7 +54,7 @@ def look_at(
     # Beside an exact branch the ratio can be huge, so the residuals' size caps what it adds.
     squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
-    widths = np.sqrt(squares + _rivalry(gaps, distances) + noise + slack**2)
+    widths = np.sqrt(squares + _rivalry(gaps, distances) + straying + noise + slack**2)
     deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
     return Outlook(scale.values(targets), deviations, sites, whitened, variances)
 
@@ -68,6 +71,25 @@ def _among_neighbours(
     closeness /= closeness.sum(axis=1, keepdims=True)
     met = (closeness * residuals.sizes[nearest] ** 2).sum(axis=1)
     return met, (closeness * residuals.variances[nearest]).sum(axis=1), distances[:, 0]
+
+
+def _beside_fences(model: Conditioned, points: Array, labels: Array) -> tuple[Array, Array]:
+    """Return what the fences add to the targets, and the variance that their places leave."""
+    added, variances = np.zeros((2, len(points)))
+    if (fences := model.fences) is None:
+        return added, variances
+    prior, every, means = model.prior, np.arange(len(points)), model.branch_means(points)
+    shifts, levels = fences.shifts(points, prior.n_pieces), fences.levels(points)
+    for branch in np.unique(fences.branches):
+        tree, own = prior.trees[prior.tree_of[branch]], fences.branches == branch
+        holding, without = labels[prior.tree_of[branch]], means.copy()
+        without[branch] = fences.pushes[own][0] * np.inf
+        held = (means + shifts)[holding, every]
+        inside, outside = (each[winners(tree, each), every] - held for each in (means, without))
+        chance = (1 + levels[own].max(axis=0).clip(-1, 1)) / 2  # that the point is beyond
+        added += shifts[holding, every]
+        variances += chance * outside**2 + (1 - chance) * inside**2
+    return added, variances
 
 
 def _rivalry(gaps: Gaps, distances: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.jit import Array, frozen, helper, kernel
+from .fences import Fences
 from .joints import MAX
 from .kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH, rough, smooth
 from .prior import Prior, Sites
@@ -28,10 +29,16 @@ class Layout(NamedTuple):
     planes: Array  # (n_pieces, n_inputs + 1), the constant last
     strengths: Array
     joints: Array  # in postfix order
+    fenced: Array
+    fences: Array  # their planes
+    pushes: Array
 
 
-def lay_out(prior: Prior, sites: Sites, weights: Array, thinned: Array | None) -> Layout:
+def lay_out(
+    prior: Prior, sites: Sites, weights: Array, thinned: Array | None, fences: Fences | None
+) -> Layout:
     n_inputs, bent = len(prior.bends), prior.bent(sites.points)
+    fences = fences or Fences(np.empty(0), np.empty((0, n_inputs + 1)), np.empty(0))
     centres, all_weights, planes = [], [], []
     for piece, (curved, linear, constant) in enumerate(prior.variances):
         loads = sites.loads[piece] * weights
@@ -52,6 +59,9 @@ def lay_out(prior: Prior, sites: Sites, weights: Array, thinned: Array | None) -
         frozen(np.array(planes)),
         frozen(prior.strengths),
         frozen(prior.joints, np.int64),
+        frozen(fences.branches, np.int64),
+        frozen(fences.planes),
+        frozen(fences.pushes),
     )
 
 
@@ -117,10 +127,18 @@ def _add_curved(
                 sums[lane] += both + other * _smooth_less_one(_square(rest[1, lane], here, q))
 
 
+@helper
+def _level(plane: Array, points: Array, column: int) -> float:
+    level = plane[len(points)]
+    for axis in range(len(points)):
+        level += plane[axis] * points[axis, column]
+    return float(level)
+
+
 @kernel
 def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: Array) -> None:
     """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
-    centres, weights, ends, rates, planes, _, joints = layout
+    centres, weights, ends, rates, planes, _, joints, fenced, fences, pushes = layout
     n_pieces, n_inputs = rates.shape
     at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
     pieces, stack = np.empty((n_pieces, _BLOCK)), np.empty(n_pieces, np.int64)
@@ -140,6 +158,9 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
                 for lane in range(count if slope else 0):
                     sums[lane] += slope * plain[lane]
         for lane in range(count):
+            for fence in range(len(fenced)):
+                level = _level(fences[fence], points, start + lane)
+                pieces[fenced[fence], lane] += pushes[fence] * max(level, 0.0)
             top, total = 0, 0.0
             for code in joints:
                 if code >= 0:
@@ -161,7 +182,7 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
 @kernel
 def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slopes: Array) -> None:
     """Add the gradient of the shared pieces, and of the labelled branches, to `slopes`."""
-    centres, weights, ends, rates, planes, strength, _ = layout
+    centres, weights, ends, rates, planes, strength, _, fenced, fences, pushes = layout
     n_inputs = len(strength)
     at, sums = np.empty((n_inputs, 1)), np.empty(n_inputs)
     for row in range(len(slopes)):
@@ -183,3 +204,7 @@ def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slo
                 stretch = 1 + points[axis, row] * strength[axis]
                 curved = sums[0] if piece == RIDGE else sums[axis] / stretch
                 slopes[row, axis] += curved * rates[piece, axis] + planes[piece, axis]
+            for fence in range(len(fenced)):
+                if fenced[fence] == piece and _level(fences[fence], points, row) > 0:
+                    for axis in range(n_inputs):
+                        slopes[row, axis] += pushes[fence] * fences[fence, axis]

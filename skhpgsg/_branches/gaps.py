@@ -39,6 +39,8 @@ def find_gaps(model: Conditioned, points: Array, labels: Array | None = None) ->
     for branch, (rows, covariances) in enumerate(model.branch_covariances(points), N_SHARED):
         means[branch] = model.weights[rows] @ covariances
         np.matmul(covariances.T, model.whitener.T[rows], out=whitened[branch - N_SHARED])
+    if model.fences is not None:
+        means += model.fences.shifts(points, prior.n_pieces)
     labels = labels_from(prior, means) if labels is None else labels
     all_signs = np.zeros(means.shape)
     mark_rivals(prior.joints, np.ascontiguousarray(labels), means, all_signs)

@@ -11,6 +11,8 @@ from .gaps import find_gaps
 from .limits import Limits
 from .posterior import Posterior
 
+_FENCED = 6.0  # deviations: a rival that leads by more may yet be fenced off
+
 
 class Review:
     """What the other rows say of each row's labels, with the `limits` imposed if there are any."""
@@ -41,7 +43,8 @@ class Review:
         """Return the likeliest labels: a branch must both hold there, and have the row's value."""
         gaps = self.gaps
         miss, own = self._misses[gaps.rows], self.variances[gaps.rows]
-        staying = -(miss**2 / own + np.log(own)) / 2 + log_ndtr(-gaps.means / gaps.variances**0.5)
+        behind = log_ndtr(-np.minimum(gaps.means / gaps.variances**0.5, _FENCED))
+        staying = behind - (miss**2 / own + np.log(own)) / 2
         gain = 1 + gaps.signs * self._sway
         rival, left = gaps.variances + gain**2 * own, miss - gaps.signs * self._blind
         lead = self._blind + (self._sway * gain * own + gaps.signs * gaps.variances) / rival * left

@@ -59,6 +59,12 @@ def learn(
             Residuals(best.review.residuals(), best.review.variances),
         )
         surface = Surface(
-            model.prior, best.rows.scale, model.sites, model.weights, model.noise, residuals
+            model.prior,
+            best.rows.scale,
+            model.sites,
+            model.weights,
+            model.noise,
+            residuals,
+            fences=model.fences,
         )
     return surface

@@ -3,13 +3,17 @@
 Without it a branch with few rows is free to win far from them, against the rows there.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from .._core.jit import Array, summing_kernel
-from .gaps import Gaps
+from .fences import Fences, fence_off
+from .gaps import Gaps, find_gaps
+from .kernels import N_SHARED
 from .posterior import Conditioned, Posterior, jitter
 from .prior import Sites
 
@@ -28,9 +32,10 @@ class Limits(NamedTuple):
     targets: Array
     noise: Array
     surprise: float  # minus the log probability that all gaps are negative
+    fences: Fences | None
 
     def imposed_on(self, posterior: Posterior) -> Conditioned:
-        if len(self.targets) == 0:
+        if len(self.targets) == 0 and self.fences is None:
             return posterior
         own = posterior.sites
         return Conditioned(
@@ -40,10 +45,17 @@ class Limits(NamedTuple):
             ),
             np.append(posterior.noise, self.noise + jitter(posterior.prior, self.sites)),
             targets=np.append(posterior.rows.targets, self.targets),
+            fences=self.fences,
         )
 
 
 def find_limits(posterior: Posterior, gaps: Gaps) -> Limits:
+    fences, shifts = _find_fences(posterior, gaps), np.zeros(len(gaps.means))
+    if fences is not None:  # which rival must be behind may change with them
+        fenced = copy.copy(posterior)
+        fenced.fences, points = fences, posterior.rows.points
+        gaps = find_gaps(fenced, points, posterior.labels)[0]
+        shifts = gaps.of(fences.shifts(points, posterior.prior.n_pieces)[N_SHARED:])
     leads = gaps.means / np.sqrt(gaps.variances)
     watched = np.argsort(-leads, kind="stable")[:_MAX_WATCHED]
     watched = watched[leads[watched] > -_OUT_OF_REACH]
@@ -59,10 +71,26 @@ def find_limits(posterior: Posterior, gaps: Gaps) -> Limits:
         gaps.rows[chosen],
         gaps.branches[chosen],
         gaps.sites.at(chosen),
-        targets[:count],
+        targets[:count] - shifts[chosen],
         noises[:count],
         surprise,
+        fences,
     )
+
+
+def _find_fences(posterior: Posterior, gaps: Gaps) -> Fences | None:
+    """Fence the most contradicted branch of each tree. With two, none might be left to hold."""
+    leads, found = gaps.means / np.sqrt(gaps.variances), []
+    points, loads = posterior.sites
+    for tree in np.unique(gaps.trees[leads > _CONTRADICTED]):
+        worst = np.where(gaps.trees == tree, leads, -np.inf).argmax()
+        branch, sign = gaps.branches[worst], gaps.signs[worst]
+        against = np.flatnonzero((gaps.branches == branch) & (gaps.signs == sign) & (leads > _SAFE))
+        gains = -log_ndtr(-np.minimum(leads[against], 2 * _CONTRADICTED))
+        own, others = points[loads[branch] > 0], points[gaps.rows[against]]
+        for plane, slope in fence_off(own, others, gaps.means[against], gains):
+            found.append((branch, plane, -sign * slope))
+    return Fences(*map(np.array, zip(*found, strict=True))) if found else None
 
 
 @summing_kernel

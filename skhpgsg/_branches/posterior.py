@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._core.jit import Array
+from .fences import Fences
 from .joints import winners
 from .kernels import JITTER, N_SHARED
 from .prior import Prior, Sites
@@ -60,8 +61,9 @@ class Conditioned:
         *,
         targets: Array | None = None,
         weights: Array | None = None,
+        fences: Fences | None = None,
     ) -> None:
-        self.prior, self.sites = prior, sites
+        self.prior, self.sites, self.fences = prior, sites, fences
         self.noise = noise
         for extra in range(1, 14):
             matrix = prior.covariance(sites)

@@ -10,6 +10,7 @@ from .._core.blas import one_blas_thread
 from .._core.jit import Array
 from . import evaluation
 from .doubt import Outlook, Residuals, look_at
+from .fences import Fences
 from .joints import leaves, unflatten
 from .posterior import Conditioned
 from .prior import EXACT, Prior, Sites
@@ -58,6 +59,7 @@ class Surface:
     caution: float = 1.0  # the errors met at fresh points, over the deviations foreseen
     error: float = np.inf  # the RMS error foreseen over the box, once it has been judged
     thinned: Array | None = None  # see `finished`
+    fences: Fences | None = None
 
     @property
     def n_rows(self) -> int:
@@ -129,6 +131,7 @@ class Surface:
             "scale": np.array(self.scale),
             "sites": self.sites._asdict(),
             "residuals": self.residuals._asdict(),
+            "fences": self.fences and self.fences._asdict(),
         }
 
     @classmethod
@@ -144,6 +147,7 @@ class Surface:
             "scale": Scale(*stored["scale"].tolist()),
             "sites": Sites(**copied(stored["sites"])),
             "residuals": Residuals(**copied(stored["residuals"])),
+            "fences": stored.get("fences") and Fences(**copied(stored["fences"])),
         }
         return cls(**copied(stored) | parts)
 
@@ -153,11 +157,13 @@ class Surface:
 
     @cached_property
     def _model(self) -> Conditioned:
-        return Conditioned(self.prior, self.sites, self.noise, weights=self.weights)
+        return Conditioned(
+            self.prior, self.sites, self.noise, weights=self.weights, fences=self.fences
+        )
 
     @cached_property
     def _layout(self) -> evaluation.Layout:
-        return evaluation.lay_out(self.prior, self.sites, self.weights, self.thinned)
+        return evaluation.lay_out(self.prior, self.sites, self.weights, self.thinned, self.fences)
 
     def _both_ways(self, points: Array) -> tuple[Array, Array]:
         """Return the points as they are, and bent: NumPy's logarithm is the faster one."""
