@@ -15,6 +15,9 @@ from .._core.jit import Array
 _MAX_FENCES = 3  # of one branch
 _PER_FENCE = 8.0  # nats, besides those for its place
 _REGROUPINGS = 3
+_NARROWEST = 2e-7  # margin that doubles can place
+_BAND = 0.1  # on either side of a fence, whose points stand in for its margin
+_JUMP, _ALONG_AN_AXIS = 20.0, 0.99  # a slope in deviations of f per half width, and a cosine
 
 
 class Fences(NamedTuple):
@@ -27,8 +30,37 @@ class Fences(NamedTuple):
     @property
     def charge(self) -> float:
         """About minus the log probability of planes that part the rows so."""
-        sharpness = np.log1p(np.linalg.norm(self.planes[:, :-1], axis=1))
-        return float((_PER_FENCE + self.planes.shape[1] * sharpness).sum())
+        return float((_PER_FENCE + self.planes.shape[1] * np.log1p(self._norms)).sum())
+
+    @property
+    def make_a_jump_along_an_axis(self) -> bool:
+        steepest, norms = np.abs(self.planes[:, :-1]).max(axis=1), self._norms
+        return bool(
+            ((np.abs(self.pushes) * norms > _JUMP) & (steepest > _ALONG_AN_AXIS * norms)).any()
+        )
+
+    @property
+    def _norms(self) -> Array:
+        return np.asarray(np.linalg.norm(self.planes[:, :-1], axis=1))
+
+    def focused(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Replace a quadrature's points in each narrow margin by many more, of the same weight.
+
+        A jump's error lies in the margin alone, which evenly spread points soon miss.
+        """
+        levels, norms = self.levels(points), self._norms
+        narrow = np.flatnonzero(norms * _BAND > 1)
+        all_points = [points]
+        all_weights = [weights * (np.abs(levels[narrow]) > 1).all(axis=0)]
+        for fence in narrow:
+            squeeze = 1 / (norms[fence] * _BAND)
+            near = np.abs(levels[fence]) * squeeze < 1
+            steps = (squeeze - 1) * levels[fence, near] / norms[fence] ** 2
+            moved = points[near] + steps[:, None] * self.planes[fence, :-1]
+            inside = (np.abs(moved) < 1).all(axis=1)
+            all_points.append(moved[inside])
+            all_weights.append(squeeze * weights[near][inside])
+        return np.vstack(all_points), np.concatenate(all_weights)
 
     def levels(self, points: Array) -> Array:
         return np.asarray(self.planes[:, :-1] @ points.T + self.planes[:, -1:])
@@ -75,7 +107,7 @@ def _parting_plane(inside: Array, outside: Array) -> Array | None:
         shares, distance = nnls(system, wanted)
     except RuntimeError:  # out of iterations
         return None
-    if distance < 1e-4:
+    if distance < _NARROWEST:
         return None
     plane = system[:-1] @ shares / distance**2
     plane[-1] *= 10

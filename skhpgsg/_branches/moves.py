@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.jit import Array
+from .hinges import find_hinges
 from .joints import Tree, leaves, substitute
 from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
@@ -33,6 +34,25 @@ def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterato
     for ramp in ramps:
         options = [relabel(humbled(each), 1) for each in _placements(posterior, ramp)]
         yield min(options, key=lambda each: each.surprise)
+
+
+def with_hinges(posterior: Posterior, most: int) -> Posterior | None:
+    """Start afresh with a kink for each hinge, if there are several."""
+    rows, prior = posterior.rows, Prior.initial(posterior.rows.points.shape[1])
+    noise = np.log(np.mean(posterior.misses**2) + 1e-12)
+    logs = prior.logs.copy()
+    logs[_PATCHES, CURVED] = OFF
+    plain = replace(prior, logs=logs, log_noise=noise - 2)
+    judge = Posterior(rows, plain, np.empty((0, len(rows)), np.int64))
+    hinges = find_hinges(judge, np.argsort(-posterior.prior.relevance, kind="stable"), most)
+    if len(hinges) < 2:
+        return None
+    firsts = range(N_SHARED, N_SHARED + 2 * len(hinges), 2)
+    trees = tuple((each.sign, new, new + 1) for each, new in zip(hinges, firsts, strict=True))
+    labels = np.array([rows.points[:, each.axis] > each.cut for each in hinges]).T + firsts
+    logs = _with_new_branches(prior, 2 * len(hinges))
+    logs[N_SHARED:, CURVED] -= 1
+    return Posterior(rows, Prior(trees, logs, prior.bends, noise - 4), labels.T.copy())
 
 
 def without_a_branch(posterior: Posterior) -> Iterator[Posterior]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.jit import Array
 from . import moves
 from .candidate import NEAR_MISS, Candidate, polished, settled
-from .kernels import N_SHARED, RIDGE
+from .kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from .labels import relabel
 from .posterior import Posterior, Rows
 from .prior import CURVED, OFF, Prior
@@ -39,7 +39,7 @@ class Search:
         if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
-        best = self._grown(self._with_ridge(self._rescaled(best)))
+        best = self._grown(self._with_hinges(self._with_ridge(self._rescaled(best))))
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
         has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
         if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
@@ -96,6 +96,16 @@ class Search:
             return best
         trial = min(_tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.rough_cost)
         return _better(best, trial, NEAR_MISS)
+
+    def _with_hinges(self, best: Candidate) -> Candidate:
+        is_patched = (best.prior.logs[[ROUGH, ADDITIVE], CURVED] > OFF).any()
+        if not (is_patched and self._max_kinks > 1 and self._goes_on(best)):
+            return best
+        if (start := moves.with_hinges(best.posterior, self._max_kinks)) is None:
+            return best
+        trial = settled(start, 5)
+        trial = settled(trial.posterior, 4)
+        return _better(best, trial, NEAR_MISS + 0.2 * len(best.rows))
 
     def _grown(self, best: Candidate) -> Candidate:
         """Add kinks. One that nearly pays is a step to the next: two may pay only together."""

@@ -40,6 +40,12 @@ class Frame(NamedTuple):
         low, high = corners.min(axis=0)[axes], corners.max(axis=0)[axes]
         return cls(axes, low / 2 + high / 2, np.maximum(high / 2 - low / 2, 5e-324))
 
+    def from_unit(self, unit: Array, base: Array) -> Array:
+        """`base` is a point that has the fixed inputs."""
+        points = np.tile(base, (len(unit), 1))
+        points[:, self.axes] = self.centre + self.radius * unit
+        return points
+
     def to_unit(self, points: Array) -> Array:
         # Column by column in memory: NumPy is slow along a short axis.
         unit = (points.T[self.axes].T - self.centre) / self.radius
@@ -83,6 +89,10 @@ class Surface:
         is_dense = self.n_rows >= _DENSE * 2 ** len(self.prior.bends)
         unexplained = np.sqrt(np.mean(self.residuals.sizes**2))
         return bool(noise_share > _NOISY or (is_dense and unexplained > _UNEXPLAINED))
+
+    @property
+    def has_jump_along_an_axis(self) -> bool:
+        return self.fences is not None and self.fences.make_a_jump_along_an_axis
 
     def finished(self) -> "Surface":
         """Return a copy that predicts faster, and differs by a small part of its error."""

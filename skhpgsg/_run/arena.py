@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS
-from .._branches.surface import Frame
+from .._branches.surface import Frame, Surface
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import PROBE_MARGIN, Settings, Thresholds
@@ -55,6 +55,15 @@ class Arena:
             works = now.worked[telling][rows.query(self.frame.to_unit(pool))[1]]
             weights = weights * (works + 1e-9)
         return pool, weights / weights.sum()
+
+    def pool_for(self, surface: Surface, pool: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Add to the pool where a model's errors may lie in a thin sheet."""
+        if surface.fences is None:
+            return pool
+        (points, weights), box = pool, self.box
+        unit, weights = surface.fences.focused(self.frame.to_unit(points), weights)
+        added = self.frame.from_unit(unit[len(points) :], box.low).clip(box.low, box.high)
+        return np.vstack([points, added]), weights / weights.sum()
 
     def rng(self, now: Standing, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, 4, now.n_rounds, *purpose])

@@ -46,7 +46,7 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
     points, rounding = arena.frame.to_unit(now.points[rows]), arena.thresholds(now).noise
     fresh = (rows >= n_old) & (now.origins[rows] != GRID)
     can_learn = n_outputs <= MAX_OUTPUTS and len(rows) >= len(arena.frame.axes) + 4
-    pool, weights = arena.pool(now)
+    pool = arena.pool(now)
     for output, earlier in enumerate(surfaces if can_learn else []):
         values, caution = now.values[rows, output], _USUAL_CAUTION
         if effort.spent > 1.4 * MAX_EFFORT or not np.ptp(values) > 100 * rounding[output]:
@@ -68,7 +68,8 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
             n_outputs=n_outputs,
             is_last=is_last,
         )
-        foreseen = rms(surface.outlook(arena.frame.to_unit(pool)).deviations, weights)
+        places, weights = arena.pool_for(surface, pool)
+        foreseen = rms(surface.outlook(arena.frame.to_unit(places)).deviations, weights)
         surfaces[output] = replace(surface, caution=caution, error=caution * float(foreseen))
     return replace(now, surfaces=tuple(surfaces), effort=effort.spent)
 

@@ -9,6 +9,7 @@ from .._core.jit import Array
 from .._core.probes import trend_corners
 from .arena import Arena
 from .lane import GridLane
+from .rehearsal import rehearsed_errors
 from .scatter import fair_points, inset
 from .standing import CHOSEN, FAIR, Standing
 
@@ -19,6 +20,9 @@ _CORNERS_BY_ROUND = {1: 2, 4: 6}
 _OUTPUTS_SERVED = 4  # by one round's chosen points
 _LEAST_GRID_SHARE = 0.08
 _YOUNG = 100  # rows, before which neither model has shown what it can do, and knots teach less
+# A grid of so many times the scattered calls is rehearsed, and must have this share of the branch
+# model's error. Begun any later, it could not catch up with a plain grid.
+_HORIZON, _PROMISING = 3, 0.45
 DECISIVE = 3.0  # a lead by this factor takes all calls but a few, and one by its square all
 
 TO_CONFIRM, _CORNERS_TO_CONFIRM = 96, 8  # fresh points before a claim of convergence
@@ -53,7 +57,7 @@ def plan_round(arena: Arena, now: Standing, lane: GridLane) -> Plan:
     if is_beaten or not arena.can_grow(now):
         return _scatter(arena, now, max(least - n_wanted, 0))._replace(grid_calls=1)
 
-    grid_calls = int(_grid_share(now, n_calls, tolerance) * size)
+    grid_calls = int(_grid_share(arena, now, lane) * size)
     grid_calls = max(grid_calls, lane.n_used < _LEAST_GRID_SHARE * n_calls) * (n_wanted > 0)
     if least and grid_calls:  # one batch, so that no worker waits
         grid_calls = n_wanted
@@ -69,25 +73,25 @@ def grid_batch_size(arena: Arena, now: Standing) -> int | None:
     return least if least is None or leads else max(least // 5, 1)
 
 
-def _grid_share(now: Standing, n_calls: int, tolerance: Array) -> float:
-    """Give the grid most calls if it leads, and half while it might if it had had them all."""
-    calls, errors = now.grid_errors[-1]
-    earlier = [each for each in now.grid_errors if each[0] <= calls / 1.7]
+def _grid_share(arena: Arena, now: Standing, lane: GridLane) -> float:
+    """Give the grid most calls if it leads, or is foreseen to once it has caught up."""
+    (calls, errors), n_scattered = now.grid_errors[-1], int(now.is_scattered.sum())
     with np.errstate(all="ignore"):
         lead = np.nan_to_num(now.branch_errors / errors, nan=np.inf)
-        orders = np.log(earlier[-1][1] / errors) / np.log(calls / earlier[-1][0]) if earlier else 1
     # Scattered points do little for a model that sees noise or jumps, and a grid can do much.
     stalled = np.array([each is None or each.is_stalled for each in now.surfaces])
-    orders = np.where(stalled, 3, np.clip(np.nan_to_num(orders), 1, 3))
-    might_lead = (lead > min(calls / n_calls, 1) ** orders) & (
-        stalled | (len(now.points) >= _YOUNG)
-    )
-    shares = np.select([lead > DECISIVE, lead > 1, might_lead], [1, 0.8, 0.5 + 0.3 * stalled], 0)
+    might_lead = stalled & (lead > min(calls / (len(now.points) - arena.n_known), 1) ** 3)
+    has_jump = [each is not None and each.has_jump_along_an_axis for each in now.surfaces]
+    shares = np.select([(lead > DECISIVE) | has_jump, (lead > 1) | might_lead], [1, 0.8], 0)
+    is_behind = calls < (_HORIZON - 1) * n_scattered and not shares.all()
+    if is_behind and len(now.points) >= _YOUNG:
+        foreseen = rehearsed_errors(arena, now, lane.builder, _HORIZON * n_scattered)
+        shares = np.maximum(shares, 0.9 * (foreseen < _PROMISING * now.branch_errors))
     # Only the grid can go on to more digits.
     shares = np.maximum(
         shares, [0.8 * (each is not None and each.is_spent) for each in now.surfaces]
     )
-    unsettled = now.errors > tolerance
+    unsettled = now.errors > arena.tolerance(now)
     shares = shares[unsettled] if unsettled.any() else shares
     return float(shares.max() + shares.mean()) / 2
 
@@ -109,17 +113,18 @@ def _scatter(
 
 def _choose(arena: Arena, now: Standing, count: int) -> Array:
     """Choose points for the outputs whose errors are the largest beside their thresholds."""
-    pool, weights = arena.pool(now)
+    pool = arena.pool(now)
     surfaces = {output: each for output, each in enumerate(now.surfaces) if each is not None}
     needs = np.sqrt(np.nan_to_num(now.errors / arena.thresholds(now).unit, posinf=1e30)) + 1e-30
     outputs = sorted(surfaces, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
-    rng, picks = arena.rng(now, 1), [np.empty(0, np.int64)]
+    rng, picks = arena.rng(now, 1), [now.points[:0]]
     for output in outputs:
-        share = int(np.ceil(count * needs[output] / needs[outputs].sum()))
-        outlook = surfaces[output].outlook(arena.frame.to_unit(pool))
-        picks.append(choose_points(surfaces[output].prior, outlook, weights, share, rng))
-    in_turns = np.concatenate(picks)[interleaved(*map(len, picks))]
-    return pool[list(dict.fromkeys(in_turns.tolist()))[:count]]
+        surface, share = surfaces[output], np.ceil(count * needs[output] / needs[outputs].sum())
+        points, weights = arena.pool_for(surface, pool)
+        outlook = surface.outlook(arena.frame.to_unit(points))
+        picks.append(points[choose_points(surface.prior, outlook, weights, int(share), rng)])
+    in_turns = np.vstack(picks)[interleaved(*map(len, picks))]
+    return in_turns[np.sort(np.unique(in_turns, axis=0, return_index=True)[1])[:count]]
 
 
 def interleaved(*lengths: int) -> Array:
