@@ -15,6 +15,7 @@ from .tuning import Tuned, revive, tune
 # border between two parts gains a little at every row.
 _PER_KINK, _PER_KINK_AND_ROW, _MAX_PER_KINK = 5.0, 0.05, 20.0
 NEAR_MISS = 10.0  # nats that more tuning may well make up
+_PER_TURN = 3.0  # nats that directions must gain
 _VETO = 1.3  # a likelier model may not predict left-out rows worse than this
 
 
@@ -70,6 +71,9 @@ def settled(posterior: Posterior, n_steps: int) -> Candidate:
 def polished(posterior: Posterior, n_rounds: int) -> Candidate:
     """Alternate tuning and labelling. A stiffer prior lets a border move by more than a row."""
     best = settled(revive(posterior), 6)
+    if (start := moves.turned(best.posterior)) is not None:
+        trial = settled(start, 7)
+        best = trial if trial.rough_cost < best.rough_cost - _PER_TURN else best
     for _ in range(n_rounds):
         posterior = best.posterior
         if posterior.prior.trees and np.abs(posterior.misses).mean() > EXACT:

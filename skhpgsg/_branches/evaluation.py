@@ -26,6 +26,8 @@ class Layout(NamedTuple):
     weights: Array
     ends: Array  # of each piece's centres
     rates: Array  # (n_pieces, n_inputs)
+    directions: Array
+    widths: Array  # how many coordinates each piece sees; the one along its direction comes last
     planes: Array  # (n_pieces, n_inputs + 1), the constant last
     strengths: Array
     joints: Array  # in postfix order
@@ -39,15 +41,17 @@ def lay_out(
 ) -> Layout:
     n_inputs, bent = len(prior.bends), prior.bent(sites.points)
     fences = fences or Fences(np.empty(0), np.empty((0, n_inputs + 1)), np.empty(0))
-    centres, all_weights, planes = [], [], []
+    centres, all_weights, planes, widths = [], [], [], []
     for piece, (curved, linear, constant) in enumerate(prior.variances):
         loads = sites.loads[piece] * weights
         own = curved * (loads if thinned is None else thinned[piece])
         rows = np.flatnonzero(own)
         padding = (0, len(rows) % 2)
-        rates = prior.rates[piece]
-        scaled = (sites.points[rows] @ rates)[:, None] if piece == RIDGE else bent[rows] * rates
-        centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs) - scaled.shape[1])]))
+        seen = [bent[rows] * prior.rates[piece]] if piece != RIDGE else []
+        if piece == RIDGE or prior.directions[piece].any():
+            seen.append(sites.points[rows] @ prior.directions[piece, :, None])
+        widths.append((scaled := np.hstack(seen)).shape[1])
+        centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs + 1) - widths[-1])]))
         all_weights.append(np.pad(own[rows], padding))
         at_zero = math.fsum(all_weights[-1]) * (n_inputs if piece == ADDITIVE else 1)
         planes.append([*linear * (loads @ sites.points), constant * math.fsum(loads) + at_zero])
@@ -56,6 +60,8 @@ def lay_out(
         frozen(np.concatenate(all_weights)),
         frozen(np.cumsum([0, *map(len, all_weights)]), np.int64),
         frozen(prior.rates),
+        frozen(prior.directions),
+        frozen(np.array(widths), np.int64),
         frozen(np.array(planes)),
         frozen(prior.strengths),
         frozen(prior.joints, np.int64),
@@ -82,26 +88,33 @@ def _square(start: float, at: _Four, centre: _Four) -> float:
 
 @helper
 def _scale(
-    piece: int, rates: Array, points: Array, bent: Array, start: int, count: int, at: Array
+    layout: Layout, piece: int, points: Array, bent: Array, start: int, count: int, at: Array
 ) -> None:
-    """Set the columns of `at` to a block of the points, as the piece's kernel takes them."""
-    for axis in range(rates.shape[1]):
-        rate, plain, curved = rates[piece, axis], points[axis, start:], bent[axis, start:]
+    """Set the columns of `at` to a block of the points, as the piece sees them."""
+    n_rates = 0 if piece == RIDGE else len(points)
+    for axis in range(len(at)):
+        rate = layout.rates[piece, axis] if axis < n_rates else 0.0
+        curved = bent[min(axis, len(bent) - 1), start:]
         for lane in range(count):
-            at[axis, lane] = 0.0 if piece == RIDGE else rate * curved[lane]
-        for lane in range(count if piece == RIDGE else 0):
-            at[0, lane] += rate * plain[lane]
+            at[axis, lane] = rate * curved[lane]
+    for axis in range(len(points) if layout.widths[piece] > n_rates else 0):
+        share, plain = layout.directions[piece, axis], points[axis, start:]
+        for lane in range(count):
+            at[n_rates, lane] += share * plain[lane]
 
 
 @helper
 def _add_curved(
-    piece: int, centres: Array, weights: Array, at: Array, count: int, rest: Array, sums: Array
-) -> None:
+    piece: int, width: int, centres: Array, weights: Array,
+    at: Array, count: int, rest: Array, sums: Array,
+) -> None:  # fmt: skip
     """Add a piece's kernels at a block of points. Two centres share each load and store."""
     a, b, c, d = at[0], at[1], at[2], at[3]
+    for lane in range(count):
+        rest[0, lane] = rest[1, lane] = 0.0
     for first in range(0, len(weights), 2):
         one, other = weights[first], weights[first + 1]
-        for axis in range(0 if piece == ADDITIVE else _FUSED, len(at)):
+        for axis in range(0 if piece == ADDITIVE else _FUSED, width):
             x, y, keep = centres[first, axis], centres[first + 1, axis], axis > _FUSED
             if piece == ADDITIVE:
                 for lane in range(count):
@@ -138,7 +151,7 @@ def _level(plane: Array, points: Array, column: int) -> float:
 @kernel
 def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: Array) -> None:
     """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
-    centres, weights, ends, rates, planes, _, joints, fenced, fences, pushes = layout
+    centres, weights, ends, rates, _, widths, planes, _, joints, fenced, fences, pushes = layout
     n_pieces, n_inputs = rates.shape
     at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
     pieces, stack = np.empty((n_pieces, _BLOCK)), np.empty(n_pieces, np.int64)
@@ -149,8 +162,8 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
             for lane in range(count):
                 sums[lane] = 0.0
             if ends[piece] < ends[piece + 1]:
-                _scale(piece, rates, points, bent, start, count, at)
-                _add_curved(piece, centres[own], weights[own], at, count, rest, sums)
+                _scale(layout, piece, points, bent, start, count, at)
+                _add_curved(piece, widths[piece], centres[own], weights[own], at, count, rest, sums)
             for lane in range(count):
                 sums[lane] += planes[piece, n_inputs]
             for axis in range(n_inputs):
@@ -182,28 +195,41 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
 @kernel
 def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slopes: Array) -> None:
     """Add the gradient of the shared pieces, and of the labelled branches, to `slopes`."""
-    centres, weights, ends, rates, planes, strength, _, fenced, fences, pushes = layout
+    (
+        centres,
+        weights,
+        ends,
+        rates,
+        directions,
+        widths,
+        planes,
+        strength,
+        _,
+        fenced,
+        fences,
+        pushes,
+    ) = layout
     n_inputs = len(strength)
-    at, sums = np.empty((n_inputs, 1)), np.empty(n_inputs)
+    at, sums = np.empty((n_inputs + 1, 1)), np.empty(n_inputs + 1)
     for row in range(len(slopes)):
         for slot in range(N_SHARED + labels.shape[1]):
             piece = slot if slot < N_SHARED else labels[row, slot - N_SHARED]
-            _scale(piece, rates, points, bent, row, 1, at)
-            for axis in range(n_inputs):
+            _scale(layout, piece, points, bent, row, 1, at)
+            for axis in range(len(sums)):
                 sums[axis] = 0.0
             for centre in range(ends[piece], ends[piece + 1]):
                 square = 0.0
-                for axis in range(n_inputs):
+                for axis in range(widths[piece]):
                     square += (at[axis, 0] - centres[centre, axis]) ** 2
                 pull = (rough(np.sqrt(square)) if piece == ROUGH else smooth(square))[1]
-                for axis in range(n_inputs):
+                for axis in range(widths[piece]):
                     gap = at[axis, 0] - centres[centre, axis]
                     pull = rough(abs(gap))[1] if piece == ADDITIVE else pull
                     sums[axis] += weights[centre] * pull * gap
             for axis in range(n_inputs):
                 stretch = 1 + points[axis, row] * strength[axis]
-                curved = sums[0] if piece == RIDGE else sums[axis] / stretch
-                slopes[row, axis] += curved * rates[piece, axis] + planes[piece, axis]
+                slopes[row, axis] += sums[axis] * rates[piece, axis] / stretch + planes[piece, axis]
+                slopes[row, axis] += sums[widths[piece] - 1] * directions[piece, axis]
             for fence in range(len(fenced)):
                 if fenced[fence] == piece and _level(fences[fence], points, row) > 0:
                     for axis in range(n_inputs):

@@ -1,6 +1,7 @@
 """The covariance functions, compiled.
 
-With r the distance between two points, once they are bent and scaled by a piece's rates:
+A piece sees each input bent and times its rate, and the plain inputs along its direction, if it
+has one. With r the distance between two points:
 
     SMOOTH    (1 + r^2 / 16)^-8         analytic, and close to a Gaussian
     ROUGH     (1 + 3 r) / (1 + r)^3     a scale mixture of Matern 3/2, for what stays unresolved
@@ -14,7 +15,7 @@ import numpy as np
 from .._core.jit import Array, helper, kernel, summing_kernel
 
 # The shared pieces. The first three are of the kinds with those names, and all others smooth.
-# DETAIL has lengths of its own. RIDGE varies along one direction, which it has in place of rates.
+# DETAIL has lengths of its own. RIDGE has a direction and no rates.
 SMOOTH, ROUGH, ADDITIVE, DETAIL, RIDGE, N_SHARED = range(6)
 
 # Keeps a Cholesky factor within reach of doubles: this share of each variance counts as noise.
@@ -41,13 +42,16 @@ def rough(distance: float) -> tuple[float, float]:
 
 @helper
 def _gather(
-    piece: int, rates: Array, points: Array, bent: Array, loads: Array
+    rates: Array, direction: Array, points: Array, bent: Array, loads: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the sites with a load: scaled and plain as (n_inputs, n), their numbers, the loads."""
-    size, n_inputs = 0, len(rates)
+    """Return the sites with a load: as seen and plain, by coordinate; their numbers; the loads."""
+    size, n_inputs, n_rates, n_along = 0, len(rates), 0, 0
     for load in loads:
         size += load != 0
-    scaled, plain = np.zeros((1 if piece == RIDGE else n_inputs, size)), np.empty((n_inputs, size))
+    for axis in range(n_inputs):
+        n_rates = n_inputs if rates[axis] else n_rates
+        n_along = 1 if direction[axis] else n_along
+    scaled, plain = np.zeros((n_rates + n_along, size)), np.empty((n_inputs, size))
     rows, own, count = np.empty(size, np.uint64), np.empty(size), 0
     for row in range(len(loads)):
         if loads[row] == 0:
@@ -55,10 +59,10 @@ def _gather(
         rows[count], own[count] = row, loads[row]
         for axis in range(n_inputs):
             plain[axis, count] = points[row, axis]
-            if piece == RIDGE:
-                scaled[0, count] += rates[axis] * points[row, axis]
-            else:
+            if n_rates:
                 scaled[axis, count] = rates[axis] * bent[row, axis]
+            if n_along:
+                scaled[n_rates, count] += direction[axis] * points[row, axis]
         count += 1
     return scaled, plain, rows, own
 
@@ -88,7 +92,7 @@ def _fill_row(
 
 @kernel
 def add_covariances(
-    variances: Array, rates: Array, triangle: bool,
+    variances: Array, rates: Array, directions: Array, triangle: bool,
     points: Array, bent: Array, loads: Array,
     other_points: Array, other_bent: Array, other_loads: Array, out: Array,
 ) -> None:  # fmt: skip
@@ -98,9 +102,11 @@ def add_covariances(
         curved, linear, constant = variances[piece, 0], variances[piece, 1], variances[piece, 2]
         if curved + linear + constant == 0:
             continue
-        scaled, plain, rows, own = _gather(piece, rates[piece], points, bent, loads[piece])
+        scaled, plain, rows, own = _gather(
+            rates[piece], directions[piece], points, bent, loads[piece]
+        )
         other_scaled, other_plain, columns, other_own = _gather(
-            piece, rates[piece], other_points, other_bent, other_loads[piece]
+            rates[piece], directions[piece], other_points, other_bent, other_loads[piece]
         )
         for number in range(len(rows) if len(columns) else 0):
             count = number + 1 if triangle else len(columns)
@@ -123,21 +129,22 @@ def add_covariances(
 
 @summing_kernel
 def differentiate(
-    variances: Array, rates: Array, points: Array, bent: Array, drift: Array, loads: Array,
+    variances: Array, rates: Array, directions: Array,
+    points: Array, bent: Array, drift: Array, loads: Array,
     precision: Array, weights: Array, traces: Array, products: Array,
 ) -> None:  # fmt: skip
     """For each derivative D of a piece's curved part, set trace(precision D) and D weights.
 
-    They are by the log variance, each log rate, and each bend, which moves the points by `drift`.
-    For the ridge the last are by its direction. Only the lower half of `precision` is read.
+    They are by the log variance, each log rate, each bend, which moves the points by `drift`, and
+    each entry of the direction. Only the lower half of `precision` is read.
     """
     for piece in range(len(variances)):
         curved = variances[piece, 0]
         if curved == 0:
             continue
-        scaled, plain, rows, _ = _gather(piece, rates[piece], points, bent, loads[piece])
-        moves = _gather(piece, rates[piece], points, drift, loads[piece])[0]
-        moves = plain if piece == RIDGE else moves
+        rate, direction = rates[piece], directions[piece]
+        scaled, plain, rows, _ = _gather(rate, direction, points, bent, loads[piece])
+        moves = _gather(rate, direction, points, drift, loads[piece])[0]
         sums, own = traces[piece], np.empty(len(rows))
         vectors = np.zeros((len(sums), len(rows)))
         at_zero = (1 + JITTER) * (len(plain) if piece == ADDITIVE else 1)
@@ -145,7 +152,7 @@ def differentiate(
             own[number] = weights[rows[number]]
             sums[0] += at_zero * precision[rows[number], rows[number]]
             vectors[0, number] = at_zero * own[number]
-        _sum_pairs(piece, scaled, moves, rows, precision, own, sums, vectors)
+        _sum_pairs(piece, scaled, plain, moves, rows, precision, own, sums, vectors)
         for entry in range(len(sums)):
             sums[entry] *= curved
             for number in range(len(rows)):
@@ -154,11 +161,12 @@ def differentiate(
 
 @summing_kernel
 def _sum_pairs(
-    piece: int, scaled: Array, drift: Array, rows: Array, precision: Array, weights: Array,
-    traces: Array, products: Array,
+    piece: int, scaled: Array, plain: Array, drift: Array, rows: Array,
+    precision: Array, weights: Array, traces: Array, products: Array,
 ) -> None:  # fmt: skip
-    """Sum one piece's terms below the diagonal: by its log amplitude, log rates and drifts."""
-    n_inputs, size = drift.shape
+    """Sum one piece's terms below the diagonal."""
+    n_inputs, size = plain.shape
+    n_rates = 0 if piece == RIDGE else n_inputs
     values, slopes, inverse = np.empty(size), np.empty(size), np.empty(size)
     for count in range(1, size):
         source, own = precision[rows[count]], weights[count]
@@ -174,8 +182,22 @@ def _sum_pairs(
         elif piece != ADDITIVE:
             for lane in range(count):
                 values[lane], slopes[lane] = smooth(values[lane])
-        for axis in range(n_inputs):
-            column, moves = scaled[0 if piece == RIDGE else axis], drift[axis]
+        for axis in range(n_inputs if len(scaled) > n_rates else 0):
+            along, column, by_entry = (
+                scaled[n_rates],
+                plain[axis],
+                products[1 + 2 * n_inputs + axis],
+            )
+            z, x, trace, total = along[count], column[count], 0.0, 0.0
+            for lane in range(count):
+                turn = slopes[lane] * (z - along[lane]) * (x - column[lane])
+                trace += turn * inverse[lane]
+                total += turn * weights[lane]
+                by_entry[lane] += turn * own
+            by_entry[count] += total
+            traces[1 + 2 * n_inputs + axis] += 2 * trace
+        for axis in range(n_rates):
+            column, moves = scaled[axis], drift[axis]
             x, v = column[count], moves[count]
             for lane in range(count if piece == ADDITIVE else 0):
                 value, slopes[lane] = rough(abs(x - column[lane]))

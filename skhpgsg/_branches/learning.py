@@ -14,7 +14,7 @@ _MAX_KINKS = 12
 _MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
 # Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
-_ALLOWANCE, _LAST_ALLOWANCE = 190, 700
+_ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
 
 
 def learn(

@@ -65,7 +65,7 @@ def find_limits(posterior: Posterior, gaps: Gaps) -> Limits:
     count, surprise = _cut_off(
         gaps.means[watched], gaps.variances[watched], covariances, chosen, targets, noises
     )
-    posterior.rows.effort.spent += 0.15 * count * (1 + len(leads) / 1000)
+    posterior.rows.effort.charge(len(watched), len(posterior.rows) / 400, 1.0)
     chosen = watched[chosen[:count]]
     return Limits(
         gaps.rows[chosen],

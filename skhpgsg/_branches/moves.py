@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.jit import Array
+from .annealing import find_blends
 from .hinges import find_hinges
 from .joints import Tree, leaves, substitute
 from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
 from .posterior import Posterior, labels_from
-from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior, Sites
+from .prior import CURVED, LINEAR, OFF, USUAL_LOG_RATES, Prior, Sites, directions, log_rates
 from .ramps import Ramp, find_ramps, peel
 from .tuning import humbled, revive, tune
 
@@ -34,6 +35,19 @@ def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterato
     for ramp in ramps:
         options = [relabel(humbled(each), 1) for each in _placements(posterior, ramp)]
         yield min(options, key=lambda each: each.surprise)
+
+
+def from_blends(
+    posterior: Posterior, max_kinks: int, rng: np.random.Generator
+) -> Iterator[Posterior]:
+    """Start afresh from several branches at once, the likeliest shape first."""
+    rows, plain = posterior.rows, Prior.initial(posterior.rows.points.shape[1])
+    for blend in find_blends(rows, (2 * posterior.prior.relevance).clip(0.15, 1), max_kinks, rng):
+        logs = plain.logs[[*range(N_SHARED), *[SMOOTH] * (len(blend.heights) - N_SHARED)]]
+        logs[:N_SHARED, [CURVED, LINEAR]], logs[N_SHARED:, [CURVED, LINEAR]] = OFF, (2, 0)
+        log_rates(logs)[N_SHARED:] -= 0.7
+        prior = Prior(blend.trees, logs, plain.bends, -6.0)
+        yield Posterior(rows, prior, labels_from(prior, blend.heights))
 
 
 def with_hinges(posterior: Posterior, most: int) -> Posterior | None:
@@ -82,28 +96,55 @@ def flattened(posterior: Posterior) -> Iterator[Posterior]:
 
 def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:
     """Try the direction in which the slope of f changes most, and its steepest one."""
-    (points, loads), prior = posterior.sites, posterior.prior
-    points, loads = points[:150], loads[:, :150].copy()
-    loads[N_SHARED:] = 0
-
-    def values(step: Array) -> Array:
-        moved = Sites((points + step).clip(-1, 1), loads)
-        return np.asarray(prior.covariance(moved, posterior.sites) @ posterior.weights)
-
-    steps = 0.02 * np.eye(points.shape[1])
-    slopes = np.array([values(step) - values(-step) for step in steps]).T
+    slopes = _slopes(posterior, slice(N_SHARED))
     for spread, rate in ((slopes - slopes.mean(axis=0), 2.0), (slopes, 1.0)):
-        logs = prior.logs.copy()
-        logs[RIDGE, RATES:] = rate * np.linalg.eigh(spread.T @ spread)[1][:, -1]
-        logs[RIDGE, CURVED] = 0
-        logs[SMOOTH, RATES:] -= 0.4
+        logs = posterior.prior.logs.copy()
+        directions(logs)[RIDGE], logs[RIDGE, CURVED] = rate * _main_direction(spread), 0
+        log_rates(logs)[SMOOTH] -= 0.4
         yield posterior.with_prior(logs=logs)
+
+
+def turned(posterior: Posterior) -> Posterior | None:
+    """Give each curved branch the direction in which its slope changes most, if it has none."""
+    prior, n_rows = posterior.prior, posterior.sites.loads.sum(axis=1)
+    logs, n_inputs = prior.logs.copy(), len(prior.bends)
+    is_open = (logs[:, CURVED] > OFF) & ~prior.directions.any(axis=1) & (n_rows > 2 * n_inputs + 2)
+    is_open[SMOOTH + 1 : N_SHARED] = False
+    if n_inputs == 1 or not (prior.trees and is_open.any()):
+        return None
+    for piece in np.flatnonzero(is_open).tolist():
+        slopes = _slopes(posterior, slice(piece, piece + 1))
+        direction = _main_direction(slopes - slopes.mean(axis=0))
+        directions(logs)[piece] = direction * max(
+            1.5 * np.linalg.norm(direction * prior.rates[piece]), 0.5
+        )
+        log_rates(logs)[piece] -= 0.7
+    return posterior.with_prior(logs=logs)
+
+
+def _slopes(posterior: Posterior, pieces: slice) -> Array:
+    """Return the gradients of a sum of pieces, at some of its rows."""
+    points = posterior.rows.points[posterior.sites.loads[pieces.stop - 1] > 0][:150]
+    steps = 0.02 * np.eye(points.shape[1])[:, None]
+    moved = (points + np.array([steps, -steps])).clip(-1, 1)
+    loads = np.zeros((posterior.prior.n_pieces, moved[..., 0].size))
+    loads[pieces] = 1
+    sites = Sites(moved.reshape(-1, len(steps)), loads)
+    values = posterior.prior.covariance(sites, posterior.sites) @ posterior.weights
+    up, down = values.reshape(moved.shape[:3])
+    return np.asarray(((up - down) / (moved[0] - moved[1]).sum(axis=2)).T)
+
+
+def _main_direction(vectors: Array) -> Array:
+    return np.asarray(np.linalg.eigh(vectors.T @ vectors)[1][:, -1])
 
 
 def stiffer(posterior: Posterior, degree: int) -> Posterior:
     """Return a model that cannot bend around a kink, and takes it for noise."""
     logs = posterior.prior.logs.copy()
-    logs[:, RATES:] = np.minimum(logs[:, RATES:], USUAL_LOG_RATES[SMOOTH]) - 0.3 * degree
+    log_rates(logs)[:] = np.minimum(log_rates(logs), USUAL_LOG_RATES[SMOOTH]) - 0.3 * degree
+    lengths = np.linalg.norm(directions(logs), axis=1, keepdims=True)
+    directions(logs)[:] *= np.exp(-0.3 * degree) / np.maximum(lengths, 1)
     logs[_PATCHES, CURVED] = OFF
     logs[SMOOTH, CURVED] = max(logs[SMOOTH, CURVED], 0)
     noise = np.log(np.mean(posterior.misses**2) + 1e-12) + 2 * degree - 4
@@ -146,10 +187,11 @@ def _with_new_branches(prior: Prior, count: int) -> Array:
     """Return the prior's logs with more branches, and less room for what stood in for them."""
     logs = np.vstack([prior.logs, prior.logs[[SMOOTH] * count]])
     smooth = prior.logs[[SMOOTH, *range(N_SHARED, prior.n_pieces)]]
-    rates = smooth[smooth[:, CURVED] > OFF, RATES:]
+    curved = smooth[smooth[:, CURVED] > OFF]
+    rates = np.log(np.hypot(np.exp(log_rates(curved)), directions(curved)))
     usual = USUAL_LOG_RATES[SMOOTH]
-    logs[-count:, RATES:] = np.clip(rates.max(axis=0, initial=-np.inf), usual - 1, usual)
-    logs[-count:, [CURVED, LINEAR]] = -1
+    log_rates(logs)[-count:] = np.clip(rates.max(axis=0, initial=-np.inf), usual - 1, usual)
+    logs[-count:, [CURVED, LINEAR]], directions(logs)[-count:] = -1, 0
     logs[_PATCHES, CURVED] -= 2
     return logs
 

@@ -9,13 +9,13 @@ a *load* of 1 on each that takes part. The gap between two branches has the load
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.jit import Array
 from . import kernels
-from .joints import Tree, flatten, leaves, renumber
+from .joints import Tree, flatten, leaves, renumber, unflatten
 from .kernels import ADDITIVE, N_SHARED, RIDGE
 
 CURVED, LINEAR, RATES = range(3)  # columns of Prior.logs
@@ -37,19 +37,45 @@ class Sites(NamedTuple):
         return Sites(self.points.take(numbers, 0), self.loads.take(numbers, 1))
 
 
+def log_rates(logs: Array) -> Array:
+    """Return a view of those columns."""
+    return logs[..., RATES : RATES + (logs.shape[-1] - RATES) // 2]
+
+
+def directions(logs: Array) -> Array:
+    """Return a view of those columns."""
+    return logs[..., RATES + (logs.shape[-1] - RATES) // 2 :]
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     trees: tuple[Tree, ...]
-    logs: Array  # per piece: the variances of its curved and linear parts, and a rate per input
+    # Per piece: the logs of the variances of its curved and linear parts, and of a rate per input.
+    # Then its direction, which is 0 if it has none.
+    logs: Array
     bends: Array  # per input; see `bent`
     log_noise: float  # of the variance at a row of weight 1
 
     @classmethod
     def initial(cls, n_inputs: int) -> "Prior":
-        logs = np.zeros((N_SHARED, RATES + n_inputs))
+        logs = np.zeros((N_SHARED, RATES + 2 * n_inputs))
         logs[:, CURVED], logs[:, LINEAR] = [0, -2, -4, OFF, OFF], [-2, OFF, OFF, OFF, OFF]
-        logs[:RIDGE, RATES:] = USUAL_LOG_RATES[[0, 1, 2, 0], None]
+        log_rates(logs)[:] = np.append(USUAL_LOG_RATES[[0, 1, 2, 0]], OFF)[:, None]
         return cls((), logs, np.zeros(n_inputs), -7.0)
+
+    def stored(self) -> dict[str, Any]:
+        """The stored logs have the ridge's direction in place of its rates."""
+        logs, others = self.logs[:, : RATES + len(self.bends)].copy(), self.directions.copy()
+        logs[RIDGE, RATES:], others[RIDGE] = self.directions[RIDGE], 0
+        plain = {"bends": self.bends, "log_noise": self.log_noise}
+        return plain | {"trees": self.joints, "logs": logs, "directions": others}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Prior":
+        logs = stored["logs"]
+        logs = np.hstack([logs, stored.get("directions", np.zeros(logs[:, RATES:].shape))])
+        directions(logs)[RIDGE], log_rates(logs)[RIDGE] = stored["logs"][RIDGE, RATES:], OFF
+        return cls(unflatten(stored["trees"]), logs, stored["bends"], stored["log_noise"])
 
     @property
     def n_pieces(self) -> int:
@@ -68,9 +94,11 @@ class Prior:
 
     @cached_property
     def rates(self) -> Array:
-        rates = np.exp(self.logs[:, RATES:])
-        rates[RIDGE] = self.logs[RIDGE, RATES:]
-        return rates
+        return np.asarray(np.exp(log_rates(self.logs)))
+
+    @cached_property
+    def directions(self) -> Array:
+        return directions(self.logs).copy()
 
     @cached_property
     def strengths(self) -> Array:
@@ -91,7 +119,12 @@ class Prior:
     @cached_property
     def relevance(self) -> Array:
         """How much each input matters to the curved parts, with 1 for the most."""
-        sizes = np.sqrt(self.variances[:, CURVED] @ np.minimum(self.rates**4, 1)) ** 0.5
+        sizes = (
+            np.sqrt(
+                self.variances[:, CURVED] @ np.minimum((self.rates**2 + self.directions**2) ** 2, 1)
+            )
+            ** 0.5
+        )
         return sizes / sizes.max() if sizes.any() else np.ones(len(sizes))
 
     def loads(self, labels: Array) -> Array:
@@ -120,7 +153,8 @@ class Prior:
             rows = loads[branch].nonzero()[0]
             out = np.zeros((len(rows), len(points)))
             kernels.add_covariances(
-                self.variances[branch, None], self.rates[branch, None], False,
+                self.variances[branch, None], self.rates[branch, None],
+                self.directions[branch, None], False,
                 own[rows], bent[rows], loads[branch, rows][None], *other, out,
             )  # fmt: skip
             yield rows, out
@@ -171,5 +205,7 @@ class Prior:
 
     def _summed(self, variances: Array, one: _Side, other: _Side) -> Array:
         out = np.zeros((len(one[0]), len(other[0])))
-        kernels.add_covariances(variances, self.rates, one is other, *one, *other, out)
+        kernels.add_covariances(
+            variances, self.rates, self.directions, one is other, *one, *other, out
+        )
         return out

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on 
 _CLEAR_GAIN, _CLEAR_FALL = 0.15, 0.55  # nats per row, or a factor on the error, over no kinks
 _BROAD = 10  # rows of a branch
 _WORTH_RESCALING = 4.0  # times the best error
-_PATIENCE = 4  # new starts in a row that may bring nothing
+_PATIENCE = 6  # new starts in a row that may bring nothing
 
 
 class Search:
@@ -39,14 +40,19 @@ class Search:
         if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
-        best = self._grown(self._with_hinges(self._with_ridge(self._rescaled(best))))
+        best = self._with_hinges(self._with_ridge(self._rescaled(best)))
+        best = self._grown(self._blended(best))
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
         has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
         if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
             plain = self._smooth(1)
             plain, n_stale = self._rescaled(plain) if best.prior.trees else plain, 0
-            while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
-                fresh = self._grown(plain)
+            for by_blends in cycle([False, True]):
+                if not self._goes_on(best) or n_stale >= (
+                    _PATIENCE if best.error > _DOUBTFUL else 1
+                ):
+                    break
+                fresh = self._blended(best) if by_blends else self._grown(plain)
                 n_stale = 0 if fresh.cost < best.cost - 1 and fresh.beats(best) else n_stale + 1
                 best = fresh if fresh.beats(best) else best
         return best
@@ -96,6 +102,20 @@ class Search:
             return best
         trial = min(_tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.rough_cost)
         return _better(best, trial, NEAR_MISS)
+
+    def _blended(self, best: Candidate) -> Candidate:
+        is_open = best.error > _DOUBTFUL and len(best.rows) <= _FEW_ROWS
+        if not (is_open and self._max_kinks > 1 and self._goes_on(best)):
+            return best
+        starts = islice(moves.from_blends(best.posterior, self._max_kinks, self._rng), 4)
+        trials = sorted(_tried(starts, 4), key=lambda each: each.cost)[:2]
+        trial = min((polished(each.posterior, 2) for each in trials), key=lambda each: each.cost)
+        if trial.rough_cost > best.cost + 3 * NEAR_MISS:
+            return best
+        trial = self._simplified(polished(trial.posterior, 2))
+        if trial.cost < best.cost + 2 * NEAR_MISS:
+            trial = self._grown(trial)
+        return trial if trial.beats(best) else best
 
     def _with_hinges(self, best: Candidate) -> Candidate:
         is_patched = (best.prior.logs[[ROUGH, ADDITIVE], CURVED] > OFF).any()

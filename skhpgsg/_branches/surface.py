@@ -11,7 +11,7 @@ from .._core.jit import Array
 from . import evaluation
 from .doubt import Outlook, Residuals, look_at
 from .fences import Fences
-from .joints import leaves, unflatten
+from .joints import leaves
 from .posterior import Conditioned
 from .prior import EXACT, Prior, Sites
 from .scales import Scale
@@ -135,9 +135,8 @@ class Surface:
         return max(self.caution, _LEAST_MARGIN) * np.concatenate(chunks)
 
     def stored(self) -> dict[str, Any]:
-        prior = {each.name: getattr(self.prior, each.name) for each in fields(Prior)}
         return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "prior": prior | {"trees": self.prior.joints},
+            "prior": self.prior.stored(),
             "scale": np.array(self.scale),
             "sites": self.sites._asdict(),
             "residuals": self.residuals._asdict(),
@@ -149,11 +148,8 @@ class Surface:
         def copied(entries: dict[str, Any]) -> dict[str, Any]:  # out of a memory map
             return {k: np.array(v) if isinstance(v, np.ndarray) else v for k, v in entries.items()}
 
-        prior: dict[str, Any] = copied(stored["prior"]) | {
-            "trees": unflatten(stored["prior"]["trees"])
-        }
         parts: dict[str, Any] = {
-            "prior": Prior(**prior),
+            "prior": Prior.from_stored(copied(stored["prior"])),
             "scale": Scale(*stored["scale"].tolist()),
             "sites": Sites(**copied(stored["sites"])),
             "residuals": Residuals(**copied(stored["residuals"])),

@@ -1,4 +1,4 @@
-"""Stand a few centres in for all rows of a shared piece, so that predictions are quick.
+"""Stand a few centres in for all rows of a piece, so that predictions are quick.
 
 A ridge, or a piece that only adds a faint correction, is nearly of low rank.
 """
@@ -9,8 +9,7 @@ from scipy.stats import qmc
 
 from .._core.jit import Array
 from .._core.norms import rms
-from .kernels import N_SHARED
-from .prior import Prior, Sites
+from .prior import CURVED, Prior, Sites
 
 _CHECKS = 512
 _GROWTH = 1.3  # of the number of centres, from one try to the next
@@ -20,7 +19,7 @@ def thinned_weights(prior: Prior, sites: Sites, weights: Array, tolerance: float
     """Return (n_pieces, n_sites) weights of the curved parts, each within an RMS tolerance."""
     by_piece = sites.loads * weights
     checks = 2.1 * qmc.Sobol(len(prior.bends), rng=0).random(_CHECKS) - 1.05
-    for piece in np.flatnonzero(prior.variances[:N_SHARED, 0]).tolist():
+    for piece in np.flatnonzero(prior.variances[:, CURVED]).tolist():
         rows = np.flatnonzero(by_piece[piece])
         points, own = sites.points[rows], by_piece[piece, rows]
         table = prior.curved_covariance(piece, np.vstack([points, checks.clip(-1, 1)]), points)

@@ -16,12 +16,13 @@ from .._core.jit import Array
 from . import kernels
 from .kernels import ADDITIVE, JITTER, N_SHARED, RIDGE, SMOOTH
 from .posterior import Posterior
-from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior
+from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior, directions, log_rates
 
 # Deviations of a log rate: its own, its input's in all pieces, and its piece's on all inputs.
 _OWN, _BY_INPUT, _BY_PIECE = 1.0, 1.2, 0.7
 _OF_LOG_VARIANCE, _OF_BEND, _OF_DIRECTION = 4.0, 0.4, 2.0  # a variance may be as small as it likes
 _MAX_VARIANCE_STEP, _MAX_RATE_STEP, _MAX_BEND_STEP = 3.0, 0.9, 0.5
+_BESIDE_A_DIRECTION = 1.0  # by which the usual log rates are lower, as it takes up the most
 _MAX_BEND = 4.0
 _IDLE = 0.4  # a part that takes fewer degrees of freedom is switched off
 _CONTRADICTED = 5.0  # times the misfit that is expected
@@ -155,38 +156,38 @@ def _offsets(prior: Prior) -> Array:
 
 
 def _layout(prior: Prior) -> _Layout:
-    is_on = (prior.logs[:, :RATES] > OFF).tobytes()
+    is_on = np.column_stack([prior.logs[:, :RATES] > OFF, prior.directions.any(axis=1)]).tobytes()
     return _layout_of(is_on, prior.log_noise > OFF, len(prior.bends))
 
 
 @functools.lru_cache(maxsize=256)
 def _layout_of(is_on: bytes, has_noise: bool, n_inputs: int) -> _Layout:
-    on = np.frombuffer(is_on, bool).reshape(-1, RATES)
-    shape = len(on), RATES + n_inputs
+    on, turns = np.hsplit(np.frombuffer(is_on, bool).reshape(-1, RATES + 1), [RATES])
+    shape = len(on), RATES + 2 * n_inputs
 
-    def flat(of_variances: ArrayLike, of_rates: ArrayLike, of_bends: float, last: float) -> Array:
-        table = np.empty(shape)
-        table[:, :RATES], table[:, RATES:] = of_variances, of_rates
-        return np.concatenate([table.ravel(), np.full(n_inputs, of_bends), [last]])
+    def flat(
+        variances: ArrayLike, rates: ArrayLike, along: ArrayLike, bends: float, noise: float
+    ) -> Array:
+        logs = np.empty(shape)
+        logs[:, :RATES], log_rates(logs)[:], directions(logs)[:] = variances, rates, along
+        return np.concatenate([logs.ravel(), np.full(n_inputs, bends), [noise]])
 
-    pieces = np.arange(len(on))[:, None]
-    has_rates, kinds = pieces != RIDGE, np.where(pieces <= ADDITIVE, pieces, SMOOTH)
-    free = np.flatnonzero(flat(on, on[:, [CURVED]], True, has_noise))
+    pieces, curved = np.arange(len(on))[:, None], on[:, [CURVED]]
+    free = np.flatnonzero(flat(on, curved & (pieces != RIDGE), curved & turns, True, has_noise))
     may_be_on = np.ones(on.shape)
     may_be_on[1:N_SHARED, LINEAR] = 0
-    is_variance = flat(may_be_on, False, False, True) > 0
-    deviations = flat(
-        _OF_LOG_VARIANCE, np.where(has_rates, _OWN, _OF_DIRECTION), _OF_BEND, _OF_LOG_VARIANCE
-    )[free]
-    piece, axis = np.divmod(free, shape[1])
-    is_rate = flat(False, has_rates, False, False)[free]
+    is_variance = flat(may_be_on, False, False, False, True) > 0
+    deviations = flat(_OF_LOG_VARIANCE, _OWN, _OF_DIRECTION, _OF_BEND, _OF_LOG_VARIANCE)[free]
+    (piece, axis), is_rate = np.divmod(free, shape[1]), flat(0, 1, 0, 0, 0)[free]
     shared = _BY_INPUT**2 * (axis[:, None] == axis) + _BY_PIECE**2 * (piece[:, None] == piece)
     stiffness = np.linalg.inv(np.diag(deviations**2) + np.outer(is_rate, is_rate) * shared)
+    steps = _MAX_VARIANCE_STEP, _MAX_RATE_STEP, _MAX_RATE_STEP, _MAX_BEND_STEP, _MAX_VARIANCE_STEP
+    usual = USUAL_LOG_RATES[np.where(pieces <= ADDITIVE, pieces, SMOOTH)]
     return _Layout(
         free,
         is_variance,
-        flat(_MAX_VARIANCE_STEP, _MAX_RATE_STEP, _MAX_BEND_STEP, _MAX_VARIANCE_STEP)[free],
-        flat(0, USUAL_LOG_RATES[kinds] * has_rates, 0, 0)[free],
+        flat(*steps)[free],
+        flat(0, usual - _BESIDE_A_DIRECTION * turns, 0, 0, 0)[free],
         np.where(is_variance[free], 0, -np.inf),
         stiffness,
         float(np.linalg.slogdet(stiffness)[1]),
@@ -200,16 +201,17 @@ def _slopes(posterior: Posterior, prior: Prior | None = None) -> Slopes:
     n_rows, n_inputs = points.shape
     posterior.rows.effort.charge(n_rows, 0.7, 1.3 + 0.4 * len(prior.trees))
     precision = lapack.dlauum(whitener.T)[0].T
-    sums = np.zeros((prior.n_pieces, 1 + 2 * n_inputs))
+    sums = np.zeros((prior.n_pieces, 1 + 3 * n_inputs))
     vectors, points = np.zeros((*sums.shape, n_rows)), np.ascontiguousarray(points)
     kernels.differentiate(
-        prior.variances, prior.rates, points, prior.bent(points), prior.drift(points), loads,
+        prior.variances, prior.rates, prior.directions,
+        points, prior.bent(points), prior.drift(points), loads,
         precision, weights, sums, vectors,
     )  # fmt: skip
     traces, products = _as_flat(sums), _as_flat(vectors)
 
     pieces = prior.variances[:, LINEAR].nonzero()[0]
-    entries, linear = pieces * (RATES + n_inputs) + LINEAR, prior.variances[pieces, LINEAR]
+    entries, linear = pieces * prior.logs.shape[1] + LINEAR, prior.variances[pieces, LINEAR]
     plain = loads[pieces, None] * points.T  # by piece, input and row
     jitter = JITTER * loads[pieces] * np.vecdot(points, points)
     explained = (plain.reshape(-1, n_rows) @ whitener.T).reshape(len(pieces), n_inputs * n_rows)
@@ -225,11 +227,10 @@ def _slopes(posterior: Posterior, prior: Prior | None = None) -> Slopes:
 
 def _as_flat(by_piece: Array) -> Array:
     """Order the compiled derivatives as the flat parameters, with 0 for the others."""
-    n_pieces, n_inputs, rest = len(by_piece), by_piece.shape[1] // 2, by_piece.shape[2:]
-    flat = np.zeros((n_pieces * (RATES + n_inputs) + n_inputs + 1, *rest))
+    n_pieces, n_inputs, rest = len(by_piece), by_piece.shape[1] // 3, by_piece.shape[2:]
+    flat = np.zeros((n_pieces * (RATES + 2 * n_inputs) + n_inputs + 1, *rest))
     logs = flat[: -n_inputs - 1].reshape(n_pieces, -1, *rest)
-    logs[:, CURVED], logs[:, RATES:] = by_piece[:, 0], by_piece[:, 1 : 1 + n_inputs]
-    logs[RIDGE, RATES:] = by_piece[RIDGE, -n_inputs:]
-    by_piece[RIDGE, -n_inputs:] = 0
-    flat[-n_inputs - 1 : -1] = by_piece[:, -n_inputs:].sum(axis=0)
+    logs[:, CURVED], logs[:, RATES:-n_inputs] = by_piece[:, 0], by_piece[:, 1 : 1 + n_inputs]
+    logs[:, -n_inputs:] = by_piece[:, -n_inputs:]
+    flat[-n_inputs - 1 : -1] = by_piece[:, 1 + n_inputs : -n_inputs].sum(axis=0)
     return flat

@@ -23,8 +23,9 @@ seeds, inputs = st.integers(0, 1000), st.sampled_from([1, 3, 6])
 
 def random_posterior(seed, n_inputs, n_rows=24, power=1):
     rng = np.random.default_rng(seed)
-    logs = rng.normal(-0.5, 0.5, (10, 2 + n_inputs))
-    logs[1:N_SHARED, LINEAR] = OFF
+    logs = rng.normal(-0.5, 0.5, (10, 2 + 2 * n_inputs))
+    logs[1:N_SHARED, LINEAR] = logs[RIDGE, 2:-n_inputs] = OFF
+    logs[[1, 2, 3, 6, 9], -n_inputs:] = 0
     prior = Prior(TREES, logs, rng.normal(0, 0.5, n_inputs), -4.0)
     labels = np.array([5 + np.arange(n_rows) % 3, 8 + np.arange(n_rows) % 2])
     points, values = rng.uniform(-1, 1, (n_rows, n_inputs)), rng.uniform(2, 3, n_rows)
@@ -35,9 +36,10 @@ def naive_covariance(prior, piece, A, B):
     curved, linear = np.exp(prior.logs[piece, :2])
     c = np.tanh(prior.bends)
     gaps = np.log1p(c * A)[:, None] / c - np.log1p(c * B) / c
-    gaps = np.abs(gaps * np.exp(prior.logs[piece, 2:]))
-    if piece == RIDGE:
-        gaps = ((A[:, None] - B) @ prior.logs[piece, 2:])[..., None]
+    log_rates, direction = prior.logs[piece, 2:].reshape(2, -1)
+    gaps = np.abs(gaps * np.exp(log_rates))
+    if direction.any():
+        gaps = np.dstack([gaps, (A[:, None] - B) @ direction])
     r = gaps if piece == 2 else np.linalg.norm(gaps, axis=2, keepdims=True)
     shape = (1 + 3 * r) / (1 + r) ** 3 if piece in (1, 2) else (1 + r**2 / 16) ** -8
     return curved * shape.sum(axis=2) + linear * A @ B.T + (piece == 0 or piece >= N_SHARED)
@@ -96,7 +98,7 @@ def test_thinning_keeps_few_centres_of_a_ridge_and_moves_no_prediction_much():
 def test_the_likelihoods_gradient_matches_differences(n_inputs):
     posterior = random_posterior(0, n_inputs)
     slopes, flat = tuning._slopes(posterior), tuning._flatten(posterior.prior)
-    for entry in np.flatnonzero(np.isfinite(flat)):
+    for entry in np.flatnonzero(np.isfinite(flat) & (flat != 0)):
         step = 1e-5 * (np.arange(len(flat)) == entry)
         up, down = (tuning._with_flat(posterior, flat + h).surprise for h in (step, -step))
         gradient = (slopes.traces[entry] - slopes.fits[entry]) / 2
@@ -113,7 +115,7 @@ def test_labels_by_place_are_those_of_a_fit_without_the_row():
 
 def test_one_limit_gives_the_mean_of_a_truncated_normal():
     points, values = np.array([[-0.5], [0.5]]), np.array([0.0, 1.0])
-    logs = np.vstack([Prior.initial(1).logs, np.zeros((2, 3))])
+    logs = np.vstack([Prior.initial(1).logs, np.zeros((2, 4))])
     prior = Prior(((1, 5, 6),), logs, np.zeros(1), -6.0)
     posterior = Posterior(Rows(points, values, np.ones(2)), prior, np.array([[5, 6]]))
     gaps = Review(posterior).gaps
