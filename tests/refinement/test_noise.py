@@ -51,15 +51,28 @@ def test_a_true_jump_in_a_noisy_function_is_still_resolved():
     assert fit.stop_reason == "noise" and fit.error(f3, uniform(cube(2))) < 0.03
 
 
-def test_a_solver_with_a_loose_tolerance_is_noisy():
-    def solve(X, tolerance=1e-2):
-        def slope(t, y, a, b):
-            return np.sin((1 + 2 * b) * t) - (1 + 4 * a) * y
+SOLVERS = {  # the slope, the start, the end of time, and the tolerance
+    "linear": (lambda t, y, a, b: np.sin((1 + 2 * b) * t) - (1 + 4 * a) * y, [1], 5, 1e-2),
+    "Van der Pol, rough all over": (
+        lambda t, y, a, b: [y[1], (0.5 + 2 * a) * (1 - y[0] ** 2) * y[1] - (1 + b) * y[0]],
+        [2, 0], 8, 1e-3,
+    ),
+    "an epidemic, with a few tiny jumps": (
+        lambda t, y, a, b: [-(1 + a) * y[0] * y[1], ((1 + a) * y[0] - 0.2 - 0.3 * b) * y[1]],
+        [0.99, 0.01], 20, 1e-3,
+    ),
+}  # fmt: skip
 
-        options = {"rtol": tolerance, "atol": tolerance}
-        return np.array([solve_ivp(slope, (0, 5), [1], args=x, **options).y[0, -1] for x in X])
 
-    fit, X = Fit(solve, 2, max_evals=2000), uniform(cube(2), 50)
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_solver_with_a_loose_tolerance_is_noisy(name):
+    slope, start, end, loose = SOLVERS[name]
+
+    def solve(X, tolerance=loose):
+        options = {"rtol": tolerance, "atol": tolerance / 1000}
+        return np.array([solve_ivp(slope, (0, end), start, args=x, **options).y[0, -1] for x in X])
+
+    fit, X = Fit(solve, 2, max_evals=2000, random_state=2), uniform(cube(2), 50)
     solvers = np.sqrt(np.mean((solve(X) - solve(X, 1e-6)) ** 2))
     assert fit.stop_reason == "noise" and fit.error(lambda X: solve(X, 1e-6), X) < 3 * solvers
 
@@ -105,6 +118,12 @@ NOT_NOISY = {
     "small jump": (lambda X: smooth(X) + 0.05 * ((X**2).sum(axis=1) < 1), 3),
     "stairs": (lambda X: np.floor(3 * X.sum(axis=1)), 2),
     "tariffs": (lambda X: smooth(X) + 0.03 * np.floor(3.9 * X).sum(axis=1) * (1 + X[:, 0]), 2),
+    "fading tariffs": (lambda X: smooth(X) + 0.05 * np.floor(3.9 * X).sum(axis=1) * X[:, 0], 2),
+    "unlike jumps": (lambda X: smooth(X) + (X.sum(axis=1)[:, None] > [1.3, 2]) @ [0.05, 0.004], 3),
+    "jump in a ripple": (
+        lambda X: smooth(X) + 0.02 * np.sin(90 * X).prod(axis=1) + 0.05 * (X.sum(axis=1) > 1),
+        2,
+    ),
     "fast wave": (lambda X: np.sin(200 * X.sum(axis=1)), 2),
     "very fast wave": (lambda X: np.sin(3000 * X[:, 0]), 1),
     "ripple": (lambda X: smooth(X) + 0.02 * np.sin(90 * X).prod(axis=1), 2),

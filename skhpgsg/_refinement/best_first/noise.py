@@ -9,16 +9,15 @@ from ..._core.jit import Array
 from ..._core.norms import rms
 from ..._core.probes import Probes
 from ..builder import Builder
-from .roughness import STEPS_PER_DEVIATION, Sample, jumps, white_noise
+from .roughness import Line, Sample, search_line, stepwise_noise, white_noise
 
 _WATCH_GROWTH = 1.3  # of the grid, between two notes of its progress
 _STALLED = 0.7  # an error or a surplus, over that of a grid half the size
 _CLEAR_OF_ROUNDING, _WORTH_A_LOOK = 30.0, 0.02  # the least that matters: in roundings, in w_max
 _WHITE_FROM, _STEPS_FROM = 48, 500  # knots; earlier, a false alarm would cost too large a share
 _SCOUTS, _PLACES = 2, 8  # probes beside which white noise is sought, and then measured
-_SMALL_JUMP = 0.06  # of the spread; a larger one is the model's own
-# Rounding puts jumps all along a line. A solver's may be fewer, but their sizes differ widely.
-_JUMPS_TO_GO_ON, _DENSE_PER_LINE, _DISPARATE = (2, 4, 7), 4, 10.0
+# Jumps that it takes to search another line: fewer once most probes have stopped gaining.
+_JUMPS_TO_GO_ON, _JUMPS_IF_STUCK = (2, 4), (0, 1, 2)
 
 _FLOOR = 6.0  # in deviations; a surplus is a signed sum of several noisy values
 _REVIEW_GROWTH, _FUTILE = 1.2, 0.9  # so much growth of the grid should cut the error to less
@@ -76,6 +75,7 @@ class NoiseWatch:
         thresholds = builder.thresholds
         least = np.maximum(_CLEAR_OF_ROUNDING * thresholds.noise, _WORTH_A_LOOK * thresholds.w_max)
         stalled = now.typical > np.maximum(_STALLED * earlier[-1].typical, least)
+        stuck = stalled & (not builder.settings.spends_budget)
         if not builder.settings.spends_budget:  # jumps can use up any budget while errors do fall
             stalled |= now.surplus > np.maximum(_STALLED * earlier[-1].surplus, least)
         stalled &= ~self._is_explained(now)
@@ -90,7 +90,9 @@ class NoiseWatch:
         if stalled.any() and now.n_knots >= self._steps_at:
             self._steps_at = 2 * self._patience * now.n_knots
             lead = int(np.where(stalled, now.error / thresholds.unit, -1).argmax())
-            yield from self._look_for_steps(now, fresh, lead, importance)
+            needs = _JUMPS_IF_STUCK if stuck[lead] else _JUMPS_TO_GO_ON
+            worst = fresh[np.argsort(-errors[:, lead], kind="stable")]
+            yield from self._look_for_steps(now, worst, lead, importance, needs)
         return bool((self.floors > floors).any())
 
     def floors_to_apply(self) -> Array:
@@ -114,34 +116,27 @@ class NoiseWatch:
             self._accept(found * (found > least), max(_WHITE_CEILING, self._explains / 3))
 
     def _look_for_steps(
-        self, now: _Progress, fresh: Array, lead: int, importance: Array
+        self, now: _Progress, probes: Array, lead: int, importance: Array, needs: tuple[int, ...]
     ) -> Steps[None]:
-        """Search lines through probes, along the two most important inputs in turn."""
-        thresholds, points = self._builder.thresholds, self._probes.points[fresh]
+        """Search lines through the probes, along the two most important inputs in turn."""
+        thresholds, points = self._builder.thresholds, self._probes.points[probes]
         axes = np.argsort(-importance, kind="stable")[:2]
         axes = axes[importance[axes] >= importance.max() / 10]
-        found = np.empty((0, len(self.floors)))
-        for n_lines, needed in enumerate(_JUMPS_TO_GO_ON, 1):
+        lines: list[Line] = []
+        for needed in (*needs, np.inf):
             axis = axes[self._n_lines % len(axes)]
             ends = np.tile(points[self._n_lines % len(points)], (2, 1))
             ends[:, axis] = points[:, axis].min(), points[:, axis].max()
             self._n_lines += 1
-            sizes = yield from jumps(self._sample, ends[0], ends[1], lead)
-            found = np.vstack([found, sizes * (sizes > _CLEAR_OF_ROUNDING * thresholds.noise)])
-            leading = found[found[:, lead] > 0, lead]
-            n_small = np.count_nonzero(leading < _SMALL_JUMP * thresholds.spread[lead])
-            if len(leading) < needed or 2 * n_small < needed:
-                return
-            if n_lines > 1 and n_small >= _DENSE_PER_LINE * n_lines:
+            jumps, scatter = yield from search_line(self._sample, ends[0], ends[1], lead)
+            lines.append(Line(jumps * (jumps > _CLEAR_OF_ROUNDING * thresholds.noise), scatter))
+            deviations = stepwise_noise(lines, thresholds.spread, lead)
+            if (
+                deviations.any()
+                or sum(np.count_nonzero(each.jumps[:, lead]) for each in lines) < needed
+            ):
                 break
-        else:
-            if leading.max() < _DISPARATE * leading.min():
-                return
-        found *= found < _SMALL_JUMP * thresholds.spread
-        counts = np.count_nonzero(found, axis=0)
-        deviations = rms(found) * np.sqrt(len(found) / np.maximum(counts, 1)) / STEPS_PER_DEVIATION
-        matters = deviations * 3 * self._explains > now.typical
-        self._accept(deviations * (matters & (2 * counts >= n_small)), np.inf)
+        self._accept(deviations * (deviations * 3 * self._explains > now.typical), np.inf)
 
     def _accept(self, deviations: Array, ceiling: float) -> None:
         louder = deviations > self.deviations
@@ -150,10 +145,14 @@ class NoiseWatch:
         self._ceilings[louder] = ceiling * self.floors[louder]
 
     def _review(self, now: _Progress, before: _Progress) -> None:
-        """Double the floors where refinement still gains nothing, as noise is seldom even."""
+        """Raise the floors where refinement still gains nothing, as noise is seldom even.
+
+        A solver's noise has rare spikes, which the latest surpluses show better than any line.
+        """
         futile = (now.error > _FUTILE * before.error) & self._is_explained(now)
         limits = np.minimum(self._ceilings, self._builder.thresholds.spread)
-        self.floors = np.where(futile & (self.floors < limits), 2 * self.floors, self.floors)
+        factors = 2 + 2 * (np.isinf(self._ceilings) & (now.surplus > 2 * self.floors))
+        self.floors = np.where(futile & (self.floors < limits), factors * self.floors, self.floors)
 
     def _is_explained(self, now: _Progress) -> Array:
         return now.typical < self._explains * self.floors / _FLOOR
