@@ -27,6 +27,7 @@ NOISY = {
     "white": (smooth, lambda seed: with_noise(smooth, 0.01, seed), 2),
     "loud": (smooth, lambda seed: with_noise(smooth, 0.3, seed), 2),
     "five inputs": (smooth, lambda seed: with_noise(smooth, 0.01, seed), 5),
+    "twenty inputs": (smooth, lambda seed: with_noise(smooth, 0.01, seed), 20),
     "relative": (smooth, lambda seed: with_noise(smooth, lambda X: 0.03 * smooth(X), seed), 3),
     "on a kink": (cases.valve, lambda seed: with_noise(cases.valve, 0.01, seed), 4),
     "rounded": (smooth, lambda seed: lambda X: smooth(X).round(2), 2),
@@ -43,7 +44,8 @@ def test_noise_is_measured_and_ends_the_refinement(name, seed):
     deviation = np.std(f(X) - clean(X))
     assert fit.stop_reason == "noise"
     assert 0.5 < fit.builder.noise / deviation < 2
-    assert fit.error(clean, X) < 5 * deviation
+    assert fit.error(clean, X) < 2.5 * deviation
+    assert 0.4 < fit.estimate / fit.error(f, X) < 2.5
 
 
 def test_a_true_jump_in_a_noisy_function_is_still_resolved():

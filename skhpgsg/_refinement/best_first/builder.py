@@ -14,6 +14,7 @@ from ..._grid.tree import coordinates
 from .. import degrees
 from ..builder import Builder
 from ..table import EMPTY, FAILED, in_order_without_repeats
+from .averaging import averaged_surpluses
 from .candidates import Picks, Ranking
 from .convergence import Convergence, within_margin
 from .corners import Corners
@@ -67,6 +68,15 @@ class BestFirstBuilder(Builder):
         return self.box.to_user(points), probes.values[probes.held_out] - self.predict_unit(points)
 
     def refine(self) -> Steps[StopReason]:
+        reason = yield from self._grow()
+        if self.noise is not None:
+            surpluses = averaged_surpluses(self, self._probes, self.noise)
+            self.table.columns.surpluses[self.table.having(FAILED)] = surpluses
+            self._estimate()
+            self.note_progress(self._error)
+        return reason
+
+    def _grow(self) -> Steps[StopReason]:
         if (reason := (yield from self._start())) is not None:
             return reason
         noise = NoiseWatch(self, self._probes, self._sample)
@@ -169,18 +179,22 @@ class BestFirstBuilder(Builder):
 
     def _take_stock(self, new: Array) -> None:
         """Settle the surpluses, and renew the survey, the residuals and the error estimate."""
-        everything, probes = self.by_level(self.table.having(FAILED)), self._probes
+        everything = self.by_level(self.table.having(FAILED))
         self.absorb(new, everything)
         mark_kinks = self.rule == degrees.HINDSIGHT
         self._survey = take_survey(
             self.table, everything, self.thresholds, self.weights.norms, mark_kinks
         )
+        self._latest = np.append(self._latest, new)[-max(int(self._recent * self.n_knots), 1) :]
+        self._estimate()
+
+    def _estimate(self) -> None:
+        probes = self._probes
         if len(probes.points):
             self._residuals = probes.values - self.predict_unit(probes.points)
             self._residuals[self._known.disbelieved] = 0
         else:
             self._residuals = np.empty((0, len(self.thresholds.unit)))
-        self._latest = np.append(self._latest, new)[-max(int(self._recent * self.n_knots), 1) :]
         held_out, self._error = self._residuals[probes.held_out], None
         if len(held_out):
             self._error = estimate_error(held_out, self.table.columns, self._latest, self.weights)
