@@ -51,9 +51,10 @@ class Probes:
         self._waiting = np.concatenate(fresh), np.array(kinds, bool)
         return self._waiting[0]
 
-    def aim(self, points: Array, moved: Array) -> None:
+    def aim(self, points: Array, moved: Array) -> Array:
         """Add steering probes to the next batch: these points, at random on the `moved` axes."""
         self._aimed = np.where(moved, self.anywhere(len(points)), points)
+        return self._aimed
 
     def anywhere(self, count: int) -> Array:
         """Return random points that follow the inputs' distributions."""

@@ -41,6 +41,7 @@ REGIMES = {
     "all high": (lambda X: np.maximum(one_input(X), 3 * X.sum(axis=1) - 8), 4),
     "mixed": (regime(one_input, [1, -1, 1, -1], 0.8), 4),
     "mixed among five": (regime(one_input, [1, -1, -1, 1, -1], 1), 5),
+    "with flat edges": (regime(one_input, [1, -1, -1, -1, -1, 1], 1.2), 6),
     "along the trend": (
         regime(lambda X: np.log(4 + X @ [1, -1, -0.5, 0.3]), [1, -1, -1, 1], 0.7),
         4,
@@ -53,7 +54,7 @@ REGIMES = {
 @pytest.mark.parametrize("name", REGIMES)
 def test_the_estimate_knows_of_a_regime_in_a_corner(name, settings):
     f, n_inputs = REGIMES[name]
-    for seed in range(6 if name == "all high" else 2):
+    for seed in range(6 if name == "all high" else 4):
         fit = Fit(f, n_inputs, random_state=seed, **settings)
         assert fit.stop_reason == "max_evals"
         assert fit.estimate > fit.error(f, uniform(cube(n_inputs))) / 10

@@ -83,6 +83,7 @@ class BestFirstBuilder(Builder):
         test_idle_at: float = self.n_knots + _KNOTS_BEFORE_IDLE_TEST
         while not self.budget.exhausted:
             self._corners.plan(self._error, self._survey.importance)
+            self._corners.check(self._probes, self._error, self._survey)
             growth = _GROWTH * max(1, self.n_knots / _LARGE_GRID) ** 0.3
             count = max(_MIN_BATCH, int(growth * self.n_knots))
             picks = self._ranking.pick(self._survey, count, self._convergence.least_surplus)
@@ -198,6 +199,7 @@ class BestFirstBuilder(Builder):
         held_out, self._error = self._residuals[probes.held_out], None
         if len(held_out):
             self._error = estimate_error(held_out, self.table.columns, self._latest, self.weights)
+            self._error = np.maximum(self._error, self._corners.error(probes, self._residuals))
             if probes.known[0]:
                 self._error = np.maximum(self._error, self._known.error(self._residuals))
 

@@ -4,15 +4,19 @@ import numpy as np
 
 from ..._core.jit import Array
 from ..._core.ledger import row_keys
+from ..._core.norms import rms
 from ..._core.probes import Probes, trend_corners
 from ..._grid.tree import coordinates, pack
 from ..builder import Builder
 from ..table import FAILED, KEPT, knot_hashes
 from .estimate import basis_norms
 from .steering import IDLE
+from .survey import Survey
 
 _FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners at so many knots, and the most in all
 _VERY_SMALL = 0.1  # an error estimate, in w_max, that is a claim of accuracy like convergence
+_FORGOTTEN = 0.2  # an error estimate, over a corner's gain, that calls for a check
+_CHECKS, _REACH = 4, 1 / 3  # probes beside that corner, and the share of each side that they span
 _TREND_KNOTS = 2000  # the coarsest so many are enough to show the trends
 
 
@@ -33,6 +37,8 @@ class Corners:
         self._points, self._values = np.empty((0, n_inputs)), np.empty((0, 1))
         self._waiting = self._requested = self._points
         self._largest_term = np.zeros(1)  # by output, when last compared with the grid
+        self._checked_gain = self._checked_share = 0.0  # the latter of the box
+        self._checks = self._points
 
     @property
     def hashes(self) -> Array:
@@ -88,6 +94,34 @@ class Corners:
             self._points = np.vstack([self._points, self._waiting[: len(values)][~failed]])
             self._values = np.vstack([self._values.reshape(-1, values.shape[1]), values[~failed]])
             self._largest_term = np.full(1, np.inf)
+
+    def check(self, probes: Probes, error: Array | None, survey: Survey) -> None:
+        """Probe beside a corner that outdid its parents, once the estimate takes it for resolved.
+
+        The surpluses along its edges can all vanish while a kink crosses the space between them.
+        """
+        builder, columns = self._builder, self._builder.table.columns
+        if error is None or builder.n_knots > _TREND_KNOTS:
+            return
+        sizes, gains = columns.sizes[: len(survey.gains)], survey.gains
+        is_corner = (sizes > 2) & (sizes == columns.level_sums[: len(sizes)])
+        gains = gains * (is_corner & (gains > survey.inherited_gains))
+        least = max((error / builder.thresholds.unit).max() / _FORGOTTEN, 2 * self._checked_gain, 1)
+        if gains[knot := gains.argmax()] > least:
+            self._checked_gain = gains[knot]
+            factors, n_inputs = columns.factors[[knot]], builder.box.n_inputs
+            corner, depths = coordinates(factors, n_inputs), _REACH * (1 + probes.anywhere(_CHECKS))
+            self._checks = probes.aim(corner * (1 - depths), corner == 0)
+            # Under even weights a factor of level 1 has the squared norm 1/6.
+            share = basis_norms(factors, builder.weights)[0] ** 2
+            self._checked_share = share * (6 * _REACH) ** sizes[knot]
+
+    def error(self, probes: Probes, residuals: Array) -> Array | float:
+        """Return the part of the RMS error that lies beside the corner last checked."""
+        if len(self._checks) == 0:
+            return 0.0
+        rows = (probes.points[:, None] == self._checks).all(axis=2).any(axis=1)
+        return np.sqrt(self._checked_share) * rms(residuals[rows])
 
     def surprises(self, error: Array) -> Array:
         """Return, as knots, the corners that show more than the estimated error allows for."""
