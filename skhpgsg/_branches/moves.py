@@ -12,7 +12,7 @@ from .joints import Tree, leaves, substitute
 from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
 from .posterior import Posterior, labels_from
-from .prior import CURVED, LINEAR, OFF, USUAL_LOG_RATES, Prior, Sites, directions, log_rates
+from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior, Sites, directions, log_rates
 from .ramps import Ramp, find_ramps, peel
 from .tuning import humbled, revive, tune
 
@@ -75,8 +75,20 @@ def without_a_branch(posterior: Posterior) -> Iterator[Posterior]:
     for branch in sorted(branches):
         prior, numbers = posterior.prior.keeping(branches - {branch})
         kept = np.flatnonzero(numbers >= 0)
+        for lone in branches - {branch} - set(kept.tolist()):
+            prior = _sharing(prior, posterior.prior.logs[lone])
         labels = labels_from(prior, means[kept[np.argsort(numbers[kept])]])
         yield Posterior(posterior.rows, prior, labels)
+
+
+def _sharing(prior: Prior, branch: Array) -> Prior:
+    """Let a branch that has lost its rival live on as a shared piece, in place of a lesser one."""
+    logs = prior.logs.copy()
+    piece = min(SMOOTH, DETAIL, key=lambda each: logs[each, CURVED])
+    if branch[CURVED] > logs[piece, CURVED]:
+        logs[piece, CURVED], logs[piece, RATES:] = branch[CURVED], branch[RATES:]
+    logs[SMOOTH, LINEAR] = max(logs[SMOOTH, LINEAR], branch[LINEAR])
+    return replace(prior, logs=logs)
 
 
 def flattened(posterior: Posterior) -> Iterator[Posterior]:

@@ -18,7 +18,8 @@ from .tuning import revive, tune
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
-_CLEAR_GAIN, _CLEAR_FALL = 0.15, 0.55  # nats per row, or a factor on the error, over no kinks
+# Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.46.
+_CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.42
 _BROAD = 10  # rows of a branch
 _WORTH_RESCALING = 4.0  # times the best error
 _PATIENCE = 6  # new starts in a row that may bring nothing
@@ -59,13 +60,19 @@ class Search:
 
     def without_faint_kinks(self, best: Candidate) -> Candidate:
         """Keep kinks only if they clearly pay. A faint one is a lead to follow, but no finding."""
-        if not (best.prior.trees and self._allowance):
+        if not best.prior.trees:
             return best
         is_broad = np.bincount(best.posterior.labels.ravel())[N_SHARED:].min() >= _BROAD
-        if is_broad and best.error < _DOUBTFUL / 10:  # no stray kink brings a model so far
+        if is_broad and best.is_exact:
             return best
-        self._begun = np.inf  # whatever effort is left
-        plain = self._with_ridge(self._smooth(best.rows.power))
+        self._begun, merged = np.inf, best.posterior  # whatever effort is left
+        while merged.prior.trees:
+            merged = min(moves.without_a_branch(merged), key=lambda each: each.surprise)
+        plain = polished(tune(revive(merged), 6).posterior, 1)
+        if len(best.rows) <= _FEW_ROWS:
+            fresh = self._smooth(best.rows.power)
+            plain = fresh if fresh.beats(plain) else plain
+        plain = self._with_ridge(plain)
         if plain.error < _WORTH_RESCALING * best.error:
             plain = self._rescaled(plain)
         is_likelier = best.cost < plain.cost - _CLEAR_GAIN * len(best.rows)

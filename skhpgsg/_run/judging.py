@@ -20,6 +20,7 @@ from .standing import FAIR, GRID, Standing
 # understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
 _USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
 _GIVEN_UP = 400  # rows, beyond which a model that is far behind seeks no more kinks
+_LAST_ROUND = 0.6  # of the effort allowed: a round takes about two thirds of all before it
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
 
@@ -47,6 +48,7 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
     fresh = (rows >= n_old) & (now.origins[rows] != GRID)
     can_learn = n_outputs <= MAX_OUTPUTS and len(rows) >= len(arena.frame.axes) + 4
     pool = arena.pool(now)
+    is_last |= len(rows) == MAX_ROWS or now.effort > _LAST_ROUND * MAX_EFFORT
     for output, earlier in enumerate(surfaces if can_learn else []):
         values, caution = now.values[rows, output], _USUAL_CAUTION
         if effort.spent > 1.4 * MAX_EFFORT or not np.ptp(values) > 100 * rounding[output]:

@@ -141,7 +141,7 @@ class Race:
         is_confirmed = plan.tolerance is not None and judging.confirms(
             arena, now, builder, n_old, plan.tolerance
         )
-        now = judging.taught(arena, now, n_old, is_last=self._budget.exhausted)
+        now = judging.taught(arena, now, n_old, is_last=self._budget.exhausted or is_confirmed)
         of_grid = self._lane.n_used, judging.grid_errors(arena, now, builder)
         now = replace(
             now,
