@@ -14,6 +14,22 @@ def leaves(tree: Tree) -> list[int]:
     return [tree] if isinstance(tree, int) else leaves(tree[1]) + leaves(tree[2])
 
 
+def all_trees(branches: list[int]) -> list[Tree]:
+    """Return every way to join the branches, some of them more than once."""
+    if len(branches) == 1:
+        return [branches[0]]
+    return [
+        substitute(tree, node, (sign, node, branches[-1]))
+        for tree in all_trees(branches[:-1])
+        for node in _nodes(tree)
+        for sign in (1, -1)
+    ]
+
+
+def _nodes(tree: Tree) -> list[Tree]:
+    return [tree] if isinstance(tree, int) else [tree, *_nodes(tree[1]), *_nodes(tree[2])]
+
+
 def substitute(tree: Tree, old: Tree, new: Tree) -> Tree:
     if tree == old:
         return new

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from .._core.jit import Array
 from .annealing import find_blends
 from .hinges import find_hinges
-from .joints import Tree, leaves, substitute
+from .joints import all_trees, leaves, substitute, winners
 from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
 from .posterior import Posterior, labels_from
@@ -18,7 +19,7 @@ from .tuning import humbled, revive, tune
 
 _PER_PLACE = 4  # ramps that are tried among all rows, and among those of one branch
 _MIN_ROWS_TO_SPLIT = 8
-_MAX_FLATTENED = 8
+_MAX_REJOINED, _MAX_NESTED = 8, 4  # regimes: under one max or min, and in any tree
 _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
 
 
@@ -91,19 +92,28 @@ def _sharing(prior: Prior, branch: Array) -> Prior:
     return replace(prior, logs=logs)
 
 
-def flattened(posterior: Posterior) -> Iterator[Posterior]:
-    """Make each regime a branch of one max, or one min, which a sum of kinks only mimics."""
+def rejoined(posterior: Posterior) -> Iterator[Posterior]:
+    """Make each regime a branch of one tree, which a sum of kinks, or fences, only mimic."""
     prior, regimes = posterior.prior, np.unique(posterior.labels, axis=1, return_inverse=True)[1]
-    branches = range(N_SHARED, N_SHARED + int(regimes.max()) + 1)
-    if 2 < len(branches) <= _MAX_FLATTENED:
+    labels = N_SHARED + regimes.reshape(1, -1)
+    branches = list(range(N_SHARED, int(labels.max()) + 1))
+    if not 2 < len(branches) <= _MAX_REJOINED:
+        return
+    trees = [reduce(lambda tree, new: (sign, tree, new), branches) for sign in (1, -1)]
+    if len(prior.trees) > 1:
         logs = _with_new_branches(prior, len(branches))
         logs = np.vstack([logs[:N_SHARED], logs[prior.n_pieces :]])
-        for sign in (1, -1):
-            tree: Tree = branches[0]
-            for branch in branches[1:]:
-                tree = sign, tree, branch
-            flat = replace(prior, trees=(tree,), logs=logs)
-            yield Posterior(posterior.rows, flat, N_SHARED + regimes.reshape(1, -1))
+        flat = replace(prior, trees=(trees[0],), logs=logs)
+        posterior = tune(Posterior(posterior.rows, flat, labels), 3).posterior  # as for any tree
+    if len(branches) <= _MAX_NESTED:
+        means, rows = posterior.branch_means(posterior.rows.points), np.arange(labels.size)
+        misses = {
+            float(np.abs(means[winners(tree, means), rows] - means[labels[0], rows]).sum()): tree
+            for tree in all_trees(branches)
+        }
+        trees = [*trees, *(misses[each] for each in sorted(misses)[:2])]
+    for tree in dict.fromkeys(trees):
+        yield posterior.with_prior(trees=(tree,))
 
 
 def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:

@@ -164,8 +164,9 @@ class Search:
 
     def _simplified(self, best: Candidate) -> Candidate:
         """Join the branches in a plainer way, or drop one that no longer pays."""
-        if len(best.prior.trees) > 1 and not best.is_exact:
-            options = _tried(moves.flattened(best.posterior), 3)
+        is_strained = best.cost > best.rough_cost + 2 * NEAR_MISS  # by its limits and fences
+        if is_strained or (len(best.prior.trees) > 1 and not best.is_exact):
+            options = _tried(moves.rejoined(best.posterior), 1)
             if options:
                 best = _better(best, min(options, key=lambda each: each.cost), 3 * NEAR_MISS)
         if best.prior.trees:

@@ -141,7 +141,9 @@ class Race:
         is_confirmed = plan.tolerance is not None and judging.confirms(
             arena, now, builder, n_old, plan.tolerance
         )
-        now = judging.taught(arena, now, n_old, is_last=self._budget.exhausted or is_confirmed)
+        # A round may end on the very last call, with no request refused yet.
+        is_spent = self._budget.exhausted or self._budget.n_used >= self._budget.max_evals
+        now = judging.taught(arena, now, n_old, is_last=is_spent or is_confirmed)
         of_grid = self._lane.n_used, judging.grid_errors(arena, now, builder)
         now = replace(
             now,
