@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.jit import Array
 from . import moves
 from .labels import Review, relabel
 from .limits import Limits, find_limits
@@ -51,9 +52,17 @@ class Candidate:
     @cached_property
     def error(self) -> float:
         """The mean size of the leave-one-out residuals, over the values' spread."""
+        return float(self._errors.mean())
+
+    @property
+    def worst_error(self) -> float:
+        return float(self._errors.max())
+
+    @cached_property
+    def _errors(self) -> Array:
         rows = self.rows
         predicted = rows.scale.values(rows.targets - self.review.residuals())
-        return float(np.abs(predicted - rows.values).mean() / (np.ptp(rows.values) or 1))
+        return np.asarray(np.abs(predicted - rows.values) / (np.ptp(rows.values) or 1))
 
     def beats(self, other: "Candidate") -> bool:
         """The evidence decides, but it can be bought where f is flat, so the errors have a veto."""

@@ -15,6 +15,7 @@ _MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
 # Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
 _ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
+_ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
 
 def learn(
@@ -48,6 +49,7 @@ def learn(
             start = surface.prior, np.hstack([labels, surface.labels(points[known:size])])
         max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
+        allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2
         if is_final := is_last and size == len(values):
             allowance = max(allowance, _LAST_ALLOWANCE * min(1, 120 / size))
         allowance *= min(1, 3 / n_outputs) * (size <= _MAX_ROWS_SEARCHED)

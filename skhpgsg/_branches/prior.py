@@ -101,6 +101,13 @@ class Prior:
         return directions(self.logs).copy()
 
     @cached_property
+    def switches(self) -> bytes:
+        """Per piece, whether it has a curved part, a linear part and a direction."""
+        is_on = np.empty((self.n_pieces, RATES + 1), bool)
+        is_on[:, :RATES], is_on[:, RATES] = self.logs[:, :RATES] > OFF, self.directions.any(axis=1)
+        return is_on.tobytes()
+
+    @cached_property
     def strengths(self) -> Array:
         return np.where(self.bends == 0, 1e-100, np.tanh(self.bends))
 

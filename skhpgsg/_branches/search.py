@@ -17,11 +17,12 @@ from .scales import possible_powers
 from .tuning import revive, tune
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
+_SETTLED = 5e-4  # a model with kinks that misses no row by more is not searched further
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.46.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.42
 _BROAD = 10  # rows of a branch
-_WORTH_RESCALING = 4.0  # times the best error
+_WORTH_RESCALING, _HOPELESS = 4.0, 30.0  # times the best error
 _PATIENCE = 6  # new starts in a row that may bring nothing
 
 
@@ -42,6 +43,8 @@ class Search:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
         best = self._with_hinges(self._with_ridge(self._rescaled(best)))
+        if best.prior.trees and best.worst_error < _SETTLED:
+            return best
         best = self._grown(self._blended(best))
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
         has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
@@ -68,7 +71,10 @@ class Search:
         self._begun, merged = np.inf, best.posterior  # whatever effort is left
         while merged.prior.trees:
             merged = min(moves.without_a_branch(merged), key=lambda each: each.surprise)
-        plain = polished(tune(revive(merged), 6).posterior, 1)
+        plain = Candidate(tune(revive(merged), 6))
+        if is_broad and plain.error > _HOPELESS * best.error:
+            return best
+        plain = polished(plain.posterior, 1)
         if len(best.rows) <= _FEW_ROWS:
             fresh = self._smooth(best.rows.power)
             plain = fresh if fresh.beats(plain) else plain

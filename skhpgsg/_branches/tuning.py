@@ -156,8 +156,7 @@ def _offsets(prior: Prior) -> Array:
 
 
 def _layout(prior: Prior) -> _Layout:
-    is_on = np.column_stack([prior.logs[:, :RATES] > OFF, prior.directions.any(axis=1)]).tobytes()
-    return _layout_of(is_on, prior.log_noise > OFF, len(prior.bends))
+    return _layout_of(prior.switches, prior.log_noise > OFF, len(prior.bends))
 
 
 @functools.lru_cache(maxsize=256)

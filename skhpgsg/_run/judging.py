@@ -21,6 +21,7 @@ from .standing import FAIR, GRID, Standing
 _USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
 _GIVEN_UP = 400  # rows, beyond which a model that is far behind seeks no more kinks
 _LAST_ROUND = 0.6  # of the effort allowed: a round takes about two thirds of all before it
+_AMPLE = 9  # rows per branch and input; fewer flatter a structure that no fresh point will test
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
 
@@ -70,6 +71,8 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
             n_outputs=n_outputs,
             is_last=is_last,
         )
+        if is_last and (n_kinks := surface.prior.n_kinks):
+            caution *= float(np.clip(_AMPLE * points.shape[1] * (n_kinks + 1) / len(rows), 1, 1.5))
         places, weights = arena.pool_for(surface, pool)
         foreseen = rms(surface.outlook(arena.frame.to_unit(places)).deviations, weights)
         surfaces[output] = replace(surface, caution=caution, error=caution * float(foreseen))
