@@ -21,6 +21,7 @@ _SETTLED = 5e-4  # a model with kinks that misses no row by more is not searched
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.46.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.42
+_ROUNDING = 1e-5  # below this error, kinks gain by the jitter alone
 _BROAD = 10  # rows of a branch
 _WORTH_RESCALING, _HOPELESS = 4.0, 30.0  # times the best error
 _PATIENCE = 6  # new starts in a row that may bring nothing
@@ -83,7 +84,7 @@ class Search:
             plain = self._rescaled(plain)
         is_likelier = best.cost < plain.cost - _CLEAR_GAIN * len(best.rows)
         is_clear = is_likelier or best.error < _CLEAR_FALL * plain.error
-        return best if is_clear and not plain.is_exact else plain
+        return best if is_clear and plain.error > _ROUNDING else plain
 
     def _goes_on(self, best: Candidate) -> bool:
         """A doubtful model has the most to gain, and gets twice the allowance."""
