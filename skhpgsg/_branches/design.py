@@ -7,6 +7,7 @@ from .doubt import Outlook
 from .prior import Prior
 
 _MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4
+_ALIKE = 0.5  # a distance in levels, of which a margin has two
 _UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
 
 
@@ -31,6 +32,13 @@ def _correlations(prior: Prior, outlook: Outlook, pool: Array) -> Array:
     covariances = prior.covariance(sites, sites) - whitened @ whitened.T
     shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
     np.fill_diagonal(shared, variances / deviations**2)
+    if (fenced := outlook.fenced[pool]).any():
+        # In a fence's margin a value tells most about the points that lie as deep in it.
+        levels, own = outlook.levels[pool], np.sqrt(1 - fenced)
+        alike = np.exp(-np.abs(levels - levels[:, None]) / _ALIKE) * np.sqrt(
+            np.outer(fenced, fenced)
+        )
+        shared = shared * np.outer(own, own) + alike
     return np.asarray(shared)
 
 

@@ -28,6 +28,8 @@ class Outlook(NamedTuple):
     sites: Sites
     whitened: Array  # (n, n_observations)
     variances: Array  # of the targets, under the process alone
+    fenced: Array  # the share of a point's variance that is due to where a fence stands
+    levels: Array  # of the fences there: the highest
 
 
 class Residuals(NamedTuple):
@@ -56,7 +58,9 @@ def look_at(
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
     widths = np.sqrt(squares + _rivalry(gaps, distances) + straying + noise + slack**2)
     deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
-    return Outlook(scale.values(targets), deviations, sites, whitened, variances)
+    levels = np.zeros(len(points)) if model.fences is None else model.fences.levels(points).max(0)
+    fenced = straying / widths**2
+    return Outlook(scale.values(targets), deviations, sites, whitened, variances, fenced, levels)
 
 
 def _among_neighbours(

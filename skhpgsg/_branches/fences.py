@@ -15,9 +15,9 @@ from .._core.jit import Array
 _MAX_FENCES = 3  # of one branch
 _PER_FENCE = 8.0  # nats, besides those for its place
 _REGROUPINGS = 3
-_NARROWEST = 2e-7  # margin that doubles can place
+_OUT = 0.99  # a level of 1, less rounding
+_NARROWEST = 2e-7  # margin that doubles can place; along an axis, its square
 _BAND = 0.1  # on either side of a fence, whose points stand in for its margin
-_JUMP, _ALONG_AN_AXIS = 20.0, 0.99  # a slope in deviations of f per half width, and a cosine
 
 
 class Fences(NamedTuple):
@@ -30,14 +30,7 @@ class Fences(NamedTuple):
     @property
     def charge(self) -> float:
         """About minus the log probability of planes that part the rows so."""
-        return float((_PER_FENCE + self.planes.shape[1] * np.log1p(self._norms)).sum())
-
-    @property
-    def make_a_jump_along_an_axis(self) -> bool:
-        steepest, norms = np.abs(self.planes[:, :-1]).max(axis=1), self._norms
-        return bool(
-            ((np.abs(self.pushes) * norms > _JUMP) & (steepest > _ALONG_AN_AXIS * norms)).any()
-        )
+        return _charge(self.planes)
 
     @property
     def _norms(self) -> Array:
@@ -62,6 +55,15 @@ class Fences(NamedTuple):
             all_weights.append(squeeze * weights[near][inside])
         return np.vstack(all_points), np.concatenate(all_weights)
 
+    def are_beside(self, points: Array) -> Array:
+        """Say which points lie so near a fence that they were most likely chosen for it."""
+        return np.asarray((np.abs(self.levels(points).T) < _BAND / 5 * self._norms).any(axis=1))
+
+    def shifted(self) -> list[Array]:
+        """Return the planes moved past either side of their margins."""
+        constant = np.eye(self.planes.shape[1])[-1]
+        return [self.planes + step * constant for step in (-2, 3)]
+
     def levels(self, points: Array) -> Array:
         return np.asarray(self.planes[:, :-1] @ points.T + self.planes[:, -1:])
 
@@ -77,24 +79,67 @@ def fence_off(own: Array, against: Array, leads: Array, gains: Array) -> list[tu
 
     `own` are its rows, and `gains` the nats that each point would spare.
     """
-    found: list[tuple[Array, float]] = []
-    gains, terms = gains.copy(), np.column_stack([against, np.ones(len(against))])
-    while len(found) < _MAX_FENCES and gains.sum() > _PER_FENCE:
-        group, plane = np.arange(len(gains)) == gains.argmax(), None
-        for _ in range(_REGROUPINGS):
-            if (wider := _parting_plane(own, against[group])) is None:
-                break
-            plane, n_before = wider, group.sum()
-            if (group := (terms @ plane > -1) & (gains > 0)).sum() == n_before:
-                break
-        if plane is None:
+    terms = np.column_stack([against, np.ones(len(against))])
+
+    def cost(planes: Array) -> float:
+        left = (terms @ planes.T < _OUT).all(axis=1)
+        return _charge(planes) + float(gains[left].sum())
+
+    planes = min(_upright_planes(own, against, gains), _tilted_planes(own, terms, gains), key=cost)
+    if len(planes) == 0 or cost(planes) > gains.sum():
+        return []
+    levels = terms @ planes.T
+    slopes = np.where(levels > _OUT, 2 * leads[:, None] / np.maximum(levels, _OUT), 0)
+    return list(zip(planes, slopes.max(axis=0).tolist(), strict=True))
+
+
+def _charge(planes: Array) -> float:
+    norms = np.linalg.norm(planes[:, :-1], axis=1)
+    return float((_PER_FENCE + np.count_nonzero(planes, axis=1) * np.log1p(norms)).sum())
+
+
+def _upright_planes(own: Array, against: Array, gains: Array) -> Array:
+    """Return the sides of the box around `own` that keep most out, as thresholds on inputs do."""
+    n_inputs = own.shape[1]
+    normals = np.vstack([np.eye(n_inputs), -np.eye(n_inputs)])
+    edges = (own @ normals.T).max(axis=0)
+    beyond = against @ normals.T - edges
+    is_beyond, sides = beyond > _NARROWEST**2, list[int]()
+    while len(sides) < _MAX_FENCES:
+        is_new = is_beyond & ~is_beyond[:, sides].any(axis=1, keepdims=True)
+        side = int((gains @ is_new).argmax())
+        if is_new[:, side].sum() <= n_inputs + 1:  # so few may lie beyond by chance
             break
-        out = terms @ plane > 0.99
-        if gains[out].sum() < Fences(np.zeros(1), plane[None], np.zeros(1)).charge:
+        sides.append(side)
+    if not sides:
+        return np.empty((0, n_inputs + 1))
+    # A point beyond two sides narrows only the margin that it is farther beyond.
+    beyond = beyond[is_beyond[:, sides].any(axis=1)][:, sides]
+    margins = np.where(beyond == beyond.max(axis=1, keepdims=True), beyond, np.inf).min(axis=0) / 2
+    return np.column_stack([normals[sides], -edges[sides] - margins]) / margins[:, None]
+
+
+def _tilted_planes(own: Array, terms: Array, gains: Array) -> Array:
+    planes, gains = np.empty((0, terms.shape[1])), gains.copy()
+    while len(planes) < _MAX_FENCES and gains.sum() > _PER_FENCE:
+        if (plane := _plane_around_the_worst(own, terms[:, :-1], gains)) is None:
             break
-        found.append((plane, 2 * float((leads[out] / (terms[out] @ plane)).max())))
-        gains[out] = 0
-    return found
+        if gains[out := terms @ plane > _OUT].sum() < _charge(plane[None]):
+            break
+        planes, gains[out] = np.vstack([planes, plane]), 0
+    return planes
+
+
+def _plane_around_the_worst(own: Array, against: Array, gains: Array) -> Array | None:
+    """Part off the point of the largest gain, and then those that lie beyond its plane too."""
+    group, plane = np.arange(len(gains)) == gains.argmax(), None
+    for _ in range(_REGROUPINGS):
+        if (wider := _parting_plane(own, against[group])) is None:
+            break
+        plane, n_before = wider, group.sum()
+        if (group := (against @ plane[:-1] + plane[-1] > -1) & (gains > 0)).sum() == n_before:
+            break
+    return plane
 
 
 def _parting_plane(inside: Array, outside: Array) -> Array | None:

@@ -46,7 +46,8 @@ def learn(
         if surface is not None:
             known = surface.n_rows
             labels = surface.prior.labels(surface.sites.loads[:, :known])
-            start = surface.prior, np.hstack([labels, surface.labels(points[known:size])])
+            new = surface.labels_given(points[known:size], values[known:size])
+            start = surface.prior, np.hstack([labels, new])
         max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
         allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2

@@ -90,10 +90,6 @@ class Surface:
         unexplained = np.sqrt(np.mean(self.residuals.sizes**2))
         return bool(noise_share > _NOISY or (is_dense and unexplained > _UNEXPLAINED))
 
-    @property
-    def has_jump_along_an_axis(self) -> bool:
-        return self.fences is not None and self.fences.make_a_jump_along_an_axis
-
     def finished(self) -> "Surface":
         """Return a copy that predicts faster, and differs by a small part of its error."""
         if self.thinned is not None:
@@ -108,6 +104,18 @@ class Surface:
     def labels(self, points: Array) -> Array:
         """Return the (n_trees, n) branches that hold."""
         return self._evaluate(points, len(self.prior.trees))[1].T
+
+    def labels_given(self, points: Array, values: Array) -> Array:
+        """Return those of new rows. Their values say on which side of the fences they lie."""
+        if (fences := self.fences) is None:
+            return self.labels(points)
+        every_side = [
+            replace(self, fences=fences._replace(planes=planes))
+            for planes in (fences.planes, *fences.shifted())
+        ]
+        misses = [np.abs(each.predict(points) - values) for each in every_side]
+        labels = np.array([each.labels(points) for each in every_side])
+        return np.asarray(labels[np.argmin(misses, axis=0), :, np.arange(len(points))].T)
 
     def gradient(self, points: Array) -> Array:
         targets, labels = self._evaluate(points, len(self.prior.trees))

@@ -22,6 +22,7 @@ _USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
 _GIVEN_UP = 400  # rows, beyond which a model that is far behind seeks no more kinks
 _LAST_ROUND = 0.6  # of the effort allowed: a round takes about two thirds of all before it
 _AMPLE = 9  # rows per branch and input; fewer flatter a structure that no fresh point will test
+_COLLAPSE = 10.0  # a search that raises the error by this factor may have lost its way
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _WORST_OVER_TYPICAL = 10.0  # errors that are forgiven at the chosen points, which are the worst
 
@@ -75,7 +76,10 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
             caution *= float(np.clip(_AMPLE * points.shape[1] * (n_kinks + 1) / len(rows), 1, 1.5))
         places, weights = arena.pool_for(surface, pool)
         foreseen = rms(surface.outlook(arena.frame.to_unit(places)).deviations, weights)
-        surfaces[output] = replace(surface, caution=caution, error=caution * float(foreseen))
+        surface = replace(surface, caution=caution, error=caution * float(foreseen))
+        is_worse = earlier is not None and surface.error > _COLLAPSE * earlier.error
+        if not (earlier and is_worse and _still_holds(earlier, points, values)):
+            surfaces[output] = surface
     return replace(now, surfaces=tuple(surfaces), effort=effort.spent)
 
 
@@ -100,7 +104,12 @@ def grid_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
     """
     box, points, errors = arena.box, now.points, builder.history[-1][2]
     inside = ((box.low <= points) & (points <= box.high)).all(axis=1)
-    rows = np.flatnonzero((now.origins != GRID) & now.worked & inside)
+    is_typical = (now.origins != GRID) & now.worked & inside
+    for surface in now.surfaces:
+        if surface is not None and surface.fences is not None:  # at a jump, errors are untypical
+            is_beside = surface.fences.are_beside(arena.frame.to_unit(points))
+            is_typical &= ~is_beside | (now.origins == FAIR)
+    rows = np.flatnonzero(is_typical)
     if len(rows):
         pool, weights = arena.pool(now)
         nearest = KDTree(arena.frame.to_unit(points[rows])).query(arena.frame.to_unit(pool))[1]
@@ -110,6 +119,13 @@ def grid_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
         fineness = builder.n_knots / len(rows)
         errors = np.fmax(met, errors if fineness > 2 else np.minimum(errors, met * fineness**2 / 2))
     return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _still_holds(surface: Surface, points: Array, values: Array) -> bool:
+    """Say whether a model foresaw all rows that it has not learnt, so that it can stay."""
+    points, values = points[surface.n_rows :], values[surface.n_rows :]
+    misses = np.abs(values - surface.predict(points))
+    return bool((misses <= _WORST_OVER_TYPICAL * surface.deviation(points) + surface.error).all())
 
 
 def _caution_after(surface: Surface, points: Array, values: Array) -> float:

@@ -81,8 +81,7 @@ def _grid_share(arena: Arena, now: Standing, lane: GridLane) -> float:
     # Scattered points do little for a model that sees noise or jumps, and a grid can do much.
     stalled = np.array([each is None or each.is_stalled for each in now.surfaces])
     might_lead = stalled & (lead > min(calls / (len(now.points) - arena.n_known), 1) ** 3)
-    has_jump = [each is not None and each.has_jump_along_an_axis for each in now.surfaces]
-    shares = np.select([(lead > DECISIVE) | has_jump, (lead > 1) | might_lead], [1, 0.8], 0)
+    shares = np.select([lead > DECISIVE, (lead > 1) | might_lead], [1, 0.8], 0)
     is_behind = calls < (_HORIZON - 1) * n_scattered and not shares.all()
     if is_behind and len(now.points) >= _YOUNG:
         foreseen = rehearsed_errors(arena, now, lane.builder, _HORIZON * n_scattered)
