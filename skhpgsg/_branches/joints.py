@@ -14,6 +14,11 @@ def leaves(tree: Tree) -> list[int]:
     return [tree] if isinstance(tree, int) else leaves(tree[1]) + leaves(tree[2])
 
 
+def chain(sign: int, branches: list[int]) -> Tree:
+    """Return the max of all the branches, or their min."""
+    return branches[0] if len(branches) == 1 else (sign, chain(sign, branches[:-1]), branches[-1])
+
+
 def all_trees(branches: list[int]) -> list[Tree]:
     """Return every way to join the branches, some of them more than once."""
     if len(branches) == 1:

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
 from .._core.jit import Array
 from .annealing import find_blends
 from .hinges import find_hinges
-from .joints import all_trees, leaves, substitute, winners
+from .joints import all_trees, chain, leaves, substitute, winners
 from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
 from .posterior import Posterior, labels_from
@@ -99,7 +98,7 @@ def rejoined(posterior: Posterior) -> Iterator[Posterior]:
     branches = list(range(N_SHARED, int(labels.max()) + 1))
     if not 2 < len(branches) <= _MAX_REJOINED:
         return
-    trees = [reduce(lambda tree, new: (sign, tree, new), branches) for sign in (1, -1)]
+    trees = [chain(sign, branches) for sign in (1, -1)]
     if len(prior.trees) > 1:
         logs = _with_new_branches(prior, len(branches))
         logs = np.vstack([logs[:N_SHARED], logs[prior.n_pieces :]])

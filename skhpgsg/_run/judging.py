@@ -14,11 +14,11 @@ from .._core.norms import rms
 from .._refinement.builder import Builder
 from .arena import MAX_EFFORT, Arena
 from .planning import DECISIVE, TO_CONFIRM
-from .standing import FAIR, GRID, Standing
+from .standing import CHOSEN, FAIR, GRID, Standing
 
 # The factor between the deviations foreseen and the errors to expect, which fresh points tend to
 # understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
-_USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.5, 3.0
+_USUAL_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.25, 0.3, 3.0
 _GIVEN_UP = 400  # rows, beyond which a model that is far behind seeks no more kinks
 _LAST_ROUND = 0.6  # of the effort allowed: a round takes about two thirds of all before it
 _AMPLE = 9  # rows per branch and input; fewer flatter a structure that no fresh point will test
@@ -38,7 +38,8 @@ def confirms(arena: Arena, now: Standing, builder: Builder, n_old: int, toleranc
         if surface is not None:
             predicted[:, output] = surface.predict(arena.frame.to_unit(now.points[new]))
     misses = now.values[new] - predicted
-    errors = np.maximum(rms(misses[fair]), rms(misses[~fair]) / _WORST_OVER_TYPICAL)
+    doubtful = ~fair & ~_chosen_for_a_fence(arena, now)[new]
+    errors = np.maximum(rms(misses[fair]), rms(misses[doubtful]) / _WORST_OVER_TYPICAL)
     return bool((errors <= tolerance).all())
 
 
@@ -104,12 +105,9 @@ def grid_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
     """
     box, points, errors = arena.box, now.points, builder.history[-1][2]
     inside = ((box.low <= points) & (points <= box.high)).all(axis=1)
-    is_typical = (now.origins != GRID) & now.worked & inside
-    for surface in now.surfaces:
-        if surface is not None and surface.fences is not None:  # at a jump, errors are untypical
-            is_beside = surface.fences.are_beside(arena.frame.to_unit(points))
-            is_typical &= ~is_beside | (now.origins == FAIR)
-    rows = np.flatnonzero(is_typical)
+    rows = np.flatnonzero(
+        (now.origins != GRID) & now.worked & inside & ~_chosen_for_a_fence(arena, now)
+    )
     if len(rows):
         pool, weights = arena.pool(now)
         nearest = KDTree(arena.frame.to_unit(points[rows])).query(arena.frame.to_unit(pool))[1]
@@ -119,6 +117,15 @@ def grid_errors(arena: Arena, now: Standing, builder: Builder) -> Array:
         fineness = builder.n_knots / len(rows)
         errors = np.fmax(met, errors if fineness > 2 else np.minimum(errors, met * fineness**2 / 2))
     return np.where(np.isnan(errors), np.inf, errors)
+
+
+def _chosen_for_a_fence(arena: Arena, now: Standing) -> Array:
+    """Mark the rows that close in on a jump. Any model errs there, on next to none of the box."""
+    points, marked = arena.frame.to_unit(now.points), np.zeros(len(now.points), bool)
+    for surface in now.surfaces:
+        if surface is not None and surface.fences is not None:
+            marked |= surface.fences.are_beside(points)
+    return np.asarray(marked & (now.origins == CHOSEN))
 
 
 def _still_holds(surface: Surface, points: Array, values: Array) -> bool:

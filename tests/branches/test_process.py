@@ -1,5 +1,7 @@
 """The branch model's linear algebra, against naive references."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from scipy import stats
 
 from skhpgsg._branches import joints, tuning
 from skhpgsg._branches.doubt import Residuals
+from skhpgsg._branches.fences import Fences
 from skhpgsg._branches.kernels import N_SHARED, RIDGE
 from skhpgsg._branches.labels import Review
 from skhpgsg._branches.limits import find_limits
@@ -75,6 +78,26 @@ def test_compiled_values_and_gradients_match_the_formula(seed, n_inputs, power):
 
     def expected(at):
         return posterior.rows.scale.values(naive_value(naive_means(posterior, at)))
+
+    assert_allclose(surface.predict(points), expected(points), atol=1e-9)
+    assert_allclose(surface.outlook(points).values, expected(points), atol=1e-9)
+    steps = 1e-7 * np.eye(n_inputs)
+    slopes = np.transpose([(expected(points + h) - expected(points - h)) / 2e-7 for h in steps])
+    assert_allclose(surface.gradient(points), slopes, rtol=1e-3, atol=1e-4)
+
+
+@given(seeds, inputs)
+def test_a_fence_pushes_its_branch_back_in_values_and_gradients(seed, n_inputs):
+    posterior, rng = random_posterior(seed, n_inputs), np.random.default_rng(seed)
+    fences = Fences(np.array([5, 9]), rng.normal(size=(2, n_inputs + 1)), np.array([-2.0, -0.5]))
+    surface = Surface.from_stored(replace(surface_of(posterior), fences=fences).stored())
+    points = rng.uniform(-0.99, 0.99, (9, n_inputs))
+
+    def expected(at):
+        means = naive_means(posterior, at)
+        for branch, plane, push in zip(*fences, strict=True):
+            means[branch] += push * np.maximum(at @ plane[:-1] + plane[-1], 0)
+        return posterior.rows.scale.values(naive_value(means))
 
     assert_allclose(surface.predict(points), expected(points), atol=1e-9)
     assert_allclose(surface.outlook(points).values, expected(points), atol=1e-9)

@@ -3,11 +3,12 @@
 import cases
 import numpy as np
 import pytest
-from kinked import draw_kinked, draw_smooth
+from kinked import HELD_OUT_SMOOTH, SMOOTH, draw_jump, draw_kinked, draw_smooth, named
 from peer_process import fit_process
 from support import Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import HPSparseGridInterpolator
+from skhpgsg._branches.search import Search
 
 
 @pytest.mark.parametrize("number", [1, 10], ids=["min of 3", "clip"])
@@ -33,6 +34,47 @@ def test_a_smooth_function_gets_no_kink(number):
     model = fit(case.f, case.bounds, 100, branches="auto")
     assert not model.predict_regime(uniform(case.bounds)).any()
     assert case.error(model.predict) < 0.9 * case.error(fit_process(case.f, case.n_inputs, 100))
+
+
+@pytest.mark.parametrize(("name", "calls", "seed"), [("two peaks", 100, 1), ("Ishigami", 200, 2)])
+def test_neither_peaks_nor_a_second_length_scale_pass_for_a_kink(name, calls, seed):
+    case = named(SMOOTH + HELD_OUT_SMOOTH, name)[0]
+    model = fit(case.f, case.bounds, calls, branches="auto", random_state=seed)
+    assert not model.predict_regime(uniform(case.bounds)).any()
+
+
+@pytest.mark.parametrize("calls", [44, 45])
+def test_the_last_search_is_made_once_wherever_the_budget_ends(calls, monkeypatch):
+    sizes, hearing = [], Search.without_faint_kinks
+
+    def recorded(search, best):
+        sizes.append(len(best.rows))
+        return hearing(search, best)
+
+    monkeypatch.setattr(Search, "without_faint_kinks", recorded)
+    case = draw_kinked(206)[0]  # its second round ends at 44 calls
+    fit(case.f, case.bounds, calls, branches="auto", random_state=206)
+    assert sizes == [calls]
+
+
+def product_of_ramps(X):
+    return np.exp(X[:, 2]) + 8 * np.maximum(X[:, :2] - [0.4, 0.55], 0).prod(axis=1)
+
+
+def three_hinges(X):
+    return np.sin(2 * X[:, 0] * X[:, 1]) + np.abs(X - [0.3, 0.62, 0.45]) @ [1, 0.7, 1.2]
+
+
+@pytest.mark.parametrize("f", [product_of_ramps, three_hinges])
+def test_kinks_along_the_axes_do_not_lose_to_the_grid(f):
+    model = fit(f, cube(3), 150, branches="auto")
+    assert rms_error(model, f) < 0.2 * rms_error(fit(f, cube(3), 150), f)
+
+
+def test_a_jump_along_an_axis_converges_at_the_defaults():
+    case = draw_jump(2)
+    model = HPSparseGridInterpolator(branches="auto", max_evals=600).fit(case.f, case.bounds)
+    assert model.converged_ and case.error(model.predict) < 1e-3
 
 
 def test_the_defaults_converge_on_a_valve():
@@ -62,7 +104,7 @@ def test_a_wider_box_builds_on_the_narrow_one():
     def f(X):
         return np.minimum(np.sin(X @ [1, 0.5, 0.2, 0.1]), 0.4 + X[:, 2] * X[:, 3])
 
-    alone = rms_error(fit(f, cube(4), 60, branches="auto"), f)
+    alone = rms_error(fit(f, cube(4), 40, branches="auto"), f)
     model = fit(recorder := Recorder(f), [(0, 0.85)] * 4, 200, branches="auto", warm_start=True)
-    model.set_params(max_evals=260).fit(recorder, cube(4))
-    assert len(recorder.points) == 260 and rms_error(model, f) < alone / 3
+    model.set_params(max_evals=240).fit(recorder, cube(4))
+    assert len(recorder.points) == 240 and rms_error(model, f) < alone / 3

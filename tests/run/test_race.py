@@ -21,6 +21,11 @@ from skhpgsg import (
     ValidationOnly,
 )
 from skhpgsg._branches import learning
+from skhpgsg._core.box import Box
+from skhpgsg._core.ledger import Ledger
+from skhpgsg._estimator.parameters import check_settings
+from skhpgsg._run.rehearsal import rehearsed_errors
+from skhpgsg._run.run import Run
 from skhpgsg.problems import f1, f3
 
 
@@ -183,10 +188,20 @@ def test_many_inputs_are_left_to_the_grid():
     assert_same_model(race(f1, cube(50), 300), fit(f1, cube(50), 300))
 
 
-def test_a_jump_along_the_axes_falls_to_the_grid():
-    model = race(f3, cube(2), 300)
-    assert model.predictor_ == "grid"
-    assert rms_error(model, f3) < 3 * rms_error(fit(f3, cube(2), 300), f3)
+def test_jumps_along_the_axes_are_found_sooner_than_by_the_grid():
+    assert rms_error(race(f3, cube(2), 200), f3) < 0.1 * rms_error(fit(f3, cube(2), 200), f3)
+
+
+def test_a_rehearsal_foresees_the_error_of_a_larger_grid():
+    settings = check_settings(HPSparseGridInterpolator(branches="auto", max_evals=60, w_max=0))
+    run = Run(Box.without_breakpoints(np.zeros(2), np.ones(2)), settings, Ledger(2))
+    run.advance()
+    while len(run.batch):
+        run.ledger.record(run.batch, tilted(run.batch)[:, None])
+        run.advance()
+    foreseen = rehearsed_errors(run.race._arena, run.standing, run.builder, 300)
+    assert len(run.ledger) == 60
+    assert foreseen == pytest.approx([rms_error(fit(tilted, cube(2), 300), tilted)], rel=0.5)
 
 
 def test_noise_ends_the_fit():

@@ -30,6 +30,13 @@ def test_version_2_dumps_open_whole_and_hold_plain_arrays(kind):
     assert len({name for name in names if not name.startswith("numpy")}) == 1
 
 
+def test_a_dump_with_fences_and_directions_opens_whole():
+    model, X, values, deviations = joblib.load(FIXTURE.with_name("fenced_v2.joblib"))
+    assert_allclose(model.predict(X), values, atol=1e-8)
+    assert_allclose(model.predict(X, return_std=True)[1], deviations, rtol=0.2, atol=1e-6)
+    assert_allclose(values, np.sin(2 * X.sum(axis=1)) + 2 * (X[:, 0] > 0.7), atol=0.01)
+
+
 def test_a_stored_race_goes_on_without_repeating_a_call():
     model = joblib.load(FIXTURE)["racing"][0]
     n_before, asked = model.n_evals_, []
