@@ -1,8 +1,9 @@
 """branches="auto" beside the plain grid and a tuned Gaussian process, at equal calls.
 
-python examples/benchmarks/few_calls.py [kinked] [simulators] [smooth] [home] [random] [defaults]
+python examples/benchmarks/few_calls.py [part ...]
 
-All parts take about 25 minutes on two cores. "simulators" needs the extra of that name.
+The parts are listed at the end. All take about 25 minutes on two cores.
+"simulators" needs the extra of that name.
 """
 
 import sys
@@ -148,14 +149,28 @@ def home_ground() -> None:
     report("The paper's functions", jobs)
 
 
-def random_functions(first: int = 1000, count: int = 300) -> None:
+def random_functions(
+    first: int = 9000, count: int = 300, calls: tuple[int, int] = (50, 200)
+) -> None:
     """Each has a seed and a budget of its own. Only the rows that stand out are printed."""
     jobs = []
     for number in range(first, first + count):
         case = families.draw(number // 3 * 2 + number % 3) if number % 3 < 2 else None
-        calls = int(np.random.default_rng(number).integers(50, 200))
-        jobs.append((case or kinked.draw_kinked(number // 3)[0], calls, number))
-    report("Random functions and seeds", jobs, every_row=False)
+        budget = int(np.random.default_rng(number).integers(*calls))
+        jobs.append((case or kinked.draw_kinked(number // 3)[0], budget, number))
+    report(f"Random functions and seeds, {calls[0]} to {calls[1]} calls", jobs, every_row=False)
+
+
+def tangled() -> None:
+    drawn = [kinked.draw_kinked(2 * kinked.TANGLED + number)[0] for number in range(32)]
+    report("Tangled branches", [(case, calls) for case in drawn for calls in case.budgets])
+
+
+def jumps() -> None:
+    """An error in a thin sheet takes many points to measure."""
+    for title, numbers in (("along an axis", range(100, 118, 2)), ("oblique", range(101, 107, 2))):
+        drawn = map(kinked.draw_jump, numbers)
+        report(f"Jumps, {title}", [(case, n, 0, 100_000) for case in drawn for n in case.budgets])
 
 
 def defaults() -> None:
@@ -174,6 +189,9 @@ PARTS: dict[str, Callable[[], None]] = {
     "smooth": lambda: both_halves("Smooth functions", kinked.SMOOTH, kinked.HELD_OUT_SMOOTH),
     "home": home_ground,
     "random": random_functions,
+    "larger": lambda: random_functions(9300, 30, (200, 1000)),
+    "tangled": tangled,
+    "jumps": jumps,
     "defaults": defaults,
 }
 

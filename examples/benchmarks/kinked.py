@@ -1,6 +1,6 @@
 """Functions for the benchmark of few calls: smooth branches joined by min and max, and smooth ones.
 
-A random function is drawn from its number alone. Numbers from 100 on are held out.
+A random function is drawn from its number alone. Numbers from 100 to 199 are held out.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from families import draw as draw_family
 
 Function = Callable[[np.ndarray], np.ndarray]
 BUDGETS = (100, 300)
+TANGLED = 10_000  # from this number on, no branch is a plane plus a function of one or two sums
 JOINTS = (
     "max of 2",
     "min of 3",
@@ -39,8 +40,30 @@ def smooth_branch(rng: np.random.Generator, n_inputs: int) -> Function:
     def raw(X: np.ndarray) -> np.ndarray:
         return (X - 0.5) @ slope + weight * bend(X - 0.5)
 
-    sample = raw(rng.random((2000, n_inputs)))
-    return lambda X: (raw(X) - sample.mean()) / sample.std()
+    return standardised(raw, rng.random((2000, n_inputs)))
+
+
+def tangled_branch(rng: np.random.Generator, n_inputs: int) -> Function:
+    """Return one that bends in every direction: a quadratic, a wave and a broad bump."""
+    slope, wave, top = rng.normal(size=(3, n_inputs)) / np.sqrt(n_inputs)
+    curvature, phase = rng.normal(size=(n_inputs, n_inputs)) / n_inputs, rng.uniform(0, 6)
+
+    def raw(X: np.ndarray) -> np.ndarray:
+        U = X - 0.5
+        bump = np.exp(-((U - 0.4 * top) ** 2).sum(axis=1))
+        return (
+            U @ slope
+            + (U @ curvature * U).sum(axis=1)
+            + 0.2 * np.sin(3 * U @ wave + phase)
+            + 0.3 * bump
+        )
+
+    return standardised(raw, rng.random((2000, n_inputs)))
+
+
+def standardised(f: Function, X: np.ndarray) -> Function:
+    sample = f(X)
+    return lambda X: (f(X) - sample.mean()) / sample.std()
 
 
 def joined(joint: str, parts: list[Function], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +90,8 @@ def draw_kinked(number: int) -> tuple[Case, Function]:
     """Return a function of two to four branches in 2 to 5 inputs, and its regimes."""
     rng = np.random.default_rng(5000 + number)
     joint, n_inputs = JOINTS[number % len(JOINTS)], 2 + (number + number // len(JOINTS)) % 4
-    both = partial(joined, joint, [smooth_branch(rng, n_inputs) for _ in range(4)])
+    branch = smooth_branch if number < TANGLED else tangled_branch
+    both = partial(joined, joint, [branch(rng, n_inputs) for _ in range(4)])
     case = Case(f"{joint} #{number}", lambda X: both(X)[0], n_inputs, BUDGETS)
     return case, lambda X: both(X)[1]
 
@@ -81,6 +105,19 @@ def true_regimes(case: Case, X: np.ndarray) -> np.ndarray | None:
 def draw_smooth(number: int) -> Case:
     """Return a wave, a peak, three peaks, a power law or a soft ramp, in 2 to 7 inputs."""
     return draw_family(10 * (number // 5) + (0, 1, 2, 4, 8)[number % 5])._replace(budgets=BUDGETS)
+
+
+def draw_jump(number: int) -> Case:
+    """Return a smooth function in 2 to 4 inputs that jumps: along an axis, or if odd obliquely."""
+    rng, n_inputs = np.random.default_rng(9000 + number), 2 + number // 2 % 3
+    base, step, border = (smooth_branch(rng, n_inputs) for _ in range(3))
+    cut = rng.uniform(0.2, 0.8)
+
+    def f(X: np.ndarray) -> np.ndarray:
+        beyond = border(X) > 2 * cut - 1 if number % 2 else X[:, 0] > cut
+        return base(X) + beyond * (1.5 + 0.3 * step(X))
+
+    return Case(f"jump #{number}", f, n_inputs, BUDGETS)
 
 
 def named(cases: list[Case], names: str) -> list[Case]:
