@@ -17,6 +17,7 @@ _FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners at so many knots, and th
 _VERY_SMALL = 0.1  # an error estimate, in w_max, that is a claim of accuracy like convergence
 _FORGOTTEN = 0.2  # an error estimate, over a corner's gain, that calls for a check
 _CHECKS, _REACH = 4, 1 / 3  # probes beside that corner, and the share of each side that they span
+_REMOTE = 4  # inputs; the usual probes come near enough to a corner of fewer
 _TREND_KNOTS = 2000  # the coarsest so many are enough to show the trends
 
 
@@ -104,7 +105,7 @@ class Corners:
         if error is None or builder.n_knots > _TREND_KNOTS:
             return
         sizes, gains = columns.sizes[: len(survey.gains)], survey.gains
-        is_corner = (sizes > 2) & (sizes == columns.level_sums[: len(sizes)])
+        is_corner = (sizes >= _REMOTE) & (sizes == columns.level_sums[: len(sizes)])
         gains = gains * (is_corner & (gains > survey.inherited_gains))
         least = max((error / builder.thresholds.unit).max() / _FORGOTTEN, 2 * self._checked_gain, 1)
         if gains[knot := gains.argmax()] > least:
