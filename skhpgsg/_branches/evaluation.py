@@ -14,15 +14,15 @@ from .joints import MAX
 from .kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH, rough, smooth
 from .prior import Prior, Sites
 
-_FUSED = 4  # inputs whose distances are summed in registers; any others go through memory
+_FUSED = 5  # coordinates whose distances are summed in registers; any others go through memory
 _BLOCK = 256  # points
-_Four = tuple[float, float, float, float]
+_Five = tuple[float, float, float, float, float]
 
 
 class Layout(NamedTuple):
     """Each piece is a plane plus a weighted sum of its kernel, less 1, around some centres."""
 
-    centres: Array  # as the kernels take them; zeros pad them to pairs, and to _FUSED inputs
+    centres: Array  # as the kernels take them; zeros pad them to pairs, and to _FUSED columns
     weights: Array
     ends: Array  # of each piece's centres
     rates: Array  # (n_pieces, n_inputs)
@@ -81,9 +81,14 @@ def _smooth_less_one(square: float) -> float:
 
 
 @helper
-def _square(start: float, at: _Four, centre: _Four) -> float:
+def _centre(centres: Array, row: int) -> _Five:
+    return centres[row, 0], centres[row, 1], centres[row, 2], centres[row, 3], centres[row, 4]
+
+
+@helper
+def _square(start: float, at: _Five, centre: _Five) -> float:
     square = start + (at[0] - centre[0]) ** 2 + (at[1] - centre[1]) ** 2
-    return square + (at[2] - centre[2]) ** 2 + (at[3] - centre[3]) ** 2
+    return square + (at[2] - centre[2]) ** 2 + (at[3] - centre[3]) ** 2 + (at[4] - centre[4]) ** 2
 
 
 @helper
@@ -109,7 +114,7 @@ def _add_curved(
     at: Array, count: int, rest: Array, sums: Array,
 ) -> None:  # fmt: skip
     """Add a piece's kernels at a block of points. Two centres share each load and store."""
-    a, b, c, d = at[0], at[1], at[2], at[3]
+    a, b, c, d, e = at[0], at[1], at[2], at[3], at[4]
     for lane in range(count):
         rest[0, lane] = rest[1, lane] = 0.0
     for first in range(0, len(weights), 2):
@@ -124,18 +129,16 @@ def _add_curved(
             for lane in range(count):
                 rest[0, lane] = keep * rest[0, lane] + (at[axis, lane] - x) ** 2
                 rest[1, lane] = keep * rest[1, lane] + (at[axis, lane] - y) ** 2
-        p = centres[first, 0], centres[first, 1], centres[first, 2], centres[first, 3]
-        first += 1
-        q = centres[first, 0], centres[first, 1], centres[first, 2], centres[first, 3]
+        p, q = _centre(centres, first), _centre(centres, first + 1)
         if piece == ROUGH:
             for lane in range(count):
-                here = a[lane], b[lane], c[lane], d[lane]
+                here = a[lane], b[lane], c[lane], d[lane], e[lane]
                 near = rough(np.sqrt(_square(rest[0, lane], here, p)))
                 next_ = rough(np.sqrt(_square(rest[1, lane], here, q)))
                 sums[lane] += one * (near[0] - 1) + other * (next_[0] - 1)
         elif piece != ADDITIVE:
             for lane in range(count):
-                here = a[lane], b[lane], c[lane], d[lane]
+                here = a[lane], b[lane], c[lane], d[lane], e[lane]
                 both = one * _smooth_less_one(_square(rest[0, lane], here, p))
                 sums[lane] += both + other * _smooth_less_one(_square(rest[1, lane], here, q))
 
@@ -195,20 +198,8 @@ def evaluate(layout: Layout, points: Array, bent: Array, values: Array, labels: 
 @kernel
 def differentiate(layout: Layout, points: Array, bent: Array, labels: Array, slopes: Array) -> None:
     """Add the gradient of the shared pieces, and of the labelled branches, to `slopes`."""
-    (
-        centres,
-        weights,
-        ends,
-        rates,
-        directions,
-        widths,
-        planes,
-        strength,
-        _,
-        fenced,
-        fences,
-        pushes,
-    ) = layout
+    centres, weights, ends, rates, directions, widths, planes, strength = layout[:8]
+    fenced, fences, pushes = layout.fenced, layout.fences, layout.pushes
     n_inputs = len(strength)
     at, sums = np.empty((n_inputs + 1, 1)), np.empty(n_inputs + 1)
     for row in range(len(slopes)):
