@@ -116,7 +116,9 @@ def _upright_planes(own: Array, against: Array, gains: Array) -> Array:
     # A point beyond two sides narrows only the margin that it is farther beyond.
     beyond = beyond[is_beyond[:, sides].any(axis=1)][:, sides]
     margins = np.where(beyond == beyond.max(axis=1, keepdims=True), beyond, np.inf).min(axis=0) / 2
-    return np.column_stack([normals[sides], -edges[sides] - margins]) / margins[:, None]
+    is_needed = np.isfinite(margins)
+    planes = np.column_stack([normals[sides], -edges[sides] - margins])
+    return np.asarray(planes[is_needed] / margins[is_needed, None])
 
 
 def _tilted_planes(own: Array, terms: Array, gains: Array) -> Array:

@@ -4,7 +4,7 @@ A ridge, or a piece that only adds a faint correction, is nearly of low rank.
 """
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 from scipy.stats import qmc
 
 from .._core.jit import Array
@@ -38,7 +38,7 @@ def _fewer_columns(table: Array, weights: Array, tolerance: float) -> tuple[Arra
     values, size = table @ weights, len(weights)
     order, rank = lapack.dpstrf(table[:size], lower=True, tol=0)[1:3]
     order = order[: min(rank, int(size / _GROWTH), _MOST_CENTRES)] - 1
-    upper = np.linalg.qr(np.column_stack([table[:, order], values])[:-_CHECKS], "r")
+    upper = qr(np.column_stack([table[:, order], values])[:-_CHECKS], mode="r")[0]
     count = min(4, len(order))
     while 0 < count <= len(order):
         fewer = solve_triangular(upper[:count, :count], upper[:count, -1])

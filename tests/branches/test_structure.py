@@ -101,6 +101,16 @@ def test_fences_take_back_every_lead_and_spare_the_branchs_own_rows(seed, name):
     assert name == "oblique" or (np.count_nonzero(found[:, :-1], axis=1) == 1).all()
 
 
+def test_a_side_that_later_ones_make_needless_is_left_out():
+    rng = np.random.default_rng(0)
+    own = rng.uniform(-1, 0, (30, 3))
+    both = np.repeat([[0.1, 0.9, -0.5], [0.1, -0.5, 0.9]], 10, axis=0)
+    against = np.vstack([both, both[5:15] - [0.6, 0, 0]])
+    planes = [plane for plane, _ in fence_off(own, against, np.ones(30), np.full(30, 50.0))]
+    assert np.isfinite(planes).all()
+    assert (np.column_stack([against, np.ones(30)]) @ np.transpose(planes) > 0.99).any(axis=1).all()
+
+
 def test_a_focused_quadrature_measures_a_margin_that_even_points_miss():
     fences = Fences(np.zeros(1, int), np.array([[1e6, 0, -3e5]]), np.ones(1))
     points = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
