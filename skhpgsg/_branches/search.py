@@ -19,8 +19,8 @@ from .tuning import revive, tune
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
 _SETTLED = 5e-4  # a model with kinks that misses no row by more is not searched further
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
-# Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.46.
-_CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.42
+# Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
+_CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
 _ROUNDING = 1e-5  # below this error, kinks gain by the jitter alone
 _BROAD = 10  # rows of a branch
 _WORTH_RESCALING, _HOPELESS = 4.0, 30.0  # times the best error

@@ -6,17 +6,16 @@ import numpy as np
 
 from .._branches.design import choose_points
 from .._core.jit import Array
-from .._core.probes import trend_corners
 from .arena import Arena
 from .lane import GridLane
 from .rehearsal import rehearsed_errors
-from .scatter import fair_points, inset
+from .scatter import fair_points
+from .scouting import around_lone_rows, has_a_new_regime, new_corners
 from .standing import CHOSEN, FAIR, Standing
 
 _FIRST_ROWS = 30
 _GROWTH, _MIN_ROUND = 0.3, 12  # of the calls so far: smaller rounds aim better, and cost time
 _FAIR_SHARE, _MIN_FAIR = 0.25, 3  # of the scattered points: they find what no model suspects
-_CORNERS_BY_ROUND = {1: 2, 4: 6}
 _OUTPUTS_SERVED = 4  # by one round's chosen points
 _LEAST_GRID_SHARE = 0.08
 _YOUNG = 100  # rows, before which neither model has shown what it can do, and knots teach less
@@ -25,7 +24,7 @@ _YOUNG = 100  # rows, before which neither model has shown what it can do, and k
 _HORIZON, _PROMISING = 3, 0.45
 DECISIVE = 3.0  # a lead by this factor takes all calls but a few, and one by its square all
 
-TO_CONFIRM, _CORNERS_TO_CONFIRM = 96, 8  # fresh points before a claim of convergence
+TO_CONFIRM, _CORNERS_TO_CONFIRM = 96, 16  # fresh points before a claim of convergence
 
 
 class Plan(NamedTuple):
@@ -51,7 +50,9 @@ def plan_round(arena: Arena, now: Standing, lane: GridLane) -> Plan:
     size = int(max(_MIN_ROUND, least, _GROWTH * n_calls, _GROWTH**3 * arena.n_known))
     if (now.errors <= tolerance).all() and now.branches_lead.any() and not now.was_refuted:
         n_fair = max(TO_CONFIRM, size - _MIN_ROUND)
-        plan = _scatter(arena, now, n_fair, _MIN_ROUND, _CORNERS_TO_CONFIRM)
+        plan = _scatter(
+            arena, now, n_fair, _MIN_ROUND, new_corners(arena, now, _CORNERS_TO_CONFIRM)
+        )
         return plan._replace(tolerance=tolerance)
     is_beaten = n_wanted and (now.branch_errors > DECISIVE**2 * now.grid_errors[-1][1]).all()
     if is_beaten or not arena.can_grow(now):
@@ -62,8 +63,9 @@ def plan_round(arena: Arena, now: Standing, lane: GridLane) -> Plan:
     if least and grid_calls:  # one batch, so that no worker waits
         grid_calls = n_wanted
     n_fair = max(int(_FAIR_SHARE * (size - grid_calls)), _MIN_FAIR)
-    n_chosen, n_corners = max(size - grid_calls - n_fair, 1), _CORNERS_BY_ROUND.get(now.n_rounds, 0)
-    return _scatter(arena, now, n_fair, n_chosen, n_corners)._replace(grid_calls=grid_calls)
+    n_chosen = max(size - grid_calls - n_fair, 1)
+    corners = new_corners(arena, now, (n_chosen + 1) // 2)
+    return _scatter(arena, now, n_fair, n_chosen, corners)._replace(grid_calls=grid_calls)
 
 
 def grid_batch_size(arena: Arena, now: Standing) -> int | None:
@@ -86,6 +88,8 @@ def _grid_share(arena: Arena, now: Standing, lane: GridLane) -> float:
     if is_behind and len(now.points) >= _YOUNG:
         foreseen = rehearsed_errors(arena, now, lane.builder, _HORIZON * n_scattered)
         shares = np.maximum(shares, 0.9 * (foreseen < _PROMISING * now.branch_errors))
+    if len(now.points) < 2 * _YOUNG:  # later, a small share is room enough to follow it up
+        shares *= [not has_a_new_regime(each) for each in now.surfaces]
     # Only the grid can go on to more digits.
     shares = np.maximum(
         shares, [0.8 * (each is not None and each.is_spent) for each in now.surfaces]
@@ -96,15 +100,12 @@ def _grid_share(arena: Arena, now: Standing, lane: GridLane) -> float:
 
 
 def _scatter(
-    arena: Arena, now: Standing, n_fair: int, n_chosen: int = 0, n_corners: int = 0
+    arena: Arena, now: Standing, n_fair: int, n_chosen: int = 0, corners: Array | None = None
 ) -> Plan:
     box = arena.box
     chosen = _choose(arena, now, n_chosen) if n_chosen else now.points[:0]
     n_fair += n_chosen - len(chosen)
-    if n_corners and box.cdfs is None:
-        unit = box.to_unit(now.points[now.worked])
-        corners = trend_corners(unit, now.values[now.worked], n_corners)
-        chosen = np.vstack([inset(box, corners), chosen])
+    chosen = chosen if corners is None else np.vstack([corners, chosen])
     fair = fair_points(box, arena.settings.seed, now.n_fair, n_fair)
     order = interleaved(len(fair), len(chosen))
     return Plan(np.vstack([fair, chosen])[order], np.where(order < n_fair, FAIR, CHOSEN))
@@ -112,16 +113,22 @@ def _scatter(
 
 def _choose(arena: Arena, now: Standing, count: int) -> Array:
     """Choose points for the outputs whose errors are the largest beside their thresholds."""
-    pool = arena.pool(now)
+    pool, box = arena.pool(now), arena.box
     surfaces = {output: each for output, each in enumerate(now.surfaces) if each is not None}
     needs = np.sqrt(np.nan_to_num(now.errors / arena.thresholds(now).unit, posinf=1e30)) + 1e-30
     outputs = sorted(surfaces, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
     rng, picks = arena.rng(now, 1), [now.points[:0]]
     for output in outputs:
         surface, share = surfaces[output], np.ceil(count * needs[output] / needs[outputs].sum())
+        beside = around_lone_rows(
+            surface, int(share * (0.7 if has_a_new_regime(surface) else 0.3)), rng
+        )
+        picks.append(arena.frame.from_unit(beside, box.low).clip(box.low, box.high))
         points, weights = arena.pool_for(surface, pool)
         outlook = surface.outlook(arena.frame.to_unit(points))
-        picks.append(points[choose_points(surface.prior, outlook, weights, int(share), rng)])
+        picks.append(
+            points[choose_points(surface.prior, outlook, weights, int(share) - len(beside), rng)]
+        )
     in_turns = np.vstack(picks)[interleaved(*map(len, picks))]
     return in_turns[np.sort(np.unique(in_turns, axis=0, return_index=True)[1])[:count]]
 

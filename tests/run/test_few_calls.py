@@ -91,6 +91,14 @@ def test_a_regime_in_a_corner_is_noticed():
     assert model.converged_ and rms_error(model, f) < 1e-3
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_rare_regime_behind_an_exact_model_is_found_and_followed_up(seed):
+    f = cases.regulated_pipe  # wide open on 1% of the box, where two idle inputs pull apart
+    model = fit(f, cube(4), 100, branches="auto", random_state=seed)
+    error = rms_error(model, f)
+    assert error < 0.3 * rms_error(fit(f, cube(4), 100), f) and model.error_estimate_ > error / 10
+
+
 def test_known_rows_spare_calls():
     f, X = Recorder(cases.valve), uniform(cube(4), 200, seed=1)
     estimator = HPSparseGridInterpolator(branches="auto", max_evals=50, w_max=0)
