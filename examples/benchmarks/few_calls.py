@@ -2,7 +2,7 @@
 
 python examples/benchmarks/few_calls.py [part ...]
 
-The parts are listed at the end. All take about 25 minutes on two cores.
+The parts are listed at the end. All take about 20 minutes on two cores.
 "simulators" needs the extra of that name.
 """
 
