@@ -52,12 +52,9 @@ class Search:
         if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
             plain = self._smooth(1)
             plain, n_stale = self._rescaled(plain) if best.prior.trees else plain, 0
-            for by_blends in cycle([False, True]):
-                if not self._goes_on(best) or n_stale >= (
-                    _PATIENCE if best.error > _DOUBTFUL else 1
-                ):
-                    break
-                fresh = self._blended(best) if by_blends else self._grown(plain)
+            by_blends = cycle([False, True])
+            while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
+                fresh = self._blended(best) if next(by_blends) else self._grown(plain)
                 n_stale = 0 if fresh.cost < best.cost - 1 and fresh.beats(best) else n_stale + 1
                 best = fresh if fresh.beats(best) else best
         return best

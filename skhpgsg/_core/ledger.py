@@ -10,6 +10,11 @@ import numpy as np
 from .jit import Array
 
 
+def distinct_rows(points: Array) -> Array:
+    """Return the first of each set of equal rows, in their order."""
+    return np.asarray(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
+
+
 def row_keys(points: Array) -> list[bytes]:
     """Return a hashable key for each row. 0.0 and -0.0 share one."""
     rows = np.add(points, 0.0, order="C", dtype="<f8")

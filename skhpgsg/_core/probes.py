@@ -5,6 +5,7 @@ from scipy.stats import qmc
 
 from .box import Box
 from .jit import Array
+from .ledger import distinct_rows
 
 _SOBOL_BITS = 18  # scrambling more is slow; random lower bits keep the probes off the knots
 _WEAK_TREND = 0.05  # of the strongest; the regime in a corner may well run against such a one
@@ -117,4 +118,4 @@ def trend_corners(points: Array, values: Array, count: int) -> Array:
     highs[2:2] = [np.ones_like(up)]
     corners = np.reshape([[high, -high] for high in highs], (-1, points.shape[1]))
     corners[:, ~varies] = 1
-    return corners[np.sort(np.unique(corners, axis=0, return_index=True)[1])[:count]]
+    return distinct_rows(corners)[:count]

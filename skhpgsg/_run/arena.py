@@ -60,10 +60,14 @@ class Arena:
         """Add to the pool where a model's errors may lie in a thin sheet."""
         if surface.fences is None:
             return pool
-        (points, weights), box = pool, self.box
+        points, weights = pool
         unit, weights = surface.fences.focused(self.frame.to_unit(points), weights)
-        added = self.frame.from_unit(unit[len(points) :], box.low).clip(box.low, box.high)
+        added = self.from_unit(unit[len(points) :])
         return np.vstack([points, added]), weights / weights.sum()
+
+    def from_unit(self, unit: Array) -> Array:
+        """Return the points of the box that are nearest to some of the frame."""
+        return self.frame.from_unit(unit, self.box.low).clip(self.box.low, self.box.high)
 
     def rng(self, now: Standing, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, 4, now.n_rounds, *purpose])

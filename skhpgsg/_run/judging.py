@@ -78,9 +78,12 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
         places, weights = arena.pool_for(surface, pool)
         foreseen = rms(surface.outlook(arena.frame.to_unit(places)).deviations, weights)
         surface = replace(surface, caution=caution, error=caution * float(foreseen))
-        is_worse = earlier is not None and surface.error > _COLLAPSE * earlier.error
-        if not (earlier and is_worse and _still_holds(earlier, points, values)):
-            surfaces[output] = surface
+        has_collapsed = (
+            earlier is not None
+            and surface.error > _COLLAPSE * earlier.error
+            and _still_holds(earlier, points, values)
+        )
+        surfaces[output] = earlier if has_collapsed else surface
     return replace(now, surfaces=tuple(surfaces), effort=effort.spent)
 
 

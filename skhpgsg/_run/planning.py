@@ -6,6 +6,7 @@ import numpy as np
 
 from .._branches.design import choose_points
 from .._core.jit import Array
+from .._core.ledger import distinct_rows
 from .arena import Arena
 from .lane import GridLane
 from .rehearsal import rehearsed_errors
@@ -113,24 +114,20 @@ def _scatter(
 
 def _choose(arena: Arena, now: Standing, count: int) -> Array:
     """Choose points for the outputs whose errors are the largest beside their thresholds."""
-    pool, box = arena.pool(now), arena.box
+    pool = arena.pool(now)
     surfaces = {output: each for output, each in enumerate(now.surfaces) if each is not None}
     needs = np.sqrt(np.nan_to_num(now.errors / arena.thresholds(now).unit, posinf=1e30)) + 1e-30
     outputs = sorted(surfaces, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
     rng, picks = arena.rng(now, 1), [now.points[:0]]
     for output in outputs:
-        surface, share = surfaces[output], np.ceil(count * needs[output] / needs[outputs].sum())
-        beside = around_lone_rows(
-            surface, int(share * (0.7 if has_a_new_regime(surface) else 0.3)), rng
-        )
-        picks.append(arena.frame.from_unit(beside, box.low).clip(box.low, box.high))
+        surface = surfaces[output]
+        share = int(np.ceil(count * needs[output] / needs[outputs].sum()))
+        beside = arena.from_unit(around_lone_rows(surface, share, rng))
         points, weights = arena.pool_for(surface, pool)
         outlook = surface.outlook(arena.frame.to_unit(points))
-        picks.append(
-            points[choose_points(surface.prior, outlook, weights, int(share) - len(beside), rng)]
-        )
-    in_turns = np.vstack(picks)[interleaved(*map(len, picks))]
-    return in_turns[np.sort(np.unique(in_turns, axis=0, return_index=True)[1])[:count]]
+        best = choose_points(surface.prior, outlook, weights, share - len(beside), rng)
+        picks += [beside, points[best]]
+    return distinct_rows(np.vstack(picks)[interleaved(*map(len, picks))])[:count]
 
 
 def interleaved(*lengths: int) -> Array:

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from .._branches.kernels import N_SHARED
 from .._branches.surface import Surface
 from .._core.jit import Array
-from .._core.ledger import row_keys
+from .._core.ledger import distinct_rows, row_keys
 from .._core.probes import trend_corners
 from .arena import Arena
 from .scatter import inset
@@ -16,6 +16,7 @@ _CORNERS_BY_ROUND = {1: 2, 4: 6}  # in all
 _MOST_CORNERS = 32
 _ALL_BUT_EXACT = 0.02  # an error, in units of w_max
 _DOMINANT = 0.4  # a few rows' share of the squared residuals
+_LONE_SHARE, _NEW_REGIME_SHARE = 0.3, 0.7  # of a round's chosen points
 _REACH = 0.05, 0.55  # of the way from a lone row to a neighbour
 
 
@@ -33,10 +34,8 @@ def new_corners(arena: Arena, now: Standing, room: int) -> Array:
     if error < _ALL_BUT_EXACT:
         rng = np.random.default_rng([arena.settings.seed, 6])
         signs = np.vstack([signs, rng.choice([-1, 1], (8 * _MOST_CORNERS, box.n_inputs))])
-    corners, called = inset(box, signs), set(row_keys(now.points))
-    keys = row_keys(corners)
-    distinct = [keys.index(key) for key in dict.fromkeys(keys)][:_MOST_CORNERS]
-    return corners[[row for row in distinct if keys[row] not in called][: max(room, scheduled)]]
+    corners, called = distinct_rows(inset(box, signs))[:_MOST_CORNERS], set(row_keys(now.points))
+    return corners[[key not in called for key in row_keys(corners)]][: max(room, scheduled)]
 
 
 def has_a_new_regime(surface: Surface | None) -> bool:
@@ -47,13 +46,14 @@ def has_a_new_regime(surface: Surface | None) -> bool:
     return bool(squares[_in_small_branches(surface)].sum() > _DOMINANT * squares.sum())
 
 
-def around_lone_rows(surface: Surface, count: int, rng: np.random.Generator) -> Array:
-    """Return up to `count` points beside the rows of a branch that has too few, or an outlier."""
+def around_lone_rows(surface: Surface, room: int, rng: np.random.Generator) -> Array:
+    """Spend a share of `room` beside the rows of a branch that has too few, or an outlier."""
     points, squares = surface.sites.points[: surface.n_rows], surface.residuals.sizes**2
     lone = _in_small_branches(surface) | (squares > _DOMINANT * squares.sum())
     n_wanted = _rows_wanted(surface)
     if not lone.any() or (~lone).sum() < n_wanted:
         return points[:0]
+    count = int(room * (_NEW_REGIME_SHARE if has_a_new_regime(surface) else _LONE_SHARE))
     odds = np.sqrt(squares[lone]) + 1e-300
     seeds = rng.choice(points[lone], min(count, n_wanted), p=odds / odds.sum())
     others = points[~lone]
