@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._core.jit import Array
-from .doubt import Residuals
-from .posterior import Effort, Rows
-from .scales import possible_powers
-from .search import Search
-from .surface import Surface
+from .model import BranchModel
+from .process.posterior import Effort, Rows
+from .process.transform import possible_powers
+from .structure.search import Search
+from .uncertainty import Residuals
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
 _MAX_KINKS = 12
@@ -19,7 +19,7 @@ _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
 
 def learn(
-    earlier: Surface | None,
+    earlier: BranchModel | None,
     points: Array,
     values: Array,
     weights: Array,
@@ -29,25 +29,25 @@ def learn(
     effort: Effort,
     n_outputs: int = 1,
     is_last: bool = False,
-) -> Surface:
+) -> BranchModel:
     """The rows begin with those of the `earlier` model.
 
     The outputs of a fit share the effort allowed. Its last search gets more, and keeps only the
     kinks that are clear.
     """
-    surface = earlier
-    while surface is None or surface.n_rows < len(values):
-        size = _FIRST_ROWS if surface is None else int(_MAX_GROWTH * surface.n_rows)
+    model = earlier
+    while model is None or model.n_rows < len(values):
+        size = _FIRST_ROWS if model is None else int(_MAX_GROWTH * model.n_rows)
         size = len(values) if 1.2 * size > len(values) else size
-        power = 1 if surface is None else surface.scale.power
+        power = 1 if model is None else model.transform.power
         power = power if power in possible_powers(values[:size]) else 1
         rows = Rows(points[:size], values[:size], weights[:size], power, effort)
         start = None
-        if surface is not None:
-            known = surface.n_rows
-            labels = surface.prior.labels(surface.sites.loads[:, :known])
-            new = surface.labels_given(points[known:size], values[known:size])
-            start = surface.prior, np.hstack([labels, new])
+        if model is not None:
+            known = model.n_rows
+            labels = model.prior.labels(model.functionals.loadings[:, :known])
+            new = model.labels_given(points[known:size], values[known:size])
+            start = model.prior, np.hstack([labels, new])
         max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
         allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2
@@ -57,17 +57,17 @@ def learn(
         search = Search(rows, max_kinks, allowance, rng)
         best = search.run(start)
         best = search.without_faint_kinks(best) if is_final else best
-        model, residuals = (
-            best.review.model,
-            Residuals(best.review.residuals(), best.review.variances),
+        conditioned, residuals = (
+            best.leave_one_out.model,
+            Residuals(best.leave_one_out.residuals(), best.leave_one_out.variances),
         )
-        surface = Surface(
-            model.prior,
-            best.rows.scale,
-            model.sites,
-            model.weights,
-            model.noise,
+        model = BranchModel(
+            conditioned.prior,
+            best.rows.transform,
+            conditioned.functionals,
+            conditioned.alpha,
+            conditioned.noise,
             residuals,
-            fences=model.fences,
+            gates=best.inequalities.gates,
         )
-    return surface
+    return model

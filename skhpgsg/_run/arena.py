@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._branches.frame import Frame
 from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS
-from .._branches.surface import Frame, Surface
+from .._branches.model import BranchModel
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import PROBE_MARGIN, Settings, Thresholds
@@ -56,12 +57,12 @@ class Arena:
             weights = weights * (works + 1e-9)
         return pool, weights / weights.sum()
 
-    def pool_for(self, surface: Surface, pool: tuple[Array, Array]) -> tuple[Array, Array]:
+    def pool_for(self, surface: BranchModel, pool: tuple[Array, Array]) -> tuple[Array, Array]:
         """Add to the pool where a model's errors may lie in a thin sheet."""
-        if surface.fences is None:
+        if surface.gates is None:
             return pool
         points, weights = pool
-        unit, weights = surface.fences.focused(self.frame.to_unit(points), weights)
+        unit, weights = surface.gates.focused(self.frame.to_unit(points), weights)
         added = self.from_unit(unit[len(points) :])
         return np.vstack([points, added]), weights / weights.sum()
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._branches.frame import Frame
 from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
-from .._branches.posterior import Effort
-from .._branches.surface import Frame, Surface
+from .._branches.model import BranchModel
+from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.jit import Array
@@ -26,7 +27,7 @@ _SIGNIFICANT, _DECISIVE = 2.0, 0.7
 class Choice(NamedTuple):
     grid: DataFit
     frame: Frame
-    surfaces: list[Surface | None]  # None where the grid is kept
+    surfaces: list[BranchModel | None]  # None where the grid is kept
     errors: Array  # on new rows, of the models chosen
     own_share: float  # of those errors: what is not the noise of the rows
 
@@ -48,7 +49,7 @@ def fit_rows(
 
     n_rows, n_outputs = Y.shape
     frame, errors = Frame.around(box.low, box.high, X[:0]), np.full(n_outputs, np.nan)
-    surfaces: list[Surface | None] = [None] * n_outputs
+    surfaces: list[BranchModel | None] = [None] * n_outputs
     if settings.branches and can_race(box) and n_rows >= _MIN_ROWS and n_outputs <= MAX_OUTPUTS:
         rng = np.random.default_rng([settings.seed, 5])
         order = rng.permutation(n_rows)
@@ -56,7 +57,7 @@ def fit_rows(
         grid_misses = Y[held_out] - fit_grid(np.sort(training))[0].interpolant.predict(X[held_out])
         shares = weights[held_out] / weights[held_out].sum()
 
-        def learnt(earlier: Surface | None, rows: Array, output: int) -> Surface:
+        def learnt(earlier: BranchModel | None, rows: Array, output: int) -> BranchModel:
             rows = rows[:MAX_ROWS]
             return learn(
                 earlier,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
-from .._branches.posterior import Effort
-from .._branches.surface import Surface
+from .._branches.model import BranchModel
+from .._branches.process.posterior import Effort
 from .._core.jit import Array
 from .._core.ledger import row_keys
 from .._core.norms import rms
@@ -76,8 +76,8 @@ def taught(arena: Arena, now: Standing, n_old: int, is_last: bool) -> Standing:
         if is_last and (n_kinks := surface.prior.n_kinks):
             caution *= float(np.clip(_AMPLE * points.shape[1] * (n_kinks + 1) / len(rows), 1, 1.5))
         places, weights = arena.pool_for(surface, pool)
-        foreseen = rms(surface.outlook(arena.frame.to_unit(places)).deviations, weights)
-        surface = replace(surface, caution=caution, error=caution * float(foreseen))
+        foreseen = rms(surface.prediction(arena.frame.to_unit(places)).deviations, weights)
+        surface = replace(surface, calibration=caution, error=caution * float(foreseen))
         has_collapsed = (
             earlier is not None
             and surface.error > _COLLAPSE * earlier.error
@@ -126,27 +126,27 @@ def _chosen_for_a_fence(arena: Arena, now: Standing) -> Array:
     """Mark the rows that close in on a jump. Any model errs there, on next to none of the box."""
     points, marked = arena.frame.to_unit(now.points), np.zeros(len(now.points), bool)
     for surface in now.surfaces:
-        if surface is not None and surface.fences is not None:
-            marked |= surface.fences.are_beside(points)
+        if surface is not None and surface.gates is not None:
+            marked |= surface.gates.are_beside(points)
     return np.asarray(marked & (now.origins == CHOSEN))
 
 
-def _still_holds(surface: Surface, points: Array, values: Array) -> bool:
+def _still_holds(surface: BranchModel, points: Array, values: Array) -> bool:
     """Say whether a model foresaw all rows that it has not learnt, so that it can stay."""
     points, values = points[surface.n_rows :], values[surface.n_rows :]
     misses = np.abs(values - surface.predict(points))
     return bool((misses <= _WORST_OVER_TYPICAL * surface.deviation(points) + surface.error).all())
 
 
-def _caution_after(surface: Surface, points: Array, values: Array) -> float:
+def _caution_after(surface: BranchModel, points: Array, values: Array) -> float:
     """Compare the errors at fresh points with the deviations that the model foresaw there."""
     if len(values) == 0:
-        return surface.caution
-    outlook = surface.outlook(points)
+        return surface.calibration
+    outlook = surface.prediction(points)
     ratio = rms(values - outlook.values) / max(rms(outlook.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
     caution = (
-        surface.caution ** (1 - trust)
+        surface.calibration ** (1 - trust)
         * np.clip(_USUAL_CAUTION * ratio, 0.1, 2 * _MOST_CAUTION) ** trust
     )
     return float(np.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.design import choose_points
+from .._branches.acquisition import choose_points
 from .._core.jit import Array
 from .._core.ledger import distinct_rows
 from .arena import Arena
@@ -93,7 +93,7 @@ def _grid_share(arena: Arena, now: Standing, lane: GridLane) -> float:
         shares *= [not has_a_new_regime(each) for each in now.surfaces]
     # Only the grid can go on to more digits.
     shares = np.maximum(
-        shares, [0.8 * (each is not None and each.is_spent) for each in now.surfaces]
+        shares, [0.8 * (each is not None and each.is_at_rounding) for each in now.surfaces]
     )
     unsettled = now.errors > arena.tolerance(now)
     shares = shares[unsettled] if unsettled.any() else shares
@@ -124,7 +124,7 @@ def _choose(arena: Arena, now: Standing, count: int) -> Array:
         share = int(np.ceil(count * needs[output] / needs[outputs].sum()))
         beside = arena.from_unit(around_lone_rows(surface, share, rng))
         points, weights = arena.pool_for(surface, pool)
-        outlook = surface.outlook(arena.frame.to_unit(points))
+        outlook = surface.prediction(arena.frame.to_unit(points))
         best = choose_points(surface.prior, outlook, weights, share - len(beside), rng)
         picks += [beside, points[best]]
     return distinct_rows(np.vstack(picks)[interleaved(*map(len, picks))])[:count]

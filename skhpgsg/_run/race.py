@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._branches.frame import Frame
 from .._branches.learning import MAX_ROWS
-from .._branches.surface import Frame
 from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.budget import Budget, Steps

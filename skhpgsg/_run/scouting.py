@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._branches.kernels import N_SHARED
-from .._branches.surface import Surface
+from .._branches.model import BranchModel
+from .._branches.process.kernels import N_SHARED
 from .._core.jit import Array
 from .._core.ledger import distinct_rows, row_keys
 from .._core.probes import trend_corners
@@ -38,7 +38,7 @@ def new_corners(arena: Arena, now: Standing, room: int) -> Array:
     return corners[[key not in called for key in row_keys(corners)]][: max(room, scheduled)]
 
 
-def has_a_new_regime(surface: Surface | None) -> bool:
+def has_a_new_regime(surface: BranchModel | None) -> bool:
     """Say whether branches of too few rows hold most of the residuals. No error is known then."""
     if surface is None:
         return False
@@ -46,9 +46,9 @@ def has_a_new_regime(surface: Surface | None) -> bool:
     return bool(squares[_in_small_branches(surface)].sum() > _DOMINANT * squares.sum())
 
 
-def around_lone_rows(surface: Surface, room: int, rng: np.random.Generator) -> Array:
+def around_lone_rows(surface: BranchModel, room: int, rng: np.random.Generator) -> Array:
     """Spend a share of `room` beside the rows of a branch that has too few, or an outlier."""
-    points, squares = surface.sites.points[: surface.n_rows], surface.residuals.sizes**2
+    points, squares = surface.functionals.points[: surface.n_rows], surface.residuals.sizes**2
     lone = _in_small_branches(surface) | (squares > _DOMINANT * squares.sum())
     n_wanted = _rows_wanted(surface)
     if not lone.any() or (~lone).sum() < n_wanted:
@@ -62,11 +62,11 @@ def around_lone_rows(surface: Surface, room: int, rng: np.random.Generator) -> A
     return np.asarray(seeds + rng.uniform(*_REACH, seeds.shape) * (ends - seeds))
 
 
-def _in_small_branches(surface: Surface) -> Array:
-    loads = surface.sites.loads[N_SHARED:, : surface.n_rows]
+def _in_small_branches(surface: BranchModel) -> Array:
+    loads = surface.functionals.loadings[N_SHARED:, : surface.n_rows]
     return np.asarray(loads[loads.sum(axis=1) < _rows_wanted(surface)].any(axis=0))
 
 
-def _rows_wanted(surface: Surface) -> int:
+def _rows_wanted(surface: BranchModel) -> int:
     """Twice as many as a plane takes."""
-    return 2 * surface.sites.points.shape[1] + 2
+    return 2 * surface.functionals.points.shape[1] + 2

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._branches.surface import Surface
+from .._branches.model import BranchModel
+from .._branches.storage import load_model, store_model
 from .._core.jit import Array
 from .._core.settings import StopReason
 
@@ -20,7 +21,7 @@ class Standing:
     points: Array  # distinct, in the order in which the branch model learns them
     values: Array  # NaN where f failed
     origins: Array
-    surfaces: tuple[Surface | None, ...] = ()
+    surfaces: tuple[BranchModel | None, ...] = ()
     branch_errors: Array = field(default_factory=lambda: np.empty(0))
     grid_errors: tuple[tuple[int, Array], ...] = ()  # after so many of the grid's calls
     history: tuple[tuple[int, int, Array], ...] = ()
@@ -35,11 +36,11 @@ class Standing:
 
     def stored(self) -> dict[str, Any]:
         state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return state | {"surfaces": [each and each.stored() for each in self.surfaces]}
+        return state | {"surfaces": [each and store_model(each) for each in self.surfaces]}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Standing":
-        surfaces = tuple(each and Surface.from_stored(each) for each in stored["surfaces"])
+        surfaces = tuple(each and load_model(each) for each in stored["surfaces"])
         return replace(cls(**stored), surfaces=surfaces)
 
     @property
@@ -51,7 +52,7 @@ class Standing:
         return np.asarray((self.origins == FAIR) | (self.origins == CHOSEN))
 
     @property
-    def leaders(self) -> list[Surface | None]:
+    def leaders(self) -> list[BranchModel | None]:
         """Each output's branch model, if it is ahead of the grid."""
         pairs = zip(self.surfaces, self.branches_lead, strict=True)
         return [surface if leads else None for surface, leads in pairs]

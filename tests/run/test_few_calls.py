@@ -8,7 +8,7 @@ from peer_process import fit_process
 from support import Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import HPSparseGridInterpolator
-from skhpgsg._branches.search import Search
+from skhpgsg._branches.structure.search import Search
 
 
 @pytest.mark.parametrize("number", [1, 10], ids=["min of 3", "clip"])

@@ -1,4 +1,7 @@
-"""The prior conditioned on rows whose branches are taken as given."""
+"""The prior conditioned on rows whose branches are taken as given (GPML algorithm 2.1).
+
+K is the covariance of the observations with their noise, L its Cholesky factor, y the targets.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -7,12 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .._core.jit import Array
-from .fences import Fences
-from .joints import winners
+from ..._core.jit import Array
 from .kernels import JITTER, N_SHARED
-from .prior import Prior, Sites
-from .scales import Scale
+from .prior import Functionals, Prior
+from .transform import OutputTransform
+from .trees import winners
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Effort:
 class Rows:
     points: Array  # (n, n_inputs) in [-1, 1]
     values: Array
-    weights: Array
+    weights: Array  # the noise's variance is inverse to them
     power: float = 1
     effort: Effort = field(default_factory=Effort)
 
@@ -38,69 +40,68 @@ class Rows:
         return len(self.values)
 
     @cached_property
-    def scale(self) -> Scale:
-        return Scale.fitting(self.values, self.power)
+    def transform(self) -> OutputTransform:
+        return OutputTransform.fitting(self.values, self.power)
 
     @cached_property
     def targets(self) -> Array:
-        return self.scale.targets(self.values)
+        return self.transform.targets(self.values)
 
     @cached_property
     def log_jacobian(self) -> float:
-        return self.scale.log_jacobian(self.values)
+        return self.transform.log_jacobian(self.values)
 
 
 class Conditioned:
-    """The prior, given noisy observations of some sites: their `targets`, or the `weights`."""
+    """The prior, given noisy values of some functionals: the `targets`, or `alpha` = K^-1 y."""
 
     def __init__(
         self,
         prior: Prior,
-        sites: Sites,
+        functionals: Functionals,
         noise: Array,
         *,
         targets: Array | None = None,
-        weights: Array | None = None,
-        fences: Fences | None = None,
+        alpha: Array | None = None,
     ) -> None:
-        self.prior, self.sites, self.fences = prior, sites, fences
+        self.prior, self.functionals = prior, functionals
         self.noise = noise
-        for extra in range(1, 14):
-            matrix = prior.covariance(sites)
+        for extra in range(1, 14):  # more jitter, until K is positive definite
+            matrix = prior.covariance(functionals)
             matrix.flat[:: len(matrix) + 1] += self.noise
             # LAPACK sees the transpose, and so an upper factor.
             self._upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
             if not failed:
                 break
-            self.noise = noise + 10**extra * jitter(prior, sites)
-        self.weights = lapack.dpotrs(self._upper, targets)[0] if weights is None else weights
+            self.noise = noise + 10**extra * jitter(prior, functionals)
+        self.alpha = lapack.dpotrs(self._upper, targets)[0] if alpha is None else alpha
 
     @cached_property
     def whitener(self) -> Array:
-        """The inverse of the lower Cholesky factor."""
+        """L^-1."""
         return np.asarray(lapack.dtrtri(self._upper)[0].T)
 
     @cached_property
     def precisions(self) -> Array:
-        """One over each observation's variance, given all others."""
+        """The diagonal of K^-1: one over each observation's variance, given all others."""
         return np.asarray(np.einsum("ij,ij->j", self.whitener, self.whitener))
 
     @cached_property
-    def misses(self) -> Array:
-        """Each target less its prediction from the other observations."""
-        return np.asarray(self.weights / self.precisions)
+    def loo_residuals(self) -> Array:
+        """Each target less its prediction from the others, alpha_i / K^-1_ii (GPML eq. 5.12)."""
+        return np.asarray(self.alpha / self.precisions)
 
     def branch_means(self, points: Array) -> Array:
-        """Return (n_pieces, n) values of the branches, with 0 for the shared pieces."""
-        means = [self.weights[rows] @ each for rows, each in self.branch_covariances(points)]
+        """Return (n_components, n) values of the branches, with 0 for the shared components."""
+        means = [self.alpha[rows] @ each for rows, each in self.branch_covariances(points)]
         return np.vstack([np.zeros((N_SHARED, len(points))), *means])
 
     def branch_covariances(self, points: Array) -> Iterator[tuple[Array, Array]]:
-        return self.prior.branch_covariances(self.sites, points)
+        return self.prior.branch_covariances(self.functionals, points)
 
 
-def jitter(prior: Prior, sites: Sites) -> Array:
-    return JITTER * (1 + prior.diagonal(sites))
+def jitter(prior: Prior, functionals: Functionals) -> Array:
+    return JITTER * (1 + prior.diagonal(functionals))
 
 
 def labels_from(prior: Prior, means: Array) -> Array:
@@ -109,22 +110,26 @@ def labels_from(prior: Prior, means: Array) -> Array:
 
 
 class Posterior(Conditioned):
-    """`labels` is (n_trees, n_rows). A branch without rows is dropped."""
+    """`labels` is (n_trees, n_rows). A branch without rows is dropped.
+
+    `nlml` is the negative log marginal likelihood of the values, up to a constant (GPML eq. 2.30):
+    y' K^-1 y / 2 + log det L + sum_i log(d value_i / d y_i).
+    """
 
     def __init__(self, rows: Rows, prior: Prior, labels: Array) -> None:
         present = np.flatnonzero(np.bincount(labels.ravel()))
-        if len(present) < prior.n_pieces - N_SHARED:
+        if len(present) < prior.n_components - N_SHARED:
             prior, numbers = prior.keeping(set(present.tolist()))
             labels = numbers[labels]
             labels = labels[labels[:, 0] >= 0]
         self.rows, self.labels = rows, labels
         rows.effort.charge(len(rows), 0.3, 0.35 + 0.15 * len(labels))
-        sites = Sites(rows.points, prior.loads(labels))
-        noise = np.exp(prior.log_noise) / rows.weights + jitter(prior, sites)
-        super().__init__(prior, sites, noise, targets=rows.targets)
-        self.misfit = float(rows.targets @ self.weights)
+        functionals = Functionals(rows.points, prior.loadings(labels))
+        noise = np.exp(prior.log_noise) / rows.weights + jitter(prior, functionals)
+        super().__init__(prior, functionals, noise, targets=rows.targets)
+        self.quadratic_term = float(rows.targets @ self.alpha)
         volume = float(np.log(self._upper.diagonal()).sum()) + rows.log_jacobian
-        self.surprise = self.misfit / 2 + volume  # minus the log density of the values
+        self.nlml = self.quadratic_term / 2 + volume
 
     def with_prior(self, **changes: object) -> "Posterior":
         return Posterior(self.rows, replace(self.prior, **changes), self.labels)  # type: ignore[arg-type]

@@ -1,7 +1,11 @@
-"""The expected error of the branch model at a point.
+"""The predictive variance of the branch model, as a sum of four terms.
 
-The process's own variance knows where rows are few, and where a rival branch might hold. It takes
-f to be equally rough everywhere, so the residuals of the rows nearby correct it.
+- The process's variance, k(x, x) - |L^-1 k|^2 (GPML eq. 2.26). It takes f to be equally rough
+  everywhere, so it is scaled by the squared leave-one-out residuals nearby over their variances.
+- For each rival's gap g ~ N(m, s^2), with z = m / s, the expected square of its lead:
+  E[max(g, 0)^2] = s^2 ((1 + z^2) Phi(z) + z phi(z)).
+- In a gate's margin, the squared jump times the probability of being on its other side.
+- The noise.
 """
 
 from typing import NamedTuple
@@ -11,25 +15,26 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from .._core.jit import Array
-from .gaps import Gaps, find_gaps
-from .joints import winners
-from .kernels import JITTER
-from .posterior import Conditioned
-from .prior import Sites
-from .scales import Scale
+from .process.kernels import JITTER
+from .process.posterior import Conditioned
+from .process.prior import Functionals
+from .process.transform import OutputTransform
+from .process.trees import winners
+from .structure.gaps import Gaps, find_gaps
+from .structure.gates import Gates
 
 _FLOOR = 0.15  # of the process's variance, which holds even where the neighbours fit by luck
 _STEEPEST = 1.0  # slope of a gap that no row shows, in deviations of f per half width
 
 
-class Outlook(NamedTuple):
+class Prediction(NamedTuple):
     values: Array  # of f
     deviations: Array  # in the units of f, and with its noise
-    sites: Sites
+    functionals: Functionals
     whitened: Array  # (n, n_observations)
     variances: Array  # of the targets, under the process alone
-    fenced: Array  # the share of a point's variance that is due to where a fence stands
-    levels: Array  # of the fences there: the highest
+    gated: Array  # the share of a point's variance that is due to where a gate stands
+    levels: Array  # of the gates there: the highest
 
 
 class Residuals(NamedTuple):
@@ -39,17 +44,22 @@ class Residuals(NamedTuple):
     variances: Array
 
 
-def look_at(
-    model: Conditioned, scale: Scale, residuals: Residuals, points: Array, slack: float
-) -> Outlook:
+def predict_with_variance(
+    model: Conditioned,
+    gates: Gates | None,
+    transform: OutputTransform,
+    residuals: Residuals,
+    points: Array,
+    slack: float,
+) -> Prediction:
     """`slack` is an error of the targets that comes on top of the process's."""
-    prior, (gaps, labels) = model.prior, find_gaps(model, points)
-    sites = Sites(points, prior.loads(labels))
-    covariances = prior.covariance(sites, model.sites)
-    targets, whitened = covariances @ model.weights, covariances @ model.whitener.T
-    shifts, straying = _beside_fences(model, points, labels)
+    prior, (gaps, labels) = model.prior, find_gaps(model, gates, points)
+    functionals = Functionals(points, prior.loadings(labels))
+    covariances = prior.covariance(functionals, model.functionals)
+    targets, whitened = covariances @ model.alpha, covariances @ model.whitener.T
+    shifts, straying = _beside_gates(model, gates, points, labels)
     targets += shifts
-    before = prior.diagonal(sites)
+    before = prior.diagonal(functionals)
     variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before)
 
     met, expected, distances = _among_neighbours(model, residuals, points)
@@ -57,10 +67,12 @@ def look_at(
     squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
     widths = np.sqrt(squares + _rivalry(gaps, distances) + straying + noise + slack**2)
-    deviations = (scale.values(targets + widths) - scale.values(targets - widths)) / 2
-    levels = np.zeros(len(points)) if model.fences is None else model.fences.levels(points).max(0)
-    fenced = straying / widths**2
-    return Outlook(scale.values(targets), deviations, sites, whitened, variances, fenced, levels)
+    deviations = (transform.values(targets + widths) - transform.values(targets - widths)) / 2
+    levels = np.zeros(len(points)) if gates is None else gates.levels(points).max(0)
+    gated = straying / widths**2
+    return Prediction(
+        transform.values(targets), deviations, functionals, whitened, variances, gated, levels
+    )
 
 
 def _among_neighbours(
@@ -68,7 +80,7 @@ def _among_neighbours(
 ) -> tuple[Array, Array, Array]:
     """Return the mean squared residual and variance nearby, and the nearest row's distance."""
     metric = np.maximum(model.prior.relevance, 0.3)
-    rows = KDTree(model.sites.points[: len(residuals.sizes)] * metric)
+    rows = KDTree(model.functionals.points[: len(residuals.sizes)] * metric)
     count = min(2 * len(metric) + 3, rows.n)
     distances, nearest = rows.query(points * metric, list(range(1, count + 1)))
     closeness = (distances / (distances[:, -1:] + 1e-100) + 0.3) ** -4
@@ -77,17 +89,19 @@ def _among_neighbours(
     return met, (closeness * residuals.variances[nearest]).sum(axis=1), distances[:, 0]
 
 
-def _beside_fences(model: Conditioned, points: Array, labels: Array) -> tuple[Array, Array]:
-    """Return what the fences add to the targets, and the variance that their places leave."""
+def _beside_gates(
+    model: Conditioned, gates: Gates | None, points: Array, labels: Array
+) -> tuple[Array, Array]:
+    """Return what the gates add to the targets, and the variance that their places leave."""
     added, variances = np.zeros((2, len(points)))
-    if (fences := model.fences) is None:
+    if gates is None:
         return added, variances
     prior, every, means = model.prior, np.arange(len(points)), model.branch_means(points)
-    shifts, levels = fences.shifts(points, prior.n_pieces), fences.levels(points)
-    for branch in np.unique(fences.branches):
-        tree, own = prior.trees[prior.tree_of[branch]], fences.branches == branch
+    shifts, levels = gates.shifts(points, prior.n_components), gates.levels(points)
+    for branch in np.unique(gates.branches):
+        tree, own = prior.trees[prior.tree_of[branch]], gates.branches == branch
         holding, without = labels[prior.tree_of[branch]], means.copy()
-        without[branch] = fences.pushes[own][0] * np.inf
+        without[branch] = gates.pushes[own][0] * np.inf
         held = (means + shifts)[holding, every]
         inside, outside = (each[winners(tree, each), every] - held for each in (means, without))
         chance = (1 + levels[own].max(axis=0).clip(-1, 1)) / 2  # that the point is beyond

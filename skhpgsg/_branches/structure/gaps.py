@@ -1,14 +1,19 @@
-"""How far each rival branch is from taking over at a point."""
+"""How far each rival branch is from taking over at a point.
+
+A gap is a linear functional of the process, so it is normal. With k its covariances with the
+observations, its mean is k' alpha, and its variance the prior's less |L^-1 k|^2.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array
-from .joints import mark_rivals
-from .kernels import JITTER, N_SHARED, squared_distances
-from .posterior import Conditioned, labels_from
-from .prior import Sites
+from ..._core.jit import Array
+from ..process.kernels import JITTER, N_SHARED, squared_distances
+from ..process.posterior import Conditioned, labels_from
+from ..process.prior import Functionals
+from ..process.trees import mark_rivals
+from .gates import Gates
 
 
 class Gaps(NamedTuple):
@@ -19,7 +24,7 @@ class Gaps(NamedTuple):
     branches: Array
     labelled: Array
     signs: Array
-    sites: Sites
+    functionals: Functionals
     means: Array
     variances: Array
     whitened: Array  # (n_branches, n_points, n_observations): the whitener times the covariances
@@ -31,27 +36,29 @@ class Gaps(NamedTuple):
         return np.asarray(((rival - own).T * signs).T)
 
 
-def find_gaps(model: Conditioned, points: Array, labels: Array | None = None) -> tuple[Gaps, Array]:
+def find_gaps(
+    model: Conditioned, gates: Gates | None, points: Array, labels: Array | None = None
+) -> tuple[Gaps, Array]:
     """Return the gaps behind the labels, by default those that the model predicts, and those."""
     prior = model.prior
-    means = np.zeros((prior.n_pieces, len(points)))
-    whitened = np.empty((prior.n_pieces - N_SHARED, len(points), len(model.weights)))
+    means = np.zeros((prior.n_components, len(points)))
+    whitened = np.empty((prior.n_components - N_SHARED, len(points), len(model.alpha)))
     for branch, (rows, covariances) in enumerate(model.branch_covariances(points), N_SHARED):
-        means[branch] = model.weights[rows] @ covariances
+        means[branch] = model.alpha[rows] @ covariances
         np.matmul(covariances.T, model.whitener.T[rows], out=whitened[branch - N_SHARED])
-    if model.fences is not None:
-        means += model.fences.shifts(points, prior.n_pieces)
+    if gates is not None:
+        means += gates.shifts(points, prior.n_components)
     labels = labels_from(prior, means) if labels is None else labels
     all_signs = np.zeros(means.shape)
-    mark_rivals(prior.joints, np.ascontiguousarray(labels), means, all_signs)
+    mark_rivals(prior.postfix, np.ascontiguousarray(labels), means, all_signs)
     branches, rows = (each.copy() for each in all_signs.nonzero())
     trees = prior.tree_of[branches]
     signs, own, every = all_signs[branches, rows], labels[trees, rows], np.arange(len(rows))
-    loads = np.zeros((prior.n_pieces, len(rows)))
-    loads[branches, every], loads[own, every] = signs, -signs
-    sites, explained = Sites(points[rows], loads), np.empty(len(rows))
+    loadings = np.zeros((prior.n_components, len(rows)))
+    loadings[branches, every], loadings[own, every] = signs, -signs
+    functionals, explained = Functionals(points[rows], loadings), np.empty(len(rows))
     squared_distances(whitened, branches - N_SHARED, own - N_SHARED, rows, explained)
-    before = prior.diagonal(sites)
+    before = prior.diagonal(functionals)
     variances = np.maximum(before - explained, JITTER * before)
     sizes = signs * (means[branches, rows] - means[own, rows])
-    return Gaps(rows, trees, branches, own, signs, sites, sizes, variances, whitened), labels
+    return Gaps(rows, trees, branches, own, signs, functionals, sizes, variances, whitened), labels

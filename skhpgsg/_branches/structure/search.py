@@ -1,4 +1,4 @@
-"""Search for the joints, the labels and the scale that explain the rows best."""
+"""A greedy search over trees, labels and output transforms. `candidate` has its objective."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,15 +6,15 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from .._core.jit import Array
+from ..._core.jit import Array
+from ..process.hyperparameters import revive, tune
+from ..process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
+from ..process.posterior import Posterior, Rows
+from ..process.prior import CURVED, OFF, Prior
+from ..process.transform import possible_powers
 from . import moves
 from .candidate import NEAR_MISS, Candidate, polished, settled
-from .kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from .labels import relabel
-from .posterior import Posterior, Rows
-from .prior import CURVED, OFF, Prior
-from .scales import possible_powers
-from .tuning import revive, tune
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
 _SETTLED = 5e-4  # a model with kinks that misses no row by more is not searched further
@@ -23,7 +23,7 @@ _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on 
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
 _ROUNDING = 1e-5  # below this error, kinks gain by the jitter alone
 _BROAD = 10  # rows of a branch
-_WORTH_RESCALING, _HOPELESS = 4.0, 30.0  # times the best error
+_WORTH_TRANSFORMING, _HOPELESS = 4.0, 30.0  # times the best error
 _PATIENCE = 6  # new starts in a row that may bring nothing
 
 
@@ -37,13 +37,13 @@ class Search:
     def run(self, start: tuple[Prior, Array] | None) -> Candidate:
         """`start` is an earlier prior, with labels for all rows."""
         if start is None:
-            return self._grown(self._with_ridge(self._rescaled(self._smooth(1))))
+            return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
         carried = relabel(Posterior(self._rows, *start), 2)
         best = self._simplified(polished(carried, 2))
         if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
-        best = self._with_hinges(self._with_ridge(self._rescaled(best)))
+        best = self._with_hinges(self._with_ridge(self._with_best_power(best)))
         if best.prior.trees and best.worst_error < _SETTLED:
             return best
         best = self._grown(self._blended(best))
@@ -51,11 +51,13 @@ class Search:
         has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
         if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
             plain = self._smooth(1)
-            plain, n_stale = self._rescaled(plain) if best.prior.trees else plain, 0
+            plain, n_stale = self._with_best_power(plain) if best.prior.trees else plain, 0
             by_blends = cycle([False, True])
             while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
                 fresh = self._blended(best) if next(by_blends) else self._grown(plain)
-                n_stale = 0 if fresh.cost < best.cost - 1 and fresh.beats(best) else n_stale + 1
+                n_stale = (
+                    0 if fresh.objective < best.objective - 1 and fresh.beats(best) else n_stale + 1
+                )
                 best = fresh if fresh.beats(best) else best
         return best
 
@@ -68,7 +70,7 @@ class Search:
             return best
         self._begun, merged = np.inf, best.posterior  # whatever effort is left
         while merged.prior.trees:
-            merged = min(moves.without_a_branch(merged), key=lambda each: each.surprise)
+            merged = min(moves.without_a_branch(merged), key=lambda each: each.nlml)
         plain = Candidate(tune(revive(merged), 6))
         if is_broad and plain.error > _HOPELESS * best.error:
             return best
@@ -77,9 +79,9 @@ class Search:
             fresh = self._smooth(best.rows.power)
             plain = fresh if fresh.beats(plain) else plain
         plain = self._with_ridge(plain)
-        if plain.error < _WORTH_RESCALING * best.error:
-            plain = self._rescaled(plain)
-        is_likelier = best.cost < plain.cost - _CLEAR_GAIN * len(best.rows)
+        if plain.error < _WORTH_TRANSFORMING * best.error:
+            plain = self._with_best_power(plain)
+        is_likelier = best.objective < plain.objective - _CLEAR_GAIN * len(best.rows)
         is_clear = is_likelier or best.error < _CLEAR_FALL * plain.error
         return best if is_clear and plain.error > _ROUNDING else plain
 
@@ -96,22 +98,24 @@ class Search:
         posterior = Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
         return polished(tune(posterior, 6).posterior, 1)
 
-    def _rescaled(self, best: Candidate) -> Candidate:
+    def _with_best_power(self, best: Candidate) -> Candidate:
         start = best.posterior
         for power in possible_powers(start.rows.values):
             if power != start.rows.power and self._goes_on(best):
                 other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
                 trial = Candidate(tune(revive(other), 5))
-                if trial.rough_cost < best.rough_cost + 0.1 * len(start.rows):
+                if trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
                     trial = polished(trial.posterior, 1)
                     best = trial if trial.beats(best) and trial.error < 1.1 * best.error else best
         return best
 
     def _with_ridge(self, best: Candidate) -> Candidate:
         prior = best.prior
-        if prior.logs[RIDGE, CURVED] > OFF or len(prior.bends) == 1 or not self._goes_on(best):
+        if prior.theta[RIDGE, CURVED] > OFF or len(prior.warps) == 1 or not self._goes_on(best):
             return best
-        trial = min(_tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.rough_cost)
+        trial = min(
+            _tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.lower_bound
+        )
         return _better(best, trial, NEAR_MISS)
 
     def _blended(self, best: Candidate) -> Candidate:
@@ -119,17 +123,19 @@ class Search:
         if not (is_open and self._max_kinks > 1 and self._goes_on(best)):
             return best
         starts = islice(moves.from_blends(best.posterior, self._max_kinks, self._rng), 4)
-        trials = sorted(_tried(starts, 4), key=lambda each: each.cost)[:2]
-        trial = min((polished(each.posterior, 2) for each in trials), key=lambda each: each.cost)
-        if trial.rough_cost > best.cost + 3 * NEAR_MISS:
+        trials = sorted(_tried(starts, 4), key=lambda each: each.objective)[:2]
+        trial = min(
+            (polished(each.posterior, 2) for each in trials), key=lambda each: each.objective
+        )
+        if trial.lower_bound > best.objective + 3 * NEAR_MISS:
             return best
         trial = self._simplified(polished(trial.posterior, 2))
-        if trial.cost < best.cost + 2 * NEAR_MISS:
+        if trial.objective < best.objective + 2 * NEAR_MISS:
             trial = self._grown(trial)
         return trial if trial.beats(best) else best
 
     def _with_hinges(self, best: Candidate) -> Candidate:
-        is_patched = (best.prior.logs[[ROUGH, ADDITIVE], CURVED] > OFF).any()
+        is_patched = (best.prior.theta[[ROUGH, ADDITIVE], CURVED] > OFF).any()
         if not (is_patched and self._max_kinks > 1 and self._goes_on(best)):
             return best
         if (start := moves.with_hinges(best.posterior, self._max_kinks)) is None:
@@ -143,20 +149,20 @@ class Search:
         latest = best
         while latest.prior.n_kinks < self._max_kinks and self._goes_on(latest):
             trials = _tried(moves.with_another_kink(latest.posterior, self._rng), 2)
-            trials = sorted(trials, key=lambda each: each.cost)[:3]
+            trials = sorted(trials, key=lambda each: each.objective)[:3]
             trials = _tried((each.posterior for each in trials), 3)
             if not trials:
                 break
-            trial = min(trials, key=lambda each: each.cost)
-            if trial.rough_cost > best.cost + 3 * NEAR_MISS:
+            trial = min(trials, key=lambda each: each.objective)
+            if trial.lower_bound > best.objective + 3 * NEAR_MISS:
                 break
             trial = polished(trial.posterior, 3)
             has_grown = trial.prior.n_kinks > latest.prior.n_kinks
-            if trial.rough_cost < best.cost + NEAR_MISS and trial.beats(best):
-                latest = best = self._simplified(self._rescaled(trial))
+            if trial.lower_bound < best.objective + NEAR_MISS and trial.beats(best):
+                latest = best = self._simplified(self._with_best_power(trial))
             elif (
                 latest is best
-                and trial.cost < best.cost + 2 * NEAR_MISS
+                and trial.objective < best.objective + 2 * NEAR_MISS
                 and trial.error < 0.8 * best.error
             ):
                 latest = trial
@@ -168,20 +174,20 @@ class Search:
 
     def _simplified(self, best: Candidate) -> Candidate:
         """Join the branches in a plainer way, or drop one that no longer pays."""
-        is_strained = best.cost > best.rough_cost + 2 * NEAR_MISS  # by its limits and fences
+        is_strained = best.objective > best.lower_bound + 2 * NEAR_MISS
         if is_strained or (len(best.prior.trees) > 1 and not best.is_exact):
             options = _tried(moves.rejoined(best.posterior), 1)
             if options:
-                best = _better(best, min(options, key=lambda each: each.cost), 3 * NEAR_MISS)
+                best = _better(best, min(options, key=lambda each: each.objective), 3 * NEAR_MISS)
         if best.prior.trees:
-            fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.surprise)
+            fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.nlml)
             best = _better(best, settled(revive(fewer), 4), NEAR_MISS)
         return best
 
 
 def _better(best: Candidate, trial: Candidate, slack: float) -> Candidate:
     """Polish a trial that is within `slack` of the best, and return the better of the two."""
-    if trial.rough_cost > best.cost + slack:
+    if trial.lower_bound > best.objective + slack:
         return best
     trial = polished(trial.posterior, 1)
     return trial if trial.beats(best) else best

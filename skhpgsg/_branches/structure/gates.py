@@ -10,21 +10,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from .._core.jit import Array
+from ..._core.jit import Array
 
-_MAX_FENCES = 3  # of one branch
-_PER_FENCE = 8.0  # nats, besides those for its place
+_MAX_GATES = 3  # of one branch
+_PER_GATE = 8.0  # nats, besides those for its place
 _REGROUPINGS = 3
 _OUT = 0.99  # a level of 1, less rounding
 _NARROWEST = 2e-7  # margin that doubles can place; along an axis, its square
-_BAND = 0.1  # on either side of a fence, whose points stand in for its margin
+_BAND = 0.1  # on either side of a gate, whose points stand in for its margin
 
 
-class Fences(NamedTuple):
+class Gates(NamedTuple):
     """A plane's level is at most -1 at its branch's rows, and at least 1 at those kept out."""
 
     branches: Array
-    planes: Array  # (n_fences, n_inputs + 1), the constant last
+    planes: Array  # (n_gates, n_inputs + 1), the constant last
     pushes: Array  # what is added to the branch, per unit of a positive level
 
     @property
@@ -45,18 +45,18 @@ class Fences(NamedTuple):
         narrow = np.flatnonzero(norms * _BAND > 1)
         all_points = [points]
         all_weights = [weights * (np.abs(levels[narrow]) > 1).all(axis=0)]
-        for fence in narrow:
-            squeeze = 1 / (norms[fence] * _BAND)
-            near = np.abs(levels[fence]) * squeeze < 1
-            steps = (squeeze - 1) * levels[fence, near] / norms[fence] ** 2
-            moved = points[near] + steps[:, None] * self.planes[fence, :-1]
+        for gate in narrow:
+            squeeze = 1 / (norms[gate] * _BAND)
+            near = np.abs(levels[gate]) * squeeze < 1
+            steps = (squeeze - 1) * levels[gate, near] / norms[gate] ** 2
+            moved = points[near] + steps[:, None] * self.planes[gate, :-1]
             inside = (np.abs(moved) < 1).all(axis=1)
             all_points.append(moved[inside])
             all_weights.append(squeeze * weights[near][inside])
         return np.vstack(all_points), np.concatenate(all_weights)
 
     def are_beside(self, points: Array) -> Array:
-        """Say which points lie so near a fence that they were most likely chosen for it."""
+        """Say which points lie so near a gate that they were most likely chosen for it."""
         return np.asarray((np.abs(self.levels(points).T) < _BAND / 5 * self._norms).any(axis=1))
 
     def shifted(self) -> list[Array]:
@@ -67,14 +67,16 @@ class Fences(NamedTuple):
     def levels(self, points: Array) -> Array:
         return np.asarray(self.planes[:, :-1] @ points.T + self.planes[:, -1:])
 
-    def shifts(self, points: Array, n_pieces: int) -> Array:
-        """Return what is added to each piece at the points."""
-        shifts = np.zeros((n_pieces, len(points)))
+    def shifts(self, points: Array, n_components: int) -> Array:
+        """Return what is added to each component at the points."""
+        shifts = np.zeros((n_components, len(points)))
         np.add.at(shifts, self.branches, self.pushes[:, None] * np.maximum(self.levels(points), 0))
         return shifts
 
 
-def fence_off(own: Array, against: Array, leads: Array, gains: Array) -> list[tuple[Array, float]]:
+def find_planes(
+    own: Array, against: Array, leads: Array, gains: Array
+) -> list[tuple[Array, float]]:
     """Return planes and slopes that take back a branch's `leads` at the points `against` it.
 
     `own` are its rows, and `gains` the nats that each point would spare.
@@ -95,7 +97,7 @@ def fence_off(own: Array, against: Array, leads: Array, gains: Array) -> list[tu
 
 def _charge(planes: Array) -> float:
     norms = np.linalg.norm(planes[:, :-1], axis=1)
-    return float((_PER_FENCE + np.count_nonzero(planes, axis=1) * np.log1p(norms)).sum())
+    return float((_PER_GATE + np.count_nonzero(planes, axis=1) * np.log1p(norms)).sum())
 
 
 def _upright_planes(own: Array, against: Array, gains: Array) -> Array:
@@ -105,7 +107,7 @@ def _upright_planes(own: Array, against: Array, gains: Array) -> Array:
     edges = (own @ normals.T).max(axis=0)
     beyond = against @ normals.T - edges
     is_beyond, sides = beyond > _NARROWEST**2, list[int]()
-    while len(sides) < _MAX_FENCES:
+    while len(sides) < _MAX_GATES:
         is_new = is_beyond & ~is_beyond[:, sides].any(axis=1, keepdims=True)
         side = int((gains @ is_new).argmax())
         if is_new[:, side].sum() <= n_inputs + 1:  # so few may lie beyond by chance
@@ -123,7 +125,7 @@ def _upright_planes(own: Array, against: Array, gains: Array) -> Array:
 
 def _tilted_planes(own: Array, terms: Array, gains: Array) -> Array:
     planes, gains = np.empty((0, terms.shape[1])), gains.copy()
-    while len(planes) < _MAX_FENCES and gains.sum() > _PER_FENCE:
+    while len(planes) < _MAX_GATES and gains.sum() > _PER_GATE:
         if (plane := _plane_around_the_worst(own, terms[:, :-1], gains)) is None:
             break
         if gains[out := terms @ plane > _OUT].sum() < _charge(plane[None]):

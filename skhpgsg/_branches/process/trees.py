@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.jit import Array, kernel
+from ..._core.jit import Array, kernel
 
 Tree = Any  # int | tuple[int, Tree, Tree]
 MAX, MIN = -1, -2  # in the flat form
@@ -54,7 +54,7 @@ def renumber(tree: Tree, numbers: dict[int, int]) -> Tree | None:
 
 
 def winners(tree: Tree, values: Array) -> Array:
-    """Return the branch that holds at each point, given (n_pieces, n) values."""
+    """Return the branch that holds at each point, given (n_components, n) values."""
     if isinstance(tree, int):
         return np.full(values.shape[1], tree)
     left, right, points = winners(tree[1], values), winners(tree[2], values), range(len(values.T))
@@ -62,13 +62,13 @@ def winners(tree: Tree, values: Array) -> Array:
 
 
 @kernel
-def mark_rivals(joints: Array, labels: Array, values: Array, signs: Array) -> None:
-    """Set (n_pieces, n) signs: 1 where a branch must stay below the labelled one, -1 above."""
-    size = len(joints)
+def mark_rivals(postfix: Array, labels: Array, values: Array, signs: Array) -> None:
+    """Set (n_components, n) signs: 1 where a branch must stay below the labelled one, -1 above."""
+    size = len(postfix)
     left, tree, stack = np.zeros(size, np.int64), np.zeros(size, np.int64), np.empty(size, np.int64)
     top = 0
     for node in range(size):  # the right child of a joint is the node before it
-        if joints[node] < 0:
+        if postfix[node] < 0:
             top -= 2
             left[node] = stack[top]
         stack[top] = node
@@ -79,7 +79,7 @@ def mark_rivals(joints: Array, labels: Array, values: Array, signs: Array) -> No
     heights, holds, duty = np.empty(size), np.zeros(size, np.bool_), np.zeros(size)
     for point in range(values.shape[1]):
         for node in range(size):
-            duty[node], code = 0.0, joints[node]
+            duty[node], code = 0.0, postfix[node]
             if code >= 0:
                 heights[node], holds[node] = values[code, point], labels[tree[node], point] == code
             else:
@@ -87,10 +87,10 @@ def mark_rivals(joints: Array, labels: Array, values: Array, signs: Array) -> No
                 heights[node] = max(one, other) if code == MAX else min(one, other)
                 holds[node] = holds[left[node]] or holds[node - 1]
         for node in range(size - 1, -1, -1):
-            if joints[node] >= 0:
-                signs[joints[node], point] = duty[node]
+            if postfix[node] >= 0:
+                signs[postfix[node], point] = duty[node]
                 continue
-            sign, one, other = 1.0 if joints[node] == MAX else -1.0, left[node], node - 1
+            sign, one, other = 1.0 if postfix[node] == MAX else -1.0, left[node], node - 1
             if holds[node]:
                 duty[other if holds[one] else one] = sign
             elif duty[node] == sign:  # to stay below a max both sides must

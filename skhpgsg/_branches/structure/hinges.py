@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array
-from .posterior import Posterior
+from ..._core.jit import Array
+from ..process.posterior import Posterior
 
 _MAX_INPUTS = 8  # that are searched, and that a hinge's plane has
 _COARSE, _FINE = 24, 9  # cuts that are tried along an input, and then around the best

@@ -1,16 +1,27 @@
-"""A model of the search: settling its prior and its labels, and comparing it with another."""
+"""A model of the search, and the objective by which it is compared with others.
+
+The objective approximates -log p(values, structure), in nats:
+
+    nlml + hyperprior        at the best hyperparameters, given the labels
+    + the Laplace term       for integrating over the hyperparameters
+    + a charge per kink      the prior of the trees
+    + the penalty            -log P(every rival is behind at every row)
+    + the gates' charge      the prior of their places
+
+The last two cost more to compute, and are positive. The rest is the `lower_bound`.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-from .._core.jit import Array
+from ..._core.jit import Array
+from ..process.hyperparameters import Tuned, map_objective, revive, tune
+from ..process.posterior import Posterior
+from ..process.prior import EXACT
 from . import moves
-from .labels import Review, relabel
-from .limits import Limits, find_limits
-from .posterior import Posterior
-from .prior import EXACT
-from .tuning import Tuned, revive, tune
+from .inequalities import Inequalities, find_inequalities
+from .labels import LeaveOneOut, relabel
 
 # Nats. The search tries many places, and some fit by chance; and where f is smooth but uneven, a
 # border between two parts gains a little at every row.
@@ -27,27 +38,28 @@ class Candidate:
         self.posterior = tuned.posterior
         self.prior, self.rows = self.posterior.prior, self.posterior.rows
         charge = min(_PER_KINK + _PER_KINK_AND_ROW * len(self.rows), _MAX_PER_KINK)
-        self.rough_cost = tuned.cost + charge * self.prior.n_kinks  # the limits add to it
+        self.lower_bound = map_objective(self.posterior) + tuned.laplace_term
+        self.lower_bound += charge * self.prior.n_kinks
 
     @cached_property
-    def limits(self) -> Limits:
-        return find_limits(self.posterior, Review(self.posterior).gaps)
+    def inequalities(self) -> Inequalities:
+        return find_inequalities(self.posterior, LeaveOneOut(self.posterior).gaps)
 
     @cached_property
-    def review(self) -> Review:
-        return Review(self.posterior, self.limits)
+    def leave_one_out(self) -> LeaveOneOut:
+        return LeaveOneOut(self.posterior, self.inequalities)
 
     @property
     def is_exact(self) -> bool:
         return bool(
-            np.abs(self.posterior.misses).mean() < EXACT and self.limits.surprise < 2 * NEAR_MISS
+            np.abs(self.posterior.loo_residuals).mean() < EXACT
+            and self.inequalities.penalty < 2 * NEAR_MISS
         )
 
     @property
-    def cost(self) -> float:
-        """Minus the log evidence."""
-        fences = self.limits.fences
-        return self.rough_cost + self.limits.surprise + (0 if fences is None else fences.charge)
+    def objective(self) -> float:
+        gates = self.inequalities.gates
+        return self.lower_bound + self.inequalities.penalty + (0 if gates is None else gates.charge)
 
     @cached_property
     def error(self) -> float:
@@ -61,20 +73,23 @@ class Candidate:
     @cached_property
     def _errors(self) -> Array:
         rows = self.rows
-        predicted = rows.scale.values(rows.targets - self.review.residuals())
+        predicted = rows.transform.values(rows.targets - self.leave_one_out.residuals())
         return np.asarray(np.abs(predicted - rows.values) / (np.ptp(rows.values) or 1))
 
     def beats(self, other: "Candidate") -> bool:
         """The evidence decides, but it can be bought where f is flat, so the errors have a veto."""
         if other.error > _VETO * max(self.error, EXACT):
             slack = NEAR_MISS * (other.error > _VETO**4 * self.error)
-            return self.prior.n_kinks <= other.prior.n_kinks or self.cost < other.cost + slack
-        return self.cost < other.cost and self.error <= _VETO * max(other.error, EXACT)
+            return (
+                self.prior.n_kinks <= other.prior.n_kinks
+                or self.objective < other.objective + slack
+            )
+        return self.objective < other.objective and self.error <= _VETO * max(other.error, EXACT)
 
 
 def settled(posterior: Posterior, n_steps: int) -> Candidate:
     tuned = tune(posterior, n_steps)
-    return Candidate(Tuned(relabel(tuned.posterior, 2), tuned.occam))
+    return Candidate(Tuned(relabel(tuned.posterior, 2), tuned.laplace_term))
 
 
 def polished(posterior: Posterior, n_rounds: int) -> Candidate:
@@ -82,19 +97,19 @@ def polished(posterior: Posterior, n_rounds: int) -> Candidate:
     best = settled(revive(posterior), 6)
     if (start := moves.turned(best.posterior)) is not None:
         trial = settled(start, 7)
-        best = trial if trial.rough_cost < best.rough_cost - _PER_TURN else best
+        best = trial if trial.lower_bound < best.lower_bound - _PER_TURN else best
     for _ in range(n_rounds):
         posterior = best.posterior
-        if posterior.prior.trees and np.abs(posterior.misses).mean() > EXACT:
+        if posterior.prior.trees and np.abs(posterior.loo_residuals).mean() > EXACT:
             stiff = relabel(moves.stiffer(posterior, 1), 4, by_place=True)
             if (
                 stiff.prior.trees == posterior.prior.trees
                 and (stiff.labels != posterior.labels).any()
             ):
                 moved = relabel(posterior.with_labels(stiff.labels), 3)
-                posterior = moved if moved.surprise < posterior.surprise else posterior
+                posterior = moved if moved.nlml < posterior.nlml else posterior
         trial = settled(revive(posterior), 6)
-        gain = best.rough_cost - trial.rough_cost
+        gain = best.lower_bound - trial.lower_bound
         best = trial if gain > 0 else best
         if gain < 2:
             break

@@ -5,16 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.jit import Array
+from ..._core.jit import Array
+from ..process.hyperparameters import revive, tune, with_inflated_nugget
+from ..process.kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
+from ..process.posterior import Posterior, labels_from
+from ..process.prior import (
+    CURVED,
+    LENGTHS,
+    LINEAR,
+    OFF,
+    USUAL_LOG_INVERSE_LENGTHS,
+    Functionals,
+    Prior,
+    directions,
+    log_inverse_lengths,
+)
+from ..process.trees import all_trees, chain, leaves, substitute, winners
 from .annealing import find_blends
 from .hinges import find_hinges
-from .joints import all_trees, chain, leaves, substitute, winners
-from .kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
 from .labels import relabel
-from .posterior import Posterior, labels_from
-from .prior import CURVED, LINEAR, OFF, RATES, USUAL_LOG_RATES, Prior, Sites, directions, log_rates
 from .ramps import Ramp, find_ramps, peel
-from .tuning import humbled, revive, tune
 
 _PER_PLACE = 4  # ramps that are tried among all rows, and among those of one branch
 _MIN_ROWS_TO_SPLIT = 8
@@ -24,17 +34,17 @@ _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missi
 
 def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterator[Posterior]:
     ramps = _distinct_ramps(posterior, rng, _PER_PLACE + 2 * (not posterior.prior.trees))
-    loads = posterior.sites.loads[N_SHARED:]
-    odds = loads @ posterior.misses**2 * (loads.sum(axis=1) >= _MIN_ROWS_TO_SPLIT)
+    loadings = posterior.functionals.loadings[N_SHARED:]
+    odds = loadings @ posterior.loo_residuals**2 * (loadings.sum(axis=1) >= _MIN_ROWS_TO_SPLIT)
     if odds.any():
         branch = N_SHARED + int(rng.choice(len(odds), p=odds / odds.sum()))
         for ramp in _distinct_ramps(_within(posterior, branch), rng, _PER_PLACE):
             rows = np.zeros(len(posterior.rows), bool)
-            rows[posterior.sites.loads[branch] > 0] = ramp.rows
+            rows[posterior.functionals.loadings[branch] > 0] = ramp.rows
             ramps.append(ramp._replace(rows=rows, under=branch))
     for ramp in ramps:
-        options = [relabel(humbled(each), 1) for each in _placements(posterior, ramp)]
-        yield min(options, key=lambda each: each.surprise)
+        options = [relabel(with_inflated_nugget(each), 1) for each in _placements(posterior, ramp)]
+        yield min(options, key=lambda each: each.nlml)
 
 
 def from_blends(
@@ -43,20 +53,20 @@ def from_blends(
     """Start afresh from several branches at once, the likeliest shape first."""
     rows, plain = posterior.rows, Prior.initial(posterior.rows.points.shape[1])
     for blend in find_blends(rows, (2 * posterior.prior.relevance).clip(0.15, 1), max_kinks, rng):
-        logs = plain.logs[[*range(N_SHARED), *[SMOOTH] * (len(blend.heights) - N_SHARED)]]
-        logs[:N_SHARED, [CURVED, LINEAR]], logs[N_SHARED:, [CURVED, LINEAR]] = OFF, (2, 0)
-        log_rates(logs)[N_SHARED:] -= 0.7
-        prior = Prior(blend.trees, logs, plain.bends, -6.0)
+        theta = plain.theta[[*range(N_SHARED), *[SMOOTH] * (len(blend.heights) - N_SHARED)]]
+        theta[:N_SHARED, [CURVED, LINEAR]], theta[N_SHARED:, [CURVED, LINEAR]] = OFF, (2, 0)
+        log_inverse_lengths(theta)[N_SHARED:] -= 0.7
+        prior = Prior(blend.trees, theta, plain.warps, -6.0)
         yield Posterior(rows, prior, labels_from(prior, blend.heights))
 
 
 def with_hinges(posterior: Posterior, most: int) -> Posterior | None:
     """Start afresh with a kink for each hinge, if there are several."""
     rows, prior = posterior.rows, Prior.initial(posterior.rows.points.shape[1])
-    noise = np.log(np.mean(posterior.misses**2) + 1e-12)
-    logs = prior.logs.copy()
-    logs[_PATCHES, CURVED] = OFF
-    plain = replace(prior, logs=logs, log_noise=noise - 2)
+    noise = np.log(np.mean(posterior.loo_residuals**2) + 1e-12)
+    theta = prior.theta.copy()
+    theta[_PATCHES, CURVED] = OFF
+    plain = replace(prior, theta=theta, log_noise=noise - 2)
     judge = Posterior(rows, plain, np.empty((0, len(rows)), np.int64))
     hinges = find_hinges(judge, np.argsort(-posterior.prior.relevance, kind="stable"), most)
     if len(hinges) < 2:
@@ -64,35 +74,35 @@ def with_hinges(posterior: Posterior, most: int) -> Posterior | None:
     firsts = range(N_SHARED, N_SHARED + 2 * len(hinges), 2)
     trees = tuple((each.sign, new, new + 1) for each, new in zip(hinges, firsts, strict=True))
     labels = np.array([rows.points[:, each.axis] > each.cut for each in hinges]).T + firsts
-    logs = _with_new_branches(prior, 2 * len(hinges))
-    logs[N_SHARED:, CURVED] -= 1
-    return Posterior(rows, Prior(trees, logs, prior.bends, noise - 4), labels.T.copy())
+    theta = _with_new_branches(prior, 2 * len(hinges))
+    theta[N_SHARED:, CURVED] -= 1
+    return Posterior(rows, Prior(trees, theta, prior.warps, noise - 4), labels.T.copy())
 
 
 def without_a_branch(posterior: Posterior) -> Iterator[Posterior]:
     means = posterior.branch_means(posterior.rows.points)
-    branches = set(range(N_SHARED, posterior.prior.n_pieces))
+    branches = set(range(N_SHARED, posterior.prior.n_components))
     for branch in sorted(branches):
         prior, numbers = posterior.prior.keeping(branches - {branch})
         kept = np.flatnonzero(numbers >= 0)
         for lone in branches - {branch} - set(kept.tolist()):
-            prior = _sharing(prior, posterior.prior.logs[lone])
+            prior = _sharing(prior, posterior.prior.theta[lone])
         labels = labels_from(prior, means[kept[np.argsort(numbers[kept])]])
         yield Posterior(posterior.rows, prior, labels)
 
 
 def _sharing(prior: Prior, branch: Array) -> Prior:
-    """Let a branch that has lost its rival live on as a shared piece, in place of a lesser one."""
-    logs = prior.logs.copy()
-    piece = min(SMOOTH, DETAIL, key=lambda each: logs[each, CURVED])
-    if branch[CURVED] > logs[piece, CURVED]:
-        logs[piece, CURVED], logs[piece, RATES:] = branch[CURVED], branch[RATES:]
-    logs[SMOOTH, LINEAR] = max(logs[SMOOTH, LINEAR], branch[LINEAR])
-    return replace(prior, logs=logs)
+    """Let a branch that has lost its rival replace a lesser shared component."""
+    theta = prior.theta.copy()
+    component = min(SMOOTH, DETAIL, key=lambda each: theta[each, CURVED])
+    if branch[CURVED] > theta[component, CURVED]:
+        theta[component, CURVED], theta[component, LENGTHS:] = branch[CURVED], branch[LENGTHS:]
+    theta[SMOOTH, LINEAR] = max(theta[SMOOTH, LINEAR], branch[LINEAR])
+    return replace(prior, theta=theta)
 
 
 def rejoined(posterior: Posterior) -> Iterator[Posterior]:
-    """Make each regime a branch of one tree, which a sum of kinks, or fences, only mimic."""
+    """Make each regime a branch of one tree, which a sum of kinks, or gates, only mimic."""
     prior, regimes = posterior.prior, np.unique(posterior.labels, axis=1, return_inverse=True)[1]
     labels = N_SHARED + regimes.reshape(1, -1)
     branches = list(range(N_SHARED, int(labels.max()) + 1))
@@ -100,9 +110,9 @@ def rejoined(posterior: Posterior) -> Iterator[Posterior]:
         return
     trees = [chain(sign, branches) for sign in (1, -1)]
     if len(prior.trees) > 1:
-        logs = _with_new_branches(prior, len(branches))
-        logs = np.vstack([logs[:N_SHARED], logs[prior.n_pieces :]])
-        flat = replace(prior, trees=(trees[0],), logs=logs)
+        theta = _with_new_branches(prior, len(branches))
+        theta = np.vstack([theta[:N_SHARED], theta[prior.n_components :]])
+        flat = replace(prior, trees=(trees[0],), theta=theta)
         posterior = tune(Posterior(posterior.rows, flat, labels), 3).posterior  # as for any tree
     if len(branches) <= _MAX_NESTED:
         means, rows = posterior.branch_means(posterior.rows.points), np.arange(labels.size)
@@ -118,40 +128,40 @@ def rejoined(posterior: Posterior) -> Iterator[Posterior]:
 def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:
     """Try the direction in which the slope of f changes most, and its steepest one."""
     slopes = _slopes(posterior, slice(N_SHARED))
-    for spread, rate in ((slopes - slopes.mean(axis=0), 2.0), (slopes, 1.0)):
-        logs = posterior.prior.logs.copy()
-        directions(logs)[RIDGE], logs[RIDGE, CURVED] = rate * _main_direction(spread), 0
-        log_rates(logs)[SMOOTH] -= 0.4
-        yield posterior.with_prior(logs=logs)
+    for spread, inverse_length in ((slopes - slopes.mean(axis=0), 2.0), (slopes, 1.0)):
+        theta = posterior.prior.theta.copy()
+        directions(theta)[RIDGE], theta[RIDGE, CURVED] = inverse_length * _main_direction(spread), 0
+        log_inverse_lengths(theta)[SMOOTH] -= 0.4
+        yield posterior.with_prior(theta=theta)
 
 
 def turned(posterior: Posterior) -> Posterior | None:
     """Give each curved branch the direction in which its slope changes most, if it has none."""
-    prior, n_rows = posterior.prior, posterior.sites.loads.sum(axis=1)
-    logs, n_inputs = prior.logs.copy(), len(prior.bends)
-    is_open = (logs[:, CURVED] > OFF) & ~prior.directions.any(axis=1) & (n_rows > 2 * n_inputs + 2)
+    prior, n_rows = posterior.prior, posterior.functionals.loadings.sum(axis=1)
+    theta, n_inputs = prior.theta.copy(), len(prior.warps)
+    is_open = (theta[:, CURVED] > OFF) & ~prior.directions.any(axis=1) & (n_rows > 2 * n_inputs + 2)
     is_open[SMOOTH + 1 : N_SHARED] = False
     if n_inputs == 1 or not (prior.trees and is_open.any()):
         return None
-    for piece in np.flatnonzero(is_open).tolist():
-        slopes = _slopes(posterior, slice(piece, piece + 1))
+    for component in np.flatnonzero(is_open).tolist():
+        slopes = _slopes(posterior, slice(component, component + 1))
         direction = _main_direction(slopes - slopes.mean(axis=0))
-        directions(logs)[piece] = direction * max(
-            1.5 * np.linalg.norm(direction * prior.rates[piece]), 0.5
+        directions(theta)[component] = direction * max(
+            1.5 * np.linalg.norm(direction * prior.inverse_lengths[component]), 0.5
         )
-        log_rates(logs)[piece] -= 0.7
-    return posterior.with_prior(logs=logs)
+        log_inverse_lengths(theta)[component] -= 0.7
+    return posterior.with_prior(theta=theta)
 
 
-def _slopes(posterior: Posterior, pieces: slice) -> Array:
-    """Return the gradients of a sum of pieces, at some of its rows."""
-    points = posterior.rows.points[posterior.sites.loads[pieces.stop - 1] > 0][:150]
+def _slopes(posterior: Posterior, components: slice) -> Array:
+    """Return the gradients of a sum of components, at some of its rows."""
+    points = posterior.rows.points[posterior.functionals.loadings[components.stop - 1] > 0][:150]
     steps = 0.02 * np.eye(points.shape[1])[:, None]
     moved = (points + np.array([steps, -steps])).clip(-1, 1)
-    loads = np.zeros((posterior.prior.n_pieces, moved[..., 0].size))
-    loads[pieces] = 1
-    sites = Sites(moved.reshape(-1, len(steps)), loads)
-    values = posterior.prior.covariance(sites, posterior.sites) @ posterior.weights
+    loadings = np.zeros((posterior.prior.n_components, moved[..., 0].size))
+    loadings[components] = 1
+    functionals = Functionals(moved.reshape(-1, len(steps)), loadings)
+    values = posterior.prior.covariance(functionals, posterior.functionals) @ posterior.alpha
     up, down = values.reshape(moved.shape[:3])
     return np.asarray(((up - down) / (moved[0] - moved[1]).sum(axis=2)).T)
 
@@ -162,28 +172,30 @@ def _main_direction(vectors: Array) -> Array:
 
 def stiffer(posterior: Posterior, degree: int) -> Posterior:
     """Return a model that cannot bend around a kink, and takes it for noise."""
-    logs = posterior.prior.logs.copy()
-    log_rates(logs)[:] = np.minimum(log_rates(logs), USUAL_LOG_RATES[SMOOTH]) - 0.3 * degree
-    lengths = np.linalg.norm(directions(logs), axis=1, keepdims=True)
-    directions(logs)[:] *= np.exp(-0.3 * degree) / np.maximum(lengths, 1)
-    logs[_PATCHES, CURVED] = OFF
-    logs[SMOOTH, CURVED] = max(logs[SMOOTH, CURVED], 0)
-    noise = np.log(np.mean(posterior.misses**2) + 1e-12) + 2 * degree - 4
-    return posterior.with_prior(logs=logs, log_noise=max(noise, posterior.prior.log_noise))
+    theta = posterior.prior.theta.copy()
+    log_inverse_lengths(theta)[:] = (
+        np.minimum(log_inverse_lengths(theta), USUAL_LOG_INVERSE_LENGTHS[SMOOTH]) - 0.3 * degree
+    )
+    lengths = np.linalg.norm(directions(theta), axis=1, keepdims=True)
+    directions(theta)[:] *= np.exp(-0.3 * degree) / np.maximum(lengths, 1)
+    theta[_PATCHES, CURVED] = OFF
+    theta[SMOOTH, CURVED] = max(theta[SMOOTH, CURVED], 0)
+    noise = np.log(np.mean(posterior.loo_residuals**2) + 1e-12) + 2 * degree - 4
+    return posterior.with_prior(theta=theta, log_noise=max(noise, posterior.prior.log_noise))
 
 
 def _within(posterior: Posterior, branch: int) -> Posterior:
-    """Return the model of the rows at which a branch holds, with that branch as a shared piece."""
-    rows, prior, own = posterior.rows, posterior.prior, posterior.sites.loads[branch] > 0
+    """Return the model of the rows at which a branch holds, which becomes a shared component."""
+    rows, prior, own = posterior.rows, posterior.prior, posterior.functionals.loadings[branch] > 0
     part = replace(
         rows, points=rows.points[own], values=rows.values[own], weights=rows.weights[own]
     )
-    logs = prior.logs.copy()
-    if logs[branch, CURVED] > logs[SMOOTH, CURVED]:
-        logs[SMOOTH] = logs[branch]
-    logs[SMOOTH, LINEAR] = 0
+    theta = prior.theta.copy()
+    if theta[branch, CURVED] > theta[SMOOTH, CURVED]:
+        theta[SMOOTH] = theta[branch]
+    theta[SMOOTH, LINEAR] = 0
     return tune(
-        revive(Posterior(part, replace(prior, logs=logs), posterior.labels[:, own])), 3
+        revive(Posterior(part, replace(prior, theta=theta), posterior.labels[:, own])), 3
     ).posterior
 
 
@@ -205,28 +217,30 @@ def _is_new(ramp: Ramp, taken: list[Ramp]) -> bool:
 
 
 def _with_new_branches(prior: Prior, count: int) -> Array:
-    """Return the prior's logs with more branches, and less room for what stood in for them."""
-    logs = np.vstack([prior.logs, prior.logs[[SMOOTH] * count]])
-    smooth = prior.logs[[SMOOTH, *range(N_SHARED, prior.n_pieces)]]
+    """Return theta with more branches, and less room for what stood in for them."""
+    theta = np.vstack([prior.theta, prior.theta[[SMOOTH] * count]])
+    smooth = prior.theta[[SMOOTH, *range(N_SHARED, prior.n_components)]]
     curved = smooth[smooth[:, CURVED] > OFF]
-    rates = np.log(np.hypot(np.exp(log_rates(curved)), directions(curved)))
-    usual = USUAL_LOG_RATES[SMOOTH]
-    log_rates(logs)[-count:] = np.clip(rates.max(axis=0, initial=-np.inf), usual - 1, usual)
-    logs[-count:, [CURVED, LINEAR]], directions(logs)[-count:] = -1, 0
-    logs[_PATCHES, CURVED] -= 2
-    return logs
+    inverse_lengths = np.log(np.hypot(np.exp(log_inverse_lengths(curved)), directions(curved)))
+    usual = USUAL_LOG_INVERSE_LENGTHS[SMOOTH]
+    log_inverse_lengths(theta)[-count:] = np.clip(
+        inverse_lengths.max(axis=0, initial=-np.inf), usual - 1, usual
+    )
+    theta[-count:, [CURVED, LINEAR]], directions(theta)[-count:] = -1, 0
+    theta[_PATCHES, CURVED] -= 2
+    return theta
 
 
 def _placements(posterior: Posterior, ramp: Ramp) -> Iterator[Posterior]:
     """Yield the ways in which a ramp can join the trees."""
-    prior, new = posterior.prior, posterior.prior.n_pieces
-    logs = _with_new_branches(prior, 2)
+    prior, new = posterior.prior, posterior.prior.n_components
+    theta = _with_new_branches(prior, 2)
     if ramp.under is None:
         trees = (*prior.trees, (ramp.sign, new, new + 1))
         labels = np.vstack([posterior.labels, new + ramp.rows])
-        yield Posterior(posterior.rows, replace(prior, trees=trees, logs=logs), labels)
+        yield Posterior(posterior.rows, replace(prior, trees=trees, theta=theta), labels)
     else:  # the old branch no longer has to bend, and may start afresh too
-        logs[ramp.under] = logs[new]
+        theta[ramp.under] = theta[new]
     for number, tree in enumerate(prior.trees):
         if ramp.under is None:
             node, rows = tree, ramp.rows if ramp.rows.mean() < 0.5 else ~ramp.rows
@@ -236,4 +250,6 @@ def _placements(posterior: Posterior, ramp: Ramp) -> Iterator[Posterior]:
             continue
         joined, labels = list(prior.trees), posterior.labels.copy()
         joined[number], labels[number, rows] = substitute(tree, node, (ramp.sign, node, new)), new
-        yield Posterior(posterior.rows, replace(prior, trees=tuple(joined), logs=logs[:-1]), labels)
+        yield Posterior(
+            posterior.rows, replace(prior, trees=tuple(joined), theta=theta[:-1]), labels
+        )

@@ -12,10 +12,10 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from .._core.jit import Array
-from .joints import Tree, leaves
-from .kernels import N_SHARED, smooth
-from .posterior import Rows
+from ..._core.jit import Array
+from ..process.kernels import N_SHARED, smooth
+from ..process.posterior import Rows
+from ..process.trees import Tree, leaves
 
 _STARTS = 10  # of each shape
 _STAGES = (6, 6, 10)  # steps; only a share of the blends goes on to the next stage
@@ -23,7 +23,10 @@ _KEPT, _STRIDE = 0.35, 0.7
 # From the first step to the last, in deviations of f: the blend's width, the noise, and the
 # variance of a branch's curved part.
 _WIDTHS, _NOISES, _CURVATURES = (0.3, 0.04), (0.12, 0.025), (1.0, 30.0)
-_RATE, _SHARED = 0.22, 0.5  # of the curved parts; the variance of one that all branches share
+_INVERSE_LENGTH, _SHARED = (
+    0.22,
+    0.5,
+)  # of the curved parts; the variance of one that all branches share
 _MAX_ROWS, _MAX_BRANCHES = 150, 4
 
 
@@ -45,7 +48,7 @@ def _shapes() -> list[tuple[Tree, ...]]:
 class Blend(NamedTuple):
     cost: float  # about minus the log evidence
     trees: tuple[Tree, ...]
-    heights: Array  # (n_pieces, n_rows): the branches' values
+    heights: Array  # (n_components, n_rows): the branches' values
 
 
 def find_blends(
@@ -54,9 +57,9 @@ def find_blends(
     """Return the best blend of each shape that has lasted, from random planes; the best first."""
     points, blends = rows.points * relevance, []
     for trees in _shapes():
-        n_pieces = 1 + max(leaves(trees[-1]))
-        if n_pieces - N_SHARED - len(trees) <= max_kinks:
-            slopes = rng.normal(size=(_STARTS, n_pieces, len(relevance))) / np.linalg.norm(
+        n_components = 1 + max(leaves(trees[-1]))
+        if n_components - N_SHARED - len(trees) <= max_kinks:
+            slopes = rng.normal(size=(_STARTS, n_components, len(relevance))) / np.linalg.norm(
                 relevance
             )
             blends += [Blend(0.0, trees, heights) for heights in slopes @ points.T]
@@ -82,13 +85,13 @@ class _Annealer:
     def __init__(self, rows: Rows, points: Array) -> None:
         self._effort, self._targets = rows.effort, rows.targets[:_MAX_ROWS]
         self._linear = 1 + points[:_MAX_ROWS] @ points.T
-        squares: Any = _RATE**2 * cdist(points[:_MAX_ROWS], points, "sqeuclidean")
+        squares: Any = _INVERSE_LENGTH**2 * cdist(points[:_MAX_ROWS], points, "sqeuclidean")
         self._curved: Any = smooth(squares)[0]
 
     def run(self, trees: tuple[Tree, ...], starts: list[Array], steps: Array) -> list[Blend]:
         heights, n_rows = np.stack(starts, axis=1), len(self._targets)
         self._effort.charge(n_rows, 0.4 * (count := len(starts) * len(steps)), 0.25 * count)
-        weights, costs = np.empty((len(starts), n_rows)), np.empty(len(starts))
+        alpha, costs = np.empty((len(starts), n_rows)), np.empty(len(starts))
         for width, noise, curvature in steps:
             own = heights[..., :n_rows]
             shares = np.zeros(own.shape)
@@ -98,15 +101,15 @@ class _Annealer:
             of_branch = (self._linear + curvature * self._curved) / len(trees)
             among_rows = np.ascontiguousarray(of_branch[:, :n_rows])
             common = _SHARED * curvature * self._curved[:, :n_rows] + noise**2 * np.eye(n_rows)
-            for start, loads in enumerate(shares.transpose(1, 0, 2)):
-                matrix = loads.T.copy() @ loads
+            for start, loadings in enumerate(shares.transpose(1, 0, 2)):
+                matrix = loadings.T.copy() @ loadings
                 matrix *= among_rows
                 matrix += common
-                factor, weights[start], _ = lapack.dposv(
+                factor, alpha[start], _ = lapack.dposv(
                     matrix.T, wanted[start], overwrite_a=True, lower=True
                 )
-                costs[start] = wanted[start] @ weights[start] / 2 + np.log(factor.diagonal()).sum()
-            heights[N_SHARED:] += _STRIDE * (shares * weights @ of_branch - heights[N_SHARED:])
+                costs[start] = wanted[start] @ alpha[start] / 2 + np.log(factor.diagonal()).sum()
+            heights[N_SHARED:] += _STRIDE * (shares * alpha @ of_branch - heights[N_SHARED:])
         return [Blend(cost, trees, heights[:, start]) for start, cost in enumerate(costs)]
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array
-from .posterior import Posterior
+from ..._core.jit import Array
+from ..process.posterior import Posterior
 
 _N_STARTS, _N_BENT = 48, 10
 _MAX_CURVED_INPUTS = 6
@@ -23,9 +23,9 @@ class Ramp(NamedTuple):
 
 
 def find_ramps(judge: Posterior, rng: np.random.Generator) -> list[Ramp]:
-    """Return ramps, best first, from starts that pass by the rows that surprise the judge."""
+    """Return ramps, best first, from starts that pass by the rows that nlml the judge."""
     points, n_rows = judge.rows.points, len(judge.rows)
-    odds = judge.misses**2 * judge.precisions + 1e-300
+    odds = judge.loo_residuals**2 * judge.precisions + 1e-300
     levels = _starting_levels(judge, rng.choice(n_rows, _N_STARTS, p=odds / odds.sum()), rng)
     flat = np.column_stack([np.ones(n_rows), points])
     gains, signs, rows = _fit(judge, flat, levels > 0, 7)
@@ -51,18 +51,23 @@ def find_ramps(judge: Posterior, rng: np.random.Generator) -> list[Ramp]:
 
 def peel(judge: Posterior) -> Ramp | None:
     """Take out the most surprising rows of one sign: a regime too small for a ramp to fit."""
-    whitener, weights, precisions = judge.whitener, judge.weights.copy(), judge.precisions.copy()
-    n_rows, misfit = len(weights), max(judge.misfit, 1e-300)
-    sign = 1 if weights[(weights**2 / precisions).argmax()] > 0 else -1
-    best, peeled, updates, left = None, np.zeros(n_rows, bool), np.empty((0, n_rows)), misfit
+    whitener, alpha, precisions = judge.whitener, judge.alpha.copy(), judge.precisions.copy()
+    n_rows, quadratic_term = len(alpha), max(judge.quadratic_term, 1e-300)
+    sign = 1 if alpha[(alpha**2 / precisions).argmax()] > 0 else -1
+    best, peeled, updates, left = (
+        None,
+        np.zeros(n_rows, bool),
+        np.empty((0, n_rows)),
+        quadratic_term,
+    )
     for count in range(1, min(_MAX_PEELED, n_rows // 4) + 1):
-        row = int(np.where(peeled, -np.inf, sign * weights / np.sqrt(precisions)).argmax())
+        row = int(np.where(peeled, -np.inf, sign * alpha / np.sqrt(precisions)).argmax())
         update = (whitener[:, row] @ whitener - updates[:, row] @ updates) / precisions[row] ** 0.5
-        left = max(left - weights[row] ** 2 / precisions[row], 1e-12 * misfit)
-        weights -= update * weights[row] / precisions[row] ** 0.5
+        left = max(left - alpha[row] ** 2 / precisions[row], 1e-12 * quadratic_term)
+        alpha -= update * alpha[row] / precisions[row] ** 0.5
         precisions = np.maximum(precisions - update**2, 1e-9 * precisions)
         peeled[row], updates = True, np.vstack([updates, update])
-        gain = n_rows / 2 * np.log(misfit / left) - count * np.log(n_rows)
+        gain = n_rows / 2 * np.log(quadratic_term / left) - count * np.log(n_rows)
         if gain > (best.gain if best else 0):
             best = Ramp(gain, sign, peeled.copy())
     return best

@@ -1,16 +1,16 @@
-"""The scale on which values are modelled. It rises with f, so it keeps every min and max."""
+"""The Box-Cox transform of the values. It rises with f, so it keeps every min and max."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.jit import Array
+from ..._core.jit import Array
 
 # Beyond the values seen, in multiples of their spread. A logarithm's error can be exponential.
 _MAX_OVERSHOOT = 2.0
 
 
-class Scale(NamedTuple):
+class OutputTransform(NamedTuple):
     """The target is (u^power - centre) / width, with u = (f - origin) / unit and log u for 0."""
 
     power: float
@@ -21,7 +21,7 @@ class Scale(NamedTuple):
     ceiling: float  # of u
 
     @classmethod
-    def fitting(cls, values: Array, power: float) -> "Scale":
+    def fitting(cls, values: Array, power: float) -> "OutputTransform":
         origin, unit = 0.0, float(values[np.abs(values).argmax()])
         if power == 1:
             origin, unit = float(values.min()), float(np.ptp(values)) or 1.0

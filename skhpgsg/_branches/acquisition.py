@@ -1,49 +1,56 @@
-"""Choose the points that are expected to lower the mean squared error most."""
+"""Choose the points that are expected to lower the integrated variance most.
+
+A value at i lowers the variance at j by the share c_ij^2 of it, where c is the correlation of the
+errors (Seo, Wallat, Graepel and Obermayer 2000). That does not depend on the value, so a batch is
+picked greedily, with c conditioned on each pick in turn.
+"""
 
 import numpy as np
 
 from .._core.jit import Array
-from .doubt import Outlook
-from .prior import Prior
+from .process.prior import Prior
+from .uncertainty import Prediction
 
-_MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4
+_MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4  # more aim better, at a quadratic cost
 _ALIKE = 0.5  # a distance in levels, of which a margin has two
 _UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
 
 
 def choose_points(
-    prior: Prior, outlook: Outlook, weights: Array, count: int, rng: np.random.Generator
+    prior: Prior, prediction: Prediction, weights: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Return the numbers of `count` of the outlook's points, which have the given weights."""
-    needs = weights * (outlook.deviations / (outlook.deviations.max() or 1)) ** 2 + 1e-300
+    """Return the numbers of `count` of the prediction's points, which have the given weights."""
+    needs = weights * (prediction.deviations / (prediction.deviations.max() or 1)) ** 2 + 1e-300
     size = min(max(_MIN_CANDIDATES, _CANDIDATES_PER_PICK * count), len(needs))
     # A sample of the points serves as candidates and stands for the box. It favours the needy.
     odds = np.sqrt(needs)
     pool = np.argsort(rng.random(len(odds)) / odds, kind="stable")[:size]
     needs = needs[pool] / np.minimum(odds[pool] * size / odds.sum(), 1)
-    return pool[_greedy_picks(_correlations(prior, outlook, pool), needs, min(count, size))]
+    return pool[_greedy_picks(_correlations(prior, prediction, pool), needs, min(count, size))]
 
 
-def _correlations(prior: Prior, outlook: Outlook, pool: Array) -> Array:
+def _correlations(prior: Prior, prediction: Prediction, pool: Array) -> Array:
     """Return those of the errors. On the diagonal is the share that is not noise."""
-    sites = outlook.sites.at(pool)
-    whitened, variances = outlook.whitened[pool], outlook.variances[pool]
+    functionals = prediction.functionals.at(pool)
+    whitened, variances = prediction.whitened[pool], prediction.variances[pool]
     deviations = np.sqrt(variances + np.exp(prior.log_noise))
-    covariances = prior.covariance(sites, sites) - whitened @ whitened.T
+    covariances = prior.covariance(functionals, functionals) - whitened @ whitened.T
     shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
     np.fill_diagonal(shared, variances / deviations**2)
-    if (fenced := outlook.fenced[pool]).any():
-        # In a fence's margin a value tells most about the points that lie as deep in it.
-        levels, own = outlook.levels[pool], np.sqrt(1 - fenced)
-        alike = np.exp(-np.abs(levels - levels[:, None]) / _ALIKE) * np.sqrt(
-            np.outer(fenced, fenced)
-        )
+    if (gated := prediction.gated[pool]).any():
+        # In a gate's margin a value tells most about the points that lie as deep in it.
+        levels, own = prediction.levels[pool], np.sqrt(1 - gated)
+        alike = np.exp(-np.abs(levels - levels[:, None]) / _ALIKE) * np.sqrt(np.outer(gated, gated))
         shared = shared * np.outer(own, own) + alike
     return np.asarray(shared)
 
 
 def _greedy_picks(shared: Array, needs: Array, count: int) -> list[int]:
-    """Take the i of the largest sum_j needs_j shared_ij^2 / shared_ii, condition on it, repeat."""
+    """Take the i of the largest sum_j needs_j c_ij^2 / c_ii, condition on it, and repeat.
+
+    Conditioning is the downdate c -= u u' with u = c_i / sqrt(c_ii). It is applied to the sums,
+    and c itself is never formed again.
+    """
     removed, left = shared**2 @ needs, np.ones(len(needs))
     updates = np.empty((count, len(needs)))  # rows of a Cholesky factor
     picks: list[int] = []

@@ -1,0 +1,1 @@
+"""Which branches there are, how they are joined, and which of them holds at each row."""
