@@ -1,0 +1,47 @@
+"""The classifier, against sampling from its prior and against known borders."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from skhpgsg._core.classifier import SHARP, classify
+
+
+@pytest.mark.parametrize("noise", [SHARP, 0.5])
+def test_evidence_and_probabilities_match_rejection_sampling(noise):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1, 1, (14, 2))
+    is_positive = (points[:8] ** 2).sum(axis=1) > 0.7
+    fitted = classify(points[:8], is_positive, noise, 0)
+    squares = cdist(*[points * fitted.inverse_lengths] * 2) ** 2
+    prior = 1 + points @ points.T + fitted.variance * (1 + squares / 16) ** -8 + noise * np.eye(14)
+    draws = rng.multivariate_normal(np.zeros(14), prior, 300_000) > 0
+    kept = draws[(draws[:, :8] == is_positive).all(axis=1)]
+    assert fitted.nlml == pytest.approx(-np.log(len(kept) / len(draws)), abs=0.15)
+    assert_allclose(fitted.probabilities(points[8:]), kept[:, 8:].mean(axis=0), atol=0.08)
+
+
+@given(st.integers(0, 1000), st.integers(1, 4))
+def test_the_rows_are_parted_and_the_gradient_matches_differences(seed, n_inputs):
+    points = np.random.default_rng(seed).uniform(-1, 1, (60, n_inputs))
+    is_positive = np.sin(2 * points.sum(axis=1)) > 0.1
+    fitted = classify(points, is_positive, SHARP, 5)
+    assert_array_equal(fitted.levels(points) > 0, is_positive)
+    steps = 1e-4 * np.eye(n_inputs)
+    slopes = np.transpose([fitted.levels(points + h) - fitted.levels(points - h) for h in steps])
+    assert_allclose(fitted.gradients(points), slopes / 2e-4, rtol=1e-4, atol=1e-4)
+
+
+def test_hyperparameters_find_the_inputs_in_which_the_border_bends():
+    points, fresh = np.random.default_rng(0).uniform(-1, 1, (2, 600, 4))
+
+    def inside(X):
+        return (X[:, :2] ** 2).sum(axis=1) < 0.5
+
+    plain, tuned = (classify(points, inside(points), SHARP, steps) for steps in (0, 10))
+    assert tuned.inverse_lengths[:2].min() > 2 * tuned.inverse_lengths[2:].max()
+    errors = [np.mean((each.levels(fresh) > 0) != inside(fresh)) for each in (plain, tuned)]
+    assert errors[1] < min(errors[0], 0.02)
