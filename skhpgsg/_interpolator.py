@@ -10,7 +10,7 @@ from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
 from ._estimator.rows import read_rows
-from ._run.run import Run
+from ._loop.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
 
@@ -195,7 +195,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
             return
         if len(run.waiting()) == 0:
             run.advance()
-        elif len(run.history) <= len(getattr(self, "history_", {"n_evals": ()})["n_evals"]):
+        elif len(run.progress) <= len(getattr(self, "history_", {"n_evals": ()})["n_evals"]):
             self._is_behind = False
             return
         self._publish(run)

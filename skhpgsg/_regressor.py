@@ -20,9 +20,9 @@ from ._core.warn import warn
 from ._estimator.bounds import check_n_inputs
 from ._estimator.domain import read_domain
 from ._estimator.function_fit import FunctionSurrogate
-from ._estimator.grid_predictor import GridPredictor
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
+from ._grid.predictor import GridPredictor
 from ._regression.sample import far_outliers, merge_repeats
 from ._run.data_choice import fit_rows
 

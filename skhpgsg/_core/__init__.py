@@ -1,1 +1,1 @@
-"""What every model needs: the box, the values paid for, settings, probes, compiling."""
+"""What every model needs: the box, the values paid for, settings, compiling."""

@@ -10,9 +10,23 @@ import numpy as np
 from .jit import Array
 
 
+def first_rows(points: Array) -> Array:
+    """Mark the first of each set of equal rows."""
+    keys, marks = row_keys(points), np.zeros(len(points), bool)
+    marks[list(dict(zip(keys[::-1], range(len(keys) - 1, -1, -1), strict=True)).values())] = True
+    return marks
+
+
 def distinct_rows(points: Array) -> Array:
     """Return the first of each set of equal rows, in their order."""
-    return np.asarray(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
+    return np.asarray(points[first_rows(points)])
+
+
+def rows_not_among(points: Array, others: Array) -> Array:
+    if len(others) == 0:
+        return points
+    keys = set(row_keys(others))
+    return np.asarray(points[np.array([key not in keys for key in row_keys(points)], bool)])
 
 
 def row_keys(points: Array) -> list[bytes]:

@@ -12,3 +12,12 @@ def rms(rows: Array, weights: Array | None = None) -> Array:
     """
     roots = np.sqrt(1 / max(len(rows), 1) if weights is None else weights)
     return np.asarray(np.hypot.reduce(rows.T * roots, axis=-1, initial=0.0))
+
+
+def rms_of_numbers(rows: Array, weights: Array | None = None) -> Array:
+    """Return the same over the entries that are not NaN."""
+    if not (is_missing := np.isnan(rows)).any():
+        return rms(rows, weights)
+    weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
+    counted = np.maximum(1 - weights @ is_missing, np.finfo(float).eps)
+    return np.asarray(rms(np.where(is_missing, 0, rows), weights) / np.sqrt(counted))

@@ -10,8 +10,6 @@ from .jit import Array
 StopReason = Literal["w_max", "max_evals", "q_max", "resolution", "noise"]
 
 AUTO_W_MAX = 1e-3  # of each output's spread
-PROBE_MARGIN = 0.25  # of w_max: the RMS error at fresh points that counts as converged
-_DEVIATIONS_PER_SPREAD, _MAX_STRICTNESS = 3.0, 0.1
 _ROUNDING = 16 * np.finfo(float).eps  # a surplus is a signed sum of many rounded values
 
 
@@ -31,6 +29,7 @@ class Settings:
     seed: int
     branches: str | None = None
     batch_size: int | None = None
+    asynchronous: bool = False
 
     @property
     def spends_budget(self) -> bool:
@@ -59,6 +58,7 @@ class Thresholds:
     w_max: Array
     w_kink: Array
     unit: Array  # makes outputs comparable: w_max, or its default where that is 0
+    rounding: Array
 
     @classmethod
     def from_range(
@@ -73,24 +73,15 @@ class Thresholds:
 
         `floors` are the sizes below which f's own noise hides a surplus.
         """
-        whole, noise = spread_and_noise(lowest, highest)
-        noise = np.maximum(noise, floors)
+        whole, rounding = spread_and_noise(lowest, highest)
+        noise = np.maximum(rounding, floors)
         spread = whole if spread is None else spread
         default = np.maximum(AUTO_W_MAX * spread, noise)
         w_max = default
         if settings.w_max is not None:
             w_max = np.where(settings.w_max > 0, np.maximum(settings.w_max, noise), 0.0)
         w_kink = spread if settings.w_kink is None else settings.w_kink + np.zeros_like(spread)
-        return cls(spread, noise, w_max, w_kink, np.where(w_max > 0, w_max, default))
-
-    def strictness(self, fair_values: Array) -> Array:
-        """Return a factor on w_max="auto": small for a peak, whose spread far exceeds its size.
-
-        `fair_values` are at points that follow the inputs' distributions.
-        """
-        spread = np.where(self.spread > 0, self.spread, np.inf)
-        deviations = ((fair_values - fair_values[0]) / spread).std(axis=0)
-        return np.asarray((_DEVIATIONS_PER_SPREAD * deviations).clip(_MAX_STRICTNESS, 1))
+        return cls(spread, noise, w_max, w_kink, np.where(w_max > 0, w_max, default), rounding)
 
     def magnitudes(self, differences: Array) -> Array:
         """Return each row's largest entry in multiples of `unit`; rounding counts as 0."""

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from sklearn.exceptions import ConvergenceWarning
 
+from .._branches.learner import BranchLearner
+from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
-from .._core.ledger import finite_rows, row_keys
+from .._core.known import CARRIED
+from .._core.ledger import rows_not_among
 from .._core.outputs import name_output
 from .._core.warn import warn
-from .._run.arena import can_race
-from .._run.run import Run
+from .._loop.run import Run
 from .._sampling.sampler import describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
 
@@ -28,17 +30,8 @@ _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
 def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
     """Raise if the run gave no model, and warn of whatever fell short."""
     n_calls, failed = len(run.ledger), run.ledger.failed_points()
-    n_unused = n_calls - run.budget.n_used
-    if run.stop_reason == "max_evals" and n_unused > n_calls / 4 and not (run.race and run.history):
-        problem = (
-            f"{n_unused} of the {n_calls} values kept by warm_start do not suit the new settings, "
-            f"but count towards max_evals. Raise max_evals by {n_unused} to get the model that a "
-            "fresh fit would give."
-        )
-        if not run.history:
-            raise ValueError(f"{problem} The values are still kept.")
-        warn(problem, ConvergenceWarning)
-    if not run.history:
+    _check_warm_start(run)
+    if not run.progress:
         raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
     if len(failed):
         warn(
@@ -48,12 +41,19 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
             FailedPointsWarning,
         )
     if run.stop_reason == "noise":
-        noise = None if run.builder is None else run.builder.noise
+        noise = run.loop.grid.builder.noise
         warn(
             f"f is noisy{_describe_noise(noise, run)}, so refinement stopped after {n_calls} "
             "calls: more would only follow the noise. Make f more exact (more samples or digits, "
             "a tighter tolerance), set w_max to a few times the noise, or average it out with "
             "HPSparseGridRegressor().fit(X, y).",
+            ConvergenceWarning,
+        )
+    elif run.stop_reason == "max_evals" and run.loop.state.is_confirming:
+        warn(
+            f"The surrogate expects to be within w_max, but the budget of {n_calls} calls ended "
+            "before fresh points could confirm that. Raise max_evals by a few dozen "
+            "(warm_start=True keeps the calls made), or set w_max=0 to spend a budget on purpose.",
             ConvergenceWarning,
         )
     elif run.stop_reason in _REMEDIES and not run.settings.spends_budget:
@@ -79,18 +79,36 @@ def _describe_noise(noise: Array | None, run: Run) -> str:
     return f" (deviation about {', '.join(sizes)})"
 
 
+def _n_off_the_grid(run: Run, origin: int) -> int:
+    """Count the rows of that origin which a plain grid at the end of its budget could not learn."""
+    loop, history = run.loop, run.loop.problem.history
+    rows = (history.origins == origin) & history.worked
+    if loop.others or run.stop_reason != "max_evals" or not rows.any():
+        return 0
+    points = history.given[rows][run.axes.holds(history.given[rows])]
+    return len(rows_not_among(points, run.axes.to_user(loop.grid.builder.freeze()[0].knots())))
+
+
+def _check_warm_start(run: Run) -> None:
+    n_unused = _n_off_the_grid(run, EARLIER) * (CARRIED not in run.known.numbers)
+    if n_unused > len(run.ledger) / 4:
+        problem = (
+            f"{n_unused} of the {len(run.ledger)} values kept by warm_start do not suit the new "
+            f"settings, but count towards max_evals. Raise max_evals by {n_unused} to get the model "
+            "that a fresh fit would give."
+        )
+        if run.loop.grid.builder.n_kept == 0:
+            raise ValueError(f"{problem} The values are still kept.")
+        warn(problem, ConvergenceWarning)
+
+
 def _suggest_branches(run: Run) -> None:
-    if not len(run.known) or run.settings.branches is not None or run.builder is None:
-        return
-    grid, values = run.builder.freeze()
-    rows = run.known.select(run.axes.holds(run.known.points) & finite_rows(run.known.values))
-    n_scattered = len(set(row_keys(rows.points)) - set(row_keys(run.axes.to_user(grid.knots()))))
-    if (
-        run.stop_reason == "max_evals"
-        and n_scattered >= max(_MANY_ROWS, _MANY_PER_CALL * len(values))
-        and can_race(run.box)
-    ):
+    n_rows = _n_off_the_grid(run, KNOWN) + _n_off_the_grid(run, EARLIER) * (
+        CARRIED in run.known.numbers
+    )
+    is_many = n_rows >= max(_MANY_ROWS, _MANY_PER_CALL * run.loop.grid.builder.n_knots)
+    if is_many and run.settings.branches is None and BranchLearner.suits(run.region.box):
         warn(
-            f"{n_scattered} earlier runs lie off the grid's knots, so they could only show it "
+            f"{n_rows} earlier runs lie off the grid's knots, so they could only show it "
             'where to refine. Set branches="auto" to learn from them, which gains far more.'
         )

@@ -10,9 +10,9 @@ from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.norms import rms
 from .._core.outputs import name_output, to_model_values
+from .._core.tolerance import extremes
 from .._core.warn import warn
 from .._sampling.arguments import find_keywords
-from .agreement import find_disagreement
 from .bounds import Names, by_label, name_input, unpack_bounds
 from .domain import Domain
 from .messages import list_some
@@ -24,7 +24,7 @@ _NEGLIGIBLE, _LARGE = 0.01, 0.1  # of an output's range
 _MARGIN = 0.1  # of the box's width: rows within it are "just outside"
 _MAX_ROWS = 2000  # of X, that are checked
 _KNOTS_TO_BELIEVE = 100  # without probes, a smaller grid may be flat by accident
-_CALLS_TO_COMPARE, _NEIGHBOURS, _ROWS_TO_NAME = 20, 5, 10
+_CALLS_TO_COMPARE, _NEIGHBOURS = 20, 5
 _STEEPER = 3.0  # than any slope between those calls: what makes a spike
 _WHY_Y_DIFFERS = (
     "The fit samples f and learns nothing from y, so f must map X to y as this estimator gets "
@@ -142,16 +142,26 @@ def check_known_are_inside(known: KnownRows, domain: Domain) -> None:
         )
 
 
-def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> None:
+def check_against_known(
+    model: Surrogate, known: KnownRows, ledger: Ledger, outliers: Array
+) -> None:
     """Name the known rows that f, or else its surrogate, contradicts."""
+    if len(outliers):
+        warn(
+            f"Rows of known contradict f where it was called beside them, and were set aside: rows "
+            f"{list_some(outliers.tolist())}. outliers_ lists them. Check their units, the order "
+            "of their columns, that X and y are aligned, and the version of f."
+        )
+        return
     axes, logs = model._domain.axes, model._logs
     known = known.select((known.numbers != CARRIED) & finite_rows(known.values))
     known = known.select(axes.holds(known.points))
     if len(known) == 0:
         return
     points, values = axes.to_model(known.points), to_model_values(known.values, logs)
-    at_knots = to_model_values(model._values[model._has_value()], logs)
-    size = np.ptp(at_knots, axis=0) + 1e-6 * np.abs(at_knots).max(axis=0)
+    own = ledger.values if ledger.n_outputs else known.values
+    ends = extremes(to_model_values(own, logs))
+    size = ends[1] - ends[0] + 1e-6 * np.abs(ends).max(axis=0)
     size = np.where(size > 0, size, 1)
     misses = np.abs(model._predictor.predict(points) - values) / size
     errors = _believed_errors(model, points) / size if _is_believable(model) else np.inf
@@ -160,13 +170,11 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
     is_certain = is_far & ((misses > _CERTAIN * errors) | (is_far.mean(axis=0) > 0.5))
     is_wrong = is_certain | (is_far & (misses > _LARGE))
 
-    succeeded, disagreement = finite_rows(ledger.values) & axes.holds(ledger.points), None
+    succeeded = finite_rows(ledger.values) & axes.holds(ledger.points)
     if np.count_nonzero(succeeded) >= _CALLS_TO_COMPARE:
         calls = axes.box.to_unit(axes.to_model(ledger.points[succeeded]))
         called = to_model_values(ledger.values[succeeded], logs) / size
-        both = axes.box.to_unit(points), values / size, calls, called
-        disagreement = find_disagreement(*both)
-        gaps, is_steep = _compare_with_calls(*both)
+        gaps, is_steep = _compare_with_calls(axes.box.to_unit(points), values / size, calls, called)
         is_wrong &= is_certain | (gaps > _LARGE * misses)  # or else it lies across a jump
         is_wrong |= is_steep & (gaps > _LARGE)  # a model passes through a row that it has learnt
 
@@ -178,15 +186,7 @@ def check_against_known(model: Surrogate, known: KnownRows, ledger: Ledger) -> N
     def which(output: int) -> str:
         return "" if len(logs) == 1 else f" for {name_output(output, model._output_names())}"
 
-    if disagreement is not None and is_wrong.any(axis=1).mean() < 0.5:
-        output, furthest = disagreement
-        warn(
-            f"Many rows of known contradict f{which(output)}, most of all rows "
-            f"{known.numbers[furthest[:_ROWS_TO_NAME]].tolist()}. Check their units, the order of "
-            "their columns, that X and y are aligned, and the version of f; a warm start with "
-            "known=([], []) goes on without them. If they are right, f needs more calls."
-        )
-    elif is_wrong.any():
+    if is_wrong.any():
         row, output = divmod(int((is_wrong * misses + is_wrong).argmax()), len(logs))
         warn(
             f"Rows of known contradict f far beyond the surrogate's error: rows "

@@ -5,15 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from .._branches.predictor import with_branches
 from .._cache.identity import code_key
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
-from .._core.predictor import Predictor
 from .._core.warn import warn
-from .._grid.deviation import Deviation
-from .._run.run import NotPositive, Run
+from .._domain.region import Region
+from .._loop.answer import answer
+from .._loop.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
@@ -22,7 +21,6 @@ from .bounds import name_input
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
-from .grid_predictor import GridPredictor
 from .parameters import check_output_scale, check_settings, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
@@ -100,7 +98,7 @@ class FunctionSurrogate(Surrogate):
                 "gives other values now, fit with warm_start=False."
             )
         reordering = evidence.check_column_order(function, bounds, names)
-        if (rows := evidence.read_scoring_rows(X, y, run.box.n_inputs)) is not None:
+        if (rows := evidence.read_scoring_rows(X, y, run.ledger.n_inputs)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
         self._drive(run, f)
@@ -162,7 +160,7 @@ class FunctionSurrogate(Surrogate):
             ledger.output_names = order or (labels if given.n_outputs else None)
             evidence.check_known_are_inside(rows, domain)
         run = Run(
-            domain.box,
+            Region(domain.box),
             settings,
             ledger,
             axes=domain.axes,
@@ -206,15 +204,11 @@ class FunctionSurrogate(Surrogate):
 
     def _publish(self, run: Run) -> None:
         """Set the fitted attributes from the model as it stands."""
-        if run.builder is None or not run.history:
+        if not run.progress:
             return
-        columns = map(np.array, zip(*run.history, strict=True))
+        columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
-        (grid, values), logs = run.builder.freeze(), run.logs()
-        error = run.builder.history[-1][2] if run.standing is None else run.standing.grid_error
-        predictor: Predictor = GridPredictor(Deviation(grid, error, *run.builder.held_out_errors()))
-        if run.race is not None and run.standing is not None:
-            predictor = with_branches(predictor, run.race.frame, run.standing.leaders)
+        (predictor, grid, values), logs = answer(run.loop), run.logs()
         attributes = self._describe_fit(
             predictor,
             grid,
@@ -229,6 +223,7 @@ class FunctionSurrogate(Surrogate):
             n_evals_=len(run.ledger),
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",
+            outliers_=run.outliers(),
             failed_points_=run.ledger.failed_points(),
         )
 
@@ -236,7 +231,7 @@ class FunctionSurrogate(Surrogate):
         self._paid = run.ledger.pack()
         report_ending(run, self._feature_names)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
-        evidence.check_against_known(self, run.known, run.ledger)
+        evidence.check_against_known(self, run.known, run.ledger, run.outliers())
 
 
 def _uncached(f: Any) -> Any:

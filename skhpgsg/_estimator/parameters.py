@@ -11,7 +11,7 @@ from .._core.jit import Array
 from .._core.outputs import OutputScale
 from .._core.settings import Settings
 from .._grid.tree import MAX_DEGREE
-from .._run.run import BUILDERS
+from .._refinement.learner import BUILDERS
 
 MAX_LEVEL_SUM = 100
 BRANCHES = ("auto", "smooth")

@@ -13,12 +13,12 @@ from .._core.known import KnownRows
 from .._core.ledger import Ledger
 from .._core.predictor import Predictor
 from .._core.settings import Settings
+from .._domain.region import Region
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
-from .._run.run import Run
-from .._run.standing import Standing
+from .._grid.predictor import GridPredictor
+from .._loop.run import Run
 from .domain import Domain
-from .grid_predictor import GridPredictor
 
 FORMAT_VERSION = 2
 
@@ -52,8 +52,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
         state["_run"] = {
             "settings": asdict(run.settings),
             "output_scale": run.output_scale,
-            "batch": run.batch,
-            "standing": run.standing and run.standing.stored(),
+            **run.stored(),
         }
     return state
 
@@ -78,15 +77,14 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         ledger = attributes["_paid"] = Ledger.unpack(attributes["_paid"])
         domain = attributes["_paid_domain"]
         attributes["_run"] = Run(
-            domain.box,
+            Region(domain.box),
             Settings(**run["settings"]),
             ledger,
-            run["batch"],
             axes=domain.axes,
             output_scale=run["output_scale"],
             known=attributes["_known"],
-            standing=run["standing"] and Standing.from_stored(run["standing"]),
         )
+        attributes["_run"].restore(run)
     return attributes
 
 
@@ -138,7 +136,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         box = Box.without_breakpoints(*state.pop("_paid_bounds"))
         if "_run" in state:
             box = Box(**state["_run"]["box"])
-            state["_run"] = state["_run"] | {"output_scale": "linear", "standing": None}
+            state["_run"] = state["_run"] | {"output_scale": "linear"}
             state["_is_behind"] = state.get("stop_reason_", "running") == "running"
         state["_paid_domain"] = _store_domain(Domain.plain(box))
         state["_known"] = asdict(KnownRows.none(box.n_inputs))

@@ -1,13 +1,16 @@
 """What every refinement shares: obtaining values at knots, and freezing the grid."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .._core.box import Box
-from .._core.budget import Budget, Steps
+from .._core.history import ACQUIRED, EXPLORATION
 from .._core.jit import Array
+from .._core.searches import Searches, Steps
 from .._core.settings import Settings, StopReason, Thresholds
+from .._core.tolerance import extremes
 from .._grid.interpolant import Interpolant
 from .._grid.placement import deepest_levels
 from .._grid.tree import axis_of, child_of, coordinates, level_of, pack, spread_over_axes
@@ -24,12 +27,12 @@ _FITS_IN_CACHE = 30_000  # knots
 
 
 class Builder:
-    """A grid under construction. A subclass chooses the knots in `refine`."""
+    """A grid under construction. A subclass chooses the knots, in searches that it starts."""
 
     greedy_rule = degrees.GREEDY
 
-    def __init__(self, box: Box, settings: Settings, budget: Budget) -> None:
-        self.box, self.settings, self.budget = box, settings, budget
+    def __init__(self, box: Box, settings: Settings, searches: Searches) -> None:
+        self.box, self.settings, self.searches = box, settings, searches
         self.max_levels = deepest_levels(box)
         self.weights = Weights(box)
         self.table = KnotTable(box.n_inputs, settings.q_max)
@@ -40,71 +43,88 @@ class Builder:
             "quadratic": (degrees.FIXED, min(2, settings.p_max)),
             "highest": (degrees.FIXED, settings.p_max),
         }[settings.strategy]
-        self.history: list[tuple[int, int, Array]] = []  # calls, knots, error per output
+        self.verdict: StopReason | None = None  # why it wants no more points, for now
+        self.has_begun = self.is_cut_short = False
         self.has_failures = self._has_new_failures = False
         self.extremes = np.empty((0, 1))
         self.noise: Array | None = None  # its deviation per output, once refinement has met it
         self.n_knots = 0  # with a value or a failure
-        self._weighted_spread, self._faces = WeightedSpread(), Faces(box, budget)
+        self._weighted_spread, self._faces = WeightedSpread(), Faces(box)
         self._spread: Array | None = None
         self._floors: Array | float = 0.0
+        self._is_served: Array | bool = True  # by output
+        self._n_seen = 0  # rows of the history
         self._stand_ins = np.empty(0, np.int64)  # knots with a value from inside a failing face
 
-    def refine(self) -> Steps[StopReason]:
+    def propose(self, count: int) -> bool:
+        """Start searches for about so many points, or set the `verdict`. False means "wait"."""
         raise NotImplementedError
+
+    def update(self) -> None:
+        """Take the searches' latest history."""
+        history, first = self.searches.history, self._n_seen
+        self._n_seen, origins = len(history), history.origins[first:]
+        # A corner counts towards the range only as a knot, so that a look at it loosens no w_max.
+        counted = (origins >= EXPLORATION) | (origins == ACQUIRED)
+        self._widen_range(history.points[first:][counted], history.values[first:][counted])
+        self.searches.resume()
+        if not self.has_values and len(rows := history.scattered[:1]):
+            self._widen_range(history.points[rows], history.values[rows])
 
     @property
     def has_values(self) -> bool:
         return len(self.extremes) > 0
 
-    def evaluate(
-        self, knots: Array, probes: Array | None = None, ahead: int = 0
-    ) -> Steps[tuple[Array, Array]]:
-        """Request knots and probes as one batch, with the probes behind the first `ahead` knots.
+    @property
+    def errors(self) -> Array:
+        """By output, the RMS error that the surpluses suggest."""
+        return np.full(self.extremes.shape[1], np.nan)
 
-        Returns the knots that the budget covered, and the values at the probes that it covered.
-        """
-        knots, probe_values = yield from self._request(knots, probes, ahead)
-        self.n_knots += len(knots)
-        return knots, probe_values
+    def residuals(self) -> Array:
+        """Return the values at the history's scattered rows, less the grid's."""
+        history = self.searches.history
+        rows = history.scattered
+        return history.values[rows] - self.predict_unit(self.box.to_unit(history.points[rows]))
 
-    def mend_faces(self, error: Array | None = None) -> Steps[bool]:
+    def evaluate(self, knots: Array) -> Steps[Array]:
+        """Obtain the values at knots, and return the leading ones that the budget covered."""
+        covered = yield from self._request(knots)
+        self.n_knots += len(covered)
+        return covered
+
+    def sample(self, unit: Array) -> Steps[Array]:
+        """Return the values at trial points of [-1, 1]^d, with NaN beyond the budget."""
+        values = np.full((len(unit), len(self.thresholds.unit)), np.nan)
+        paid = yield from self._faces.request(unit)
+        values[: len(paid)] = paid
+        self.is_cut_short |= len(paid) < len(unit)
+        return values
+
+    def mend_faces(self) -> Steps[bool]:
         """After a batch is absorbed, try its failed faces from inside. Say if knots got values."""
-        if not (self._has_new_failures and self.has_values) or self.budget.exhausted:
+        if not (self._has_new_failures and self.has_values) or self.is_cut_short:
             return False
-        self.note_progress(error)  # the model is usable while the user answers
+        self._has_new_failures = False
         failed = yield from self._faces.examine(self.table, self.thresholds)
-        mended, _ = yield from self._request(failed)
-        if len(mended):
+        if len(mended := (yield from self._request(failed))):
             self.absorb(mended, mended)
         return len(mended) > 0
 
-    def _request(
-        self, knots: Array, probes: Array | None = None, ahead: int = 0
-    ) -> Steps[tuple[Array, Array]]:
-        unit = at_knots = coordinates(self.table.columns.factors[knots], self.box.n_inputs)
-        behind = ahead
-        if probes is not None and len(probes):
-            unit, behind = np.concatenate([unit[:ahead], probes, unit[ahead:]]), ahead + len(probes)
+    def _request(self, knots: Array) -> Steps[Array]:
+        unit = coordinates(self.table.columns.factors[knots], self.box.n_inputs)
         values = yield from self._faces.request(unit)
-        # A corner counts towards the range only as a knot, so that a look at it loosens no w_max.
-        counted = np.ones(len(unit), bool)
-        counted[ahead:behind] = (unit[ahead:behind] % 1).any(axis=1)
-        self._widen_range(unit[: len(values)], values, counted[: len(values)])
-        probe_values, values = (
-            values[ahead:behind],
-            np.concatenate([values[:ahead], values[behind:]]),
-        )
-        knots, failed = knots[: len(values)], np.isnan(values[:, 0])
+        self.is_cut_short |= len(values) < len(knots)
+        knots, unit, is_missing = knots[: len(values)], unit[: len(values)], np.isnan(values)
+        self._widen_range(unit, values, is_unit=True)
+        failed = is_missing.all(axis=1)
         self.table.columns.status[knots] = np.where(failed, FAILED, KEPT)
         if self.has_values:
             self.table.columns.values[knots] = values
         if self._faces.any_fails:
-            moved = self._faces.moves(at_knots[: len(knots)])
-            self._stand_ins = np.append(self._stand_ins, knots[moved & ~failed])
-        self._has_new_failures = bool(failed.any())
-        self.has_failures |= self._has_new_failures
-        return knots, probe_values
+            self._stand_ins = np.append(self._stand_ins, knots[self._faces.moves(unit) & ~failed])
+        self._has_new_failures |= bool(failed.any())
+        self.has_failures |= bool(is_missing.any())
+        return knots
 
     def absorb(self, new: Array, affected: Array) -> None:
         """Settle the `affected` knots, which are sorted by level sum and include the `new`."""
@@ -135,7 +155,7 @@ class Builder:
             if n_found > self.settings.max_evals:
                 found = [in_order_without_repeats(np.concatenate(found))]
                 n_found = len(found[0])
-                if n_found > max(self.settings.max_evals, len(self.budget.ledger)):
+                if n_found > self.settings.max_evals + len(self.searches.history):
                     break
         return in_order_without_repeats(np.concatenate(found))
 
@@ -171,9 +191,11 @@ class Builder:
             return magnitudes
         return magnitudes * self.weights.relevance_of(columns.factors[knots])
 
-    def held_out_errors(self) -> tuple[Array, Array]:
-        """Return the held-out probes in the box's coordinates, and f less the grid at them."""
-        return np.empty((0, self.box.n_inputs)), np.empty((0, self.extremes.shape[1]))
+    def serve(self, is_served: Array) -> None:
+        """From now on, refine for the marked outputs only."""
+        self._is_served = is_served
+        if self.has_values:
+            self.thresholds = self._thresholds_above(self._floors)
 
     def ignore_below(self, floors: Array) -> None:
         """From now on, put a surplus or residual below its output's floor down to noise."""
@@ -184,18 +206,15 @@ class Builder:
     def is_held_back_by_noise(self) -> bool:
         return bool((self._floors > self._thresholds_above(0.0).w_max).any())
 
-    def note_progress(self, error: Array | None = None) -> None:
-        if self.has_values:
-            error = np.full(self.extremes.shape[1], np.nan) if error is None else error
-            status = self.table.columns.status
-            n_knots = np.count_nonzero(status == KEPT) - (status[self._stand_ins] == KEPT).sum()
-            if self.history and self.history[-1][0] == self.budget.n_used:
-                self.history.pop()
-            self.history.append((self.budget.n_used, int(n_knots), error))
+    @property
+    def n_kept(self) -> int:
+        """The number of knots at which f was called, and worked."""
+        status = self.table.columns.status
+        return int(np.count_nonzero(status == KEPT) - (status[self._stand_ins] == KEPT).sum())
 
     def freeze(self) -> tuple[Interpolant, Array]:
         """Return the interpolant and f at its knots, with NaN where f failed or was not called."""
-        columns, knots = self.table.columns, self.table.having(FAILED)
+        columns, knots = self.table.columns, np.union1d(0, self.table.having(FAILED))
         width = max(1, int(columns.sizes[knots].max()))
         interpolant = Interpolant(
             self.box,
@@ -203,7 +222,7 @@ class Builder:
             columns.degrees[knots, :width],
             columns.surpluses[knots],
         )
-        unknown = (columns.status[knots] == FAILED) | np.isin(knots, self._stand_ins)
+        unknown = (columns.status[knots] != KEPT) | np.isin(knots, self._stand_ins)
         return interpolant, np.where(unknown[:, None], np.nan, columns.values[knots])
 
     def predict_unit(self, unit: Array) -> Array:
@@ -214,13 +233,13 @@ class Builder:
         )
         return out + columns.surpluses[0]
 
-    def _widen_range(self, unit: Array, values: Array, counted: Array) -> None:
-        succeeded = ~np.isnan(values[:, 0]) & (counted | (not self.has_values))
-        values = values[succeeded]
-        if len(values) == 0:
+    def _widen_range(self, points: Array, values: Array, is_unit: bool = False) -> None:
+        succeeded = ~np.isnan(values).all(axis=1)
+        if len(values := values[succeeded]) == 0:
             return
         if self.box.cdfs is not None:
-            relevance = self.weights.relevance_at(unit[succeeded]).prod(axis=1)
+            unit = points[succeeded] if is_unit else self.box.to_unit(points[succeeded])
+            relevance = self.weights.relevance_at(unit).prod(axis=1)
             self._spread = self._weighted_spread.add(relevance, values)
         if self.has_values:
             inside = (self.extremes[0] <= values) & (values <= self.extremes[1])
@@ -229,13 +248,19 @@ class Builder:
             values = np.vstack([values, self.extremes])
         else:
             self.table.set_n_outputs(values.shape[1])
-            self.table.columns.surpluses[0] = values[0]  # stands in, should the root have failed
-        self.extremes = np.array([values.min(axis=0), values.max(axis=0)])
+        self.extremes = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+        columns = self.table.columns
+        if columns.status[0] != KEPT or np.isnan(columns.values[0]).any():
+            stand_in = extremes(self.extremes)[0]  # for the root's value
+            np.copyto(columns.surpluses[0], stand_in, where=columns.surpluses[0] == 0)
         self.thresholds = self._thresholds_above(self._floors)
 
     def _thresholds_above(self, floors: Array | float) -> Thresholds:
-        lowest, highest = self.extremes
-        return Thresholds.from_range(self.settings, lowest, highest, self._spread, floors)
+        lowest, highest = extremes(self.extremes)
+        thresholds = Thresholds.from_range(self.settings, lowest, highest, self._spread, floors)
+        if self._is_served is True:
+            return thresholds
+        return replace(thresholds, unit=np.where(self._is_served, thresholds.unit, np.inf))
 
     def _steps_from(self, parents: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in chunks, each parent beside each factor that makes a child of it."""
@@ -254,3 +279,19 @@ class Builder:
         factors = self.table.columns.factors[knots]
         every_axis = pack(np.arange(self.box.n_inputs), 0, 0)
         return every_axis | spread_over_axes(factors, factors, self.box.n_inputs)
+
+
+class PublishedBuilder(Builder):
+    """A refinement that is one search from start to end, and looks at its own knots alone."""
+
+    def refine(self) -> Steps[StopReason]:
+        raise NotImplementedError
+
+    def propose(self, count: int) -> bool:
+        if is_first := not self.has_begun:
+            self.has_begun = True
+            self.searches.start(self._conclude())
+        return is_first
+
+    def _conclude(self) -> Steps[None]:
+        self.verdict = yield from self.refine()

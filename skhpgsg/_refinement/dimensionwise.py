@@ -5,19 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.budget import Steps
 from .._core.jit import Array
+from .._core.searches import Steps
 from .._core.settings import StopReason
 from .._grid.basis import basis_means
 from .._grid.tree import axis_of, child_of, pack
-from .builder import Builder
+from .builder import PublishedBuilder
 from .table import KnotTable, in_order_without_repeats
 
 # A level vector, as its axes in order with each repeated `level` times.
 Levels = tuple[int, ...]
 
 
-class DimensionwiseBuilder(Builder):
+class DimensionwiseBuilder(PublishedBuilder):
     """Expand one level vector at a time, the one with the largest sum of indicators first.
 
     A knot's indicator is |surplus * mean of its basis function|. Only knots whose indicator
@@ -31,11 +31,10 @@ class DimensionwiseBuilder(Builder):
         fresh: dict[Levels, Array] = {(): np.zeros(1, np.int64)}
         while True:
             if fresh:
-                knots, _ = yield from self.evaluate(np.concatenate(list(fresh.values())))
+                knots = yield from self.evaluate(np.concatenate(list(fresh.values())))
                 self.absorb(knots, knots)
                 yield from self.mend_faces()
-                self.note_progress()
-                if self.budget.exhausted:
+                if self.is_cut_short:
                     return "max_evals"
                 ends = np.cumsum([len(each) for each in fresh.values()])[:-1]
                 for levels, scores in zip(

@@ -7,8 +7,8 @@ left out of the fitted attributes, like a failed one.
 import numpy as np
 
 from .._core.box import Box
-from .._core.budget import Budget, Steps
 from .._core.jit import Array
+from .._core.searches import Steps
 from .._core.settings import Thresholds
 from .._grid.tree import axis_of, coordinates, index_of, level_of
 from .table import DROPPED, FAILED, KnotTable
@@ -22,8 +22,8 @@ _ELSEWHERE = 0.37  # moves a point along its face, off the knots
 class Faces:
     """Face 2i is the lower one of input i, and 2i + 1 the upper."""
 
-    def __init__(self, box: Box, budget: Budget) -> None:
-        self._box, self._budget = box, budget
+    def __init__(self, box: Box) -> None:
+        self._box = box
         self._depths = np.zeros(2 * box.n_inputs)  # 0 while a face is sampled itself
         self._examine_at = np.ones(2 * box.n_inputs)  # a number of failures
         self.any_fails = False
@@ -35,13 +35,13 @@ class Faces:
     def request(self, unit: Array) -> Steps[Array]:
         """Obtain values or stand-ins at as many leading points as the budget allows."""
         if not self.any_fails:
-            return (yield from self._budget.request(self._box.to_user(unit)))
+            return (yield self._box.to_user(unit))
         shifts = self._shifts(unit)
         paired = np.abs(shifts).max(axis=1) > _NEGLIGIBLE_DEPTH
         last = np.cumsum(1 + paired) - 1
         points = np.repeat(unit + shifts, 1 + paired, axis=0)
         points[last[paired]] += shifts[paired]
-        values = yield from self._budget.request(self._box.to_user(points))
+        values = yield self._box.to_user(points)
         last = last[last < len(values)]
         near = values[last - paired[: len(last)]]
         return near + (near - values[last])
@@ -62,13 +62,13 @@ class Faces:
         )
         second = np.where(counts[:, None] > 1, points, elsewhere)
         first = yield from self.request(np.vstack([points + _DEPTHS[0] * inwards, second]))
-        if self._budget.exhausted:
+        if len(first) < 2 * len(points):
             return knots[:0]
         inside, on_face = np.split(first, 2)
-        failing = ~np.isnan(inside[:, 0]) & np.isnan(on_face[:, 0])
+        failing = ~np.isnan(inside).all(axis=1) & np.isnan(on_face).all(axis=1)
         ladders = points[failing, None] + _DEPTHS[:, None] * inwards[failing, None]
         values = yield from self.request(ladders.reshape(-1, self._box.n_inputs))
-        if self._budget.exhausted or not failing.any():
+        if len(values) < len(_DEPTHS) * len(ladders) or not failing.any():
             return knots[:0]
         for face, ladder in zip(faces[failing], np.split(values, len(ladders)), strict=True):
             self._depths[face] = _nearest_sound_depth(ladder, thresholds)

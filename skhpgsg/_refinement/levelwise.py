@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from .._core.budget import Steps
+from .._core.searches import Steps
 from .._core.settings import StopReason
-from .builder import Builder
+from .builder import PublishedBuilder
 from .table import DROPPED, KEPT
 
 
-class LevelwiseBuilder(Builder):
+class LevelwiseBuilder(PublishedBuilder):
     """Evaluate all children of the last level, and keep those whose surplus reaches w_max."""
 
     def refine(self) -> Steps[StopReason]:
         batch = np.zeros(1, np.int64)
         limit: StopReason | None = None
         for level_sum in range(self.settings.q_max + 1):
-            active, _ = yield from self.evaluate(batch)
+            active = yield from self.evaluate(batch)
             self.absorb(active, self.by_level(active))
             yield from self.mend_faces()
             if self.has_values:
@@ -29,8 +29,7 @@ class LevelwiseBuilder(Builder):
                     active, magnitudes = active[significant], magnitudes[significant]
                 # Should the budget end within the next level, the larger surpluses come first.
                 active = active[np.argsort(-magnitudes, kind="stable")]
-            self.note_progress()
-            if self.budget.exhausted:
+            if self.is_cut_short:
                 return "max_evals"
             batch = self.children(active)
             self.table.link()

@@ -89,7 +89,8 @@ def compute_surpluses(columns: Columns, index: Array, knots: Array, p_max: int) 
             above ^= keys[slot, level]
             depth, slot, level = depth + 1, slot + 1, 1
         for output in range(n_outputs):
-            surpluses[knot, output] = residual[output]
+            if not np.isnan(residual[output]):  # an output that failed keeps its stand-in
+                surpluses[knot, output] = residual[output]
 
 
 @helper

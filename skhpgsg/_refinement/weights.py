@@ -102,5 +102,6 @@ class WeightedSpread:
         """Take more values, and return the spread of all so far."""
         self._batches.append((relevance, values))
         relevance, values = map(np.concatenate, zip(*self._batches, strict=True))
-        distances = (values - values[relevance.argmax()]) * relevance[:, None]
-        return np.ptp(distances, axis=0)
+        anchors = (relevance[:, None] * ~np.isnan(values)).argmax(axis=0)
+        distances = (values - values[anchors, np.arange(len(anchors))]) * relevance[:, None]
+        return np.ptp(np.nan_to_num(distances), axis=0)

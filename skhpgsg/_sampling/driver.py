@@ -7,7 +7,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._core.ledger import Ledger
-from .._run.run import Run
+from .._loop.run import Run
 from ..exceptions import CacheError, EvaluationError
 from .arguments import Function
 from .cache import open_function
@@ -49,10 +49,10 @@ def drive(
         if len(raised := raised[run.axes.holds(raised)][: run.settings.max_evals]):
             sampler.retry(raised)
         while run.stop_reason is None:
-            sampler.evaluate(run.batch)
+            sampler.evaluate(run.waiting())
             run.advance()
-            if bar is not None and run.history:
-                error = run.history[-1][2].max()
+            if bar is not None and run.progress:
+                error = run.progress[-1][2].max()
                 bar.set_postfix_str("error n/a" if np.isnan(error) else f"error {error:.2e}")
     if len(ledger) and not run.n_outputs:
         raise nothing_worked(

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._core.blas import one_blas_thread
+from ..._core.history import KNOWN
 from ..._core.jit import Array
 from ..._core.norms import rms
-from ..._core.probes import Probes
 from ..builder import Builder
 
 _MOST_WORK = 2500**3  # knots cubed, times noisy outputs
@@ -21,17 +21,20 @@ _ROUNDS = 10
 _FADED = 1e-4  # a term's prior variance, over the noise's
 
 
-def averaged_surpluses(builder: Builder, probes: Probes, noise: Array) -> Array:
-    """Return the surpluses of the frozen grid, new for each output whose held-out probes gain."""
-    grid, at_knots = builder.freeze()
+def averaged_surpluses(builder: Builder, noise: Array) -> Array:
+    """Return the surpluses of the frozen grid, new for each output whose held-out rows gain."""
+    (grid, at_knots), history = builder.freeze(), builder.searches.history
+    rows, is_held_out = history.scattered, history.is_held_out
     surpluses, noisy = grid.surpluses.copy(), np.flatnonzero(noise)
-    if len(surpluses) ** 3 * len(noisy) > _MOST_WORK or not probes.held_out.any():
+    if len(surpluses) ** 3 * len(noisy) > _MOST_WORK or not is_held_out.any():
         return surpluses
-    points = np.vstack([grid.knots(), builder.box.to_user(probes.points)])
-    misses = np.vstack([at_knots, probes.values]) - grid.predict(points)
+    points = np.vstack([grid.knots(), history.points[rows]])
+    misses = np.vstack([at_knots, history.values[rows]]) - grid.predict(points)
     basis = replace(grid, surpluses=np.eye(len(surpluses))).predict(points)
-    learnt = np.append(~np.isnan(at_knots[:, 0]), ~probes.held_out & ~probes.known)
-    held_out = len(at_knots) + np.flatnonzero(probes.held_out)
+    worked = ~np.isnan(misses).any(axis=1)
+    is_held_out = np.append(np.zeros(len(at_knots), bool), is_held_out)
+    is_own = np.append(np.ones(len(at_knots), bool), history.origins[rows] != KNOWN)
+    learnt, held_out = worked & is_own & ~is_held_out, worked & is_held_out
     with one_blas_thread():
         gram, pulls = basis[learnt].T @ basis[learnt], basis[learnt].T @ misses[learnt]
         for output in noisy:

@@ -1,9 +1,8 @@
-"""The RMS error of the grid, as the probes and the latest knots show it."""
+"""The RMS error of the grid, as its surpluses show it."""
 
 import numpy as np
 
 from ..._core.jit import Array
-from ..._core.norms import rms
 from ..._grid.tree import HALF_WIDTH, level_of
 from ..table import FAILED, Columns
 from ..weights import Weights, weight_of
@@ -11,18 +10,13 @@ from ..weights import Weights, weight_of
 _L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basis function, by level
 
 
-def estimate_error(held_out: Array, columns: Columns, latest: Array, weights: Weights) -> Array:
-    """Return the larger of the held-out residuals' RMS and the norm of the latest leaves' terms.
-
-    A few probes tend to miss an error that sits on a kink. The knots do not, and what the latest
-    leaves changed is about as much as is left.
-    """
+def surplus_error(columns: Columns, latest: Array, weights: Weights) -> Array:
     knots = latest[latest > 0]
     children = columns.children[knots]
     has_children = (children > 0) & (columns.status[children] >= FAILED)
     knots = knots[~has_children.any(axis=(1, 2))]
     terms = columns.surpluses[knots] * basis_norms(columns.factors[knots], weights)[:, None]
-    return np.maximum(rms(held_out), np.hypot.reduce(terms, axis=0, initial=0.0))
+    return np.hypot.reduce(terms, axis=0, initial=0.0)
 
 
 def basis_norms(factors: Array, weights: Weights) -> Array:

@@ -11,27 +11,16 @@ from .candidates import Picks
 _GAIN_PER_LEVEL = 0.15  # a child's over its parent's: more at a kink, less where f is smooth
 
 
-def fill(builder: Builder, knots: Array, calls: int, picks: Picks | None, free: Array) -> Array:
-    """Extend knots until they take so many calls. Those whose hashes are in `free` take none.
-
-    The picks and their descendants come first, and then whole levels of children.
-    """
-
-    def costs(knots: Array) -> Array:
-        return np.cumsum(~np.isin(builder.table.columns.hashes[knots], free))
-
-    if calls <= 0:
-        return knots
+def fill(builder: Builder, knots: Array, count: int, picks: Picks | None) -> Array:
+    """Extend knots to so many: by the picks and their descendants, and then by whole levels."""
     least = len(knots)
     more = knots[:0] if picks is None else _with_descendants(builder, picks)
-    while (
-        len(knots := in_order_without_repeats(np.append(knots, more))) and costs(knots)[-1] < calls
-    ):
+    while 0 < len(knots := in_order_without_repeats(np.append(knots, more))) < count:
         more, columns = builder.children(knots), builder.table.columns
         more = more[np.lexsort([columns.sizes[more], columns.level_sums[more]])]
         if np.isin(more, knots).all():
             break
-    return knots[: max(np.searchsorted(costs(knots), calls) + 1, least)]
+    return knots[: max(count, least)]
 
 
 def _with_descendants(builder: Builder, picks: Picks) -> Array:

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.budget import Steps
 from ..._core.jit import Array
 from ..._core.norms import rms
-from ..._core.probes import Probes
+from ..._core.searches import Steps
 from ..builder import Builder
-from .roughness import Line, Sample, search_line, stepwise_noise, white_noise
+from .roughness import Line, search_line, stepwise_noise, white_noise
 
 _WATCH_GROWTH = 1.3  # of the grid, between two notes of its progress
 _STALLED = 0.7  # an error or a surplus, over that of a grid half the size
@@ -37,8 +36,8 @@ class NoiseWatch:
     A stalled refinement only prompts a look, since a fast oscillation stalls it too.
     """
 
-    def __init__(self, builder: Builder, probes: Probes, sample: Sample) -> None:
-        self._builder, self._probes, self._sample = builder, probes, sample
+    def __init__(self, builder: Builder) -> None:
+        self._builder, self._sample = builder, builder.sample
         self.deviations, self.floors, self._ceilings = np.zeros((3, len(builder.thresholds.unit)))
         self._past: list[_Progress] = []
         self._scouted = np.empty(0, np.int64)
@@ -49,16 +48,19 @@ class NoiseWatch:
         # The typical error, in deviations, that noise can cause. Each input amplifies it.
         self._explains = max(5 * np.sqrt(builder.box.n_inputs), 1.5 * builder.box.n_inputs)
 
+    @property
+    def is_due(self) -> bool:
+        return self._builder.n_knots >= self._next_at
+
     def watch(self, residuals: Array, latest: Array, importance: Array) -> Steps[bool]:
-        """Take the state after a batch, and look for noise if that is due. Say if floors rose."""
+        """Take the state after a batch, and look for noise if it stalls. Say if floors rose."""
         builder = self._builder
-        if builder.n_knots < self._next_at:
-            return False
-        if len(fresh := np.flatnonzero(~self._probes.known)) < _SCOUTS:
+        history = builder.searches.history
+        if len(fresh := history.scattered[history.is_space_filling]) < _SCOUTS:
             return False
         self._next_at = builder.n_knots * (_REVIEW_GROWTH if self.floors.any() else _WATCH_GROWTH)
         errors, surpluses = (
-            np.abs(residuals[fresh]),
+            np.nan_to_num(np.abs(residuals[history.is_space_filling])),
             np.abs(builder.table.columns.surpluses[latest]),
         )
         now = _Progress(
@@ -95,31 +97,20 @@ class NoiseWatch:
             yield from self._look_for_steps(now, worst, lead, importance, needs)
         return bool((self.floors > floors).any())
 
-    def floors_to_apply(self) -> Array:
-        """Without w_max, one chance surplus above a floor outranks all of a clean output's.
-
-        So the floors are higher then. But on noise alone, following it spends a budget with the
-        least harm: the alternative is coarse knots in many inputs, which amplify it.
-        """
-        if not self._builder.settings.spends_budget:
-            return self.floors
-        return self.floors * (0 if self.floors.all() else 2)
-
     def _look_for_white(self, now: _Progress, worst: Array, earliest: Array) -> Steps[None]:
-        points, values = self._probes.points, self._probes.values
         rounding = _CLEAR_OF_ROUNDING * self._builder.thresholds.noise
         least = np.maximum(now.typical / (3 * self._explains), rounding)
-        scouted = yield from white_noise(self._sample, points[worst], values[worst], 2)
+        scouted = yield from white_noise(self._sample, *self._rows(worst), 2)
         if (scouted > least).any():
             places = np.union1d(earliest, worst)
-            found = yield from white_noise(self._sample, points[places], values[places], 4)
+            found = yield from white_noise(self._sample, *self._rows(places), 4)
             self._accept(found * (found > least), max(_WHITE_CEILING, self._explains / 3))
 
     def _look_for_steps(
         self, now: _Progress, probes: Array, lead: int, importance: Array, needs: tuple[int, ...]
     ) -> Steps[None]:
         """Search lines through the probes, along the two most important inputs in turn."""
-        thresholds, points = self._builder.thresholds, self._probes.points[probes]
+        thresholds, points = self._builder.thresholds, self._rows(probes)[0]
         axes = np.argsort(-importance, kind="stable")[:2]
         axes = axes[importance[axes] >= importance.max() / 10]
         lines: list[Line] = []
@@ -137,6 +128,10 @@ class NoiseWatch:
             ):
                 break
         self._accept(deviations * (deviations * 3 * self._explains > now.typical), np.inf)
+
+    def _rows(self, rows: Array) -> tuple[Array, Array]:
+        history = self._builder.searches.history
+        return self._builder.box.to_unit(history.points[rows]), history.values[rows]
 
     def _accept(self, deviations: Array, ceiling: float) -> None:
         louder = deviations > self.deviations

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.budget import Steps
 from ..._core.jit import Array
 from ..._core.norms import rms
+from ..._core.searches import Steps
 
 # Takes points of [-1, 1]^d and returns their values, with NaN beyond the budget.
 Sample = Callable[[Array], Steps[Array]]
@@ -39,7 +39,7 @@ def white_noise(sample: Sample, points: Array, values: Array, count: int) -> Ste
     more = yield from sample(beside.reshape(-1, points.shape[1]))
     lines = np.hstack([values[:, None], more.reshape(len(points), count, -1)])
     bends = np.diff(lines, 2, axis=1).reshape(-1, values.shape[1])
-    return rms(bends[~np.isnan(bends[:, 0])]) / np.sqrt(6)
+    return rms(bends[~np.isnan(bends).any(axis=1)]) / np.sqrt(6)
 
 
 def search_line(sample: Sample, start: Array, end: Array, lead: int) -> Steps[Line]:

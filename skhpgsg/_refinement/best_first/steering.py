@@ -2,23 +2,21 @@
 
 import numpy as np
 
-from ..._core.budget import Steps
 from ..._core.jit import Array
-from ..._core.probes import Probes
+from ..._core.searches import Steps
 from ..._grid.tree import axis_of, factor_holding, level_of, support_of
 from ..builder import Builder
 from ..table import FAILED, hashes_of, in_order_without_repeats
-from .roughness import Sample
 
 _GROUPS = 8
 IDLE = 1e-3  # an importance below this says that the input has not been seen to matter
 
 
 class Steering:
-    def __init__(self, builder: Builder, probes: Probes, sample: Sample) -> None:
-        self._builder, self._probes, self._sample = builder, probes, sample
+    def __init__(self, builder: Builder) -> None:
+        self._builder = builder
         self._woken = np.zeros(builder.box.n_inputs, bool)
-        self._searched_at: dict[int, float] = {}  # by probe, the size of its residual then
+        self._searched_at: dict[bytes, float] = {}  # by probe, the size of its residual then
 
     def many_idle(self, importance: Array) -> Array:
         """Mark the inputs not yet seen to matter, if they are too many to try blindly."""
@@ -26,16 +24,16 @@ class Steering:
         return idle & (idle.sum() > _GROUPS)
 
     def knots_towards(
-        self, probe: int, residual: Array, importance: Array, count: int
+        self, point: Array, residual: Array, importance: Array, count: int
     ) -> Steps[Array]:
         """Return coarse new knots around a probe, on the inputs that may be behind its residual."""
-        builder, point = self._builder, self._probes.points[probe]
+        builder, probe = self._builder, point.tobytes()
         size = builder.thresholds.magnitudes(residual[None])[0]
         idle = self.many_idle(importance)
         # A search finds the main causes. Once those are resolved, others may remain.
         if idle.any() and abs(size - self._searched_at.get(probe, 0)) > size / 4:
             self._searched_at[probe] = size
-            causes = yield from self._inputs_behind(probe, size, np.flatnonzero(idle))
+            causes = yield from self._inputs_behind(point, residual, np.flatnonzero(idle))
             self._woken[causes] = True
         costs = np.where(self._woken, 0, -np.log(np.maximum(importance, 1 / 16)) / np.log(16))
         knots = _coarsest_around(
@@ -43,20 +41,21 @@ class Steering:
         )
         return knots if len(knots) else _coarsest_around(builder, point, costs, count)
 
-    def _inputs_behind(self, probe: int, size: float, suspects: Array) -> Steps[Array]:
+    def _inputs_behind(self, point: Array, residual: Array, suspects: Array) -> Steps[Array]:
         """Find which of many inputs cause a residual, by moving groups of them to the centre."""
-        builder, point = self._builder, self._probes.points[probe]
+        builder, size = self._builder, self._builder.thresholds.magnitudes(residual[None])[0]
+        value = residual + builder.predict_unit(point[None])
         groups, found = [suspects], [suspects[:0]]
         while groups:
             parts = [part for each in groups for part in np.array_split(each, _GROUPS) if len(part)]
             trials = np.tile(point, (len(parts), 1))
             for trial, part in zip(trials, parts, strict=True):
                 trial[part] = 0
-            values = yield from self._sample(trials)
-            if builder.budget.exhausted:
+            values = yield from builder.sample(trials)
+            if builder.is_cut_short:
                 break
             predicted = builder.predict_unit(np.vstack([point, trials]))
-            residuals = np.vstack([self._probes.values[probe], values]) - predicted
+            residuals = np.vstack([value, values]) - predicted
             effects = builder.thresholds.magnitudes(residuals[1:] - residuals[0])
             strongest = np.argsort(-effects, kind="stable")[:_GROUPS]
             least = max(effects.max() / 10, size / 20)

@@ -5,8 +5,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..._core.box import Box
-from ..._core.budget import Budget, Steps
 from ..._core.jit import Array
+from ..._core.searches import Steps
 from ..._core.settings import Settings, spread_and_noise
 from ..._grid.placement import deepest_levels
 from .line_search import Line, Search, find_kink
@@ -19,8 +19,8 @@ _UNIMPORTANT = 3e-3  # of the spread
 _FEW_AXES, _N_ANCHORS = 10, 8
 
 
-def find_breakpoints(box: Box, budget: Budget, settings: Settings) -> Steps[Box]:
-    places = yield from _BoxSearch(box, budget, settings).run()
+def find_breakpoints(box: Box, settings: Settings) -> Steps[Box]:
+    places = yield from _BoxSearch(box, settings).run()
     unit = np.zeros((1, box.n_inputs))
     unit[0, list(places)] = list(places.values())
     unit[np.abs(unit) < 1e-12] = 0  # a kink at the centre leaves the map as it is
@@ -30,8 +30,8 @@ def find_breakpoints(box: Box, budget: Budget, settings: Settings) -> Steps[Box]
 
 
 class _BoxSearch:
-    def __init__(self, box: Box, budget: Budget, settings: Settings) -> None:
-        self._box, self._budget, self._settings = box, budget, settings
+    def __init__(self, box: Box, settings: Settings) -> None:
+        self._box, self._settings, self._n_calls = box, settings, 0
         self._rng = np.random.default_rng([settings.seed, 1])
 
     def run(self) -> Steps[dict[int, float]]:
@@ -81,8 +81,8 @@ class _BoxSearch:
         # Pushed outwards, since what is idle at the centre tends to act near a corner.
         anchors = np.sign(anchors) * np.abs(anchors) ** 0.25
         trials = np.vstack([anchors, -anchors]) if thorough else anchors
-        values = yield from self._budget.request(self._box.to_user(trials))
-        if self._budget.exhausted or len(flat[0].y) == 0:
+        values = yield self._box.to_user(trials)
+        if len(values) < len(trials) or len(flat[0].y) == 0:
             return anchors, []
         best = trials[np.nan_to_num(np.abs(values - flat[0].y[0])).max(axis=1).argmax()]
         lines = [Line(best, line.axis) for line in flat]
@@ -108,11 +108,12 @@ class _BoxSearch:
                     wanted[number] = searches[number].send(reply)  # type: ignore[arg-type]
                 except StopIteration as stop:
                     results[number] = stop.value
-            if not wanted or self._budget.n_used > self._settings.max_evals / 2:
+            if not wanted or self._n_calls > self._settings.max_evals / 2:
                 return results
             points = self._box.to_user(np.vstack(list(wanted.values())))
-            values = yield from self._budget.request(points)
-            if self._budget.exhausted:
+            values = yield points
+            self._n_calls += len(values)
+            if len(values) < len(points):
                 return results
             ends = np.cumsum([len(each) for each in wanted.values()])[:-1]
             replies = dict(zip(wanted, np.split(values / scale, ends), strict=True))

@@ -36,7 +36,7 @@ class Line:
         if len(x) == 0:
             return True
         y = yield points
-        worked = ~np.isnan(y[:, 0])
+        worked = ~np.isnan(y).any(axis=1)
         x, y = np.append(self.x, x[worked]), np.vstack([self.y.reshape(-1, y.shape[1]), y[worked]])
         self.x, self.y = np.sort(x), y[np.argsort(x)]
         return bool(worked.all())

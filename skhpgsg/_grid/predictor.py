@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.jit import Array
-from .._grid.deviation import Deviation
+from .deviation import Deviation
 
 
 class GridPredictor:

@@ -1,0 +1,326 @@
+"""The branch model as a learner: when it is refitted, how it is calibrated, where it wants rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._core.blas import one_blas_thread
+from .._core.box import Box
+from .._core.history import ACQUIRED, AUDIT, EARLIER, KNOWN, SET_ASIDE, History
+from .._core.jit import Array
+from .._core.learner import Residuals
+from .._core.ledger import distinct_rows
+from .._core.norms import rms
+from .._core.predictor import Predictor
+from .._core.settings import Settings
+from .._core.tolerance import thresholds_of
+from .._domain.region import Region
+from .design import choose_points
+from .kernels import N_SHARED
+from .learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .posterior import Effort
+from .predictor import with_branches
+from .surface import Frame, Surface
+
+_FIRST_ROWS = 30
+_GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
+_IDLE_GROWTH = 0.6  # of the rows, between two refits while another learner gets the calls
+_MAX_GIVEN = 1000  # known rows and earlier calls; the rest of MAX_ROWS is for new calls
+_MAX_EFFORT = 22_000  # for all outputs, after which the models stop growing; see Effort
+_LAST_SEARCH = 0.6  # of that effort: a search takes about two thirds of all before it
+_OUTPUTS_SERVED = 4  # by one batch
+_POOL = 2048
+# The factor between the deviations foreseen and the errors to expect, which fresh points tend to
+# understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
+_USUAL_FACTOR, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 0.3, 3.0
+_FEWEST_FRESH = 8  # a handful of points moves the factor only in part
+_NOISY_FROM = 200  # rows; on fewer, a nugget often stands for a kink that is yet to be found
+_DOMINANT = 0.4  # a few rows' share of the squared residuals
+_LONE_SHARE, _NEW_REGIME_SHARE = 0.3, 0.7  # of a batch
+_REACH = 0.05, 0.55  # of the way from a lone row to a neighbour
+
+
+@dataclass(frozen=True, eq=False)
+class BranchState:
+    """The learner after a refit."""
+
+    frame: Frame
+    uses_known: bool
+    models: tuple[Surface | None, ...]  # by output
+    rows: Array  # of the history, in the order in which they were learnt
+    forecasts: Array  # (n_seen, n_outputs): the residuals just before each row was learnt
+    effort: float = 0.0
+    is_final: bool = False
+
+    def resumed(self, region: Region, settings: Settings, history: History) -> "BranchLearner":
+        learner = BranchLearner(region, settings, history)
+        learner._state = self
+        return learner
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "kind": "branches",
+            "frame": self.frame._asdict(),
+            "models": [each and each.stored() for each in self.models],
+            "rest": [self.uses_known, self.rows, self.forecasts, self.effort, self.is_final],
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "BranchState":
+        models = tuple(each and Surface.from_stored(each) for each in stored["models"])
+        return cls(Frame(**stored["frame"]), stored["rest"][0], models, *stored["rest"][1:])
+
+
+class BranchLearner:
+    """One branch model per output, on all rows of the history that it has room for."""
+
+    def __init__(
+        self, region: Region, settings: Settings, history: History, uses_known: bool = True
+    ) -> None:
+        self.region, self._settings, self._history = region, settings, history
+        frame = Frame.around(region.box.low, region.box.high, history.points)
+        self._state = BranchState(frame, uses_known, (), np.empty(0, np.int64), np.empty((0, 1)))
+        self._finished: dict[Surface, Surface] = {}
+
+    @staticmethod
+    def suits(box: Box) -> bool:
+        return 0 < int((box.low < box.high).sum()) <= MAX_INPUTS
+
+    @property
+    def batch_size(self) -> int:
+        origins, n_inputs = self._history.origins, len(self._state.frame.axes)
+        n_known = min(int(np.count_nonzero(origins == KNOWN)), _MAX_GIVEN)
+        first = max(min(10 * n_inputs, _FIRST_ROWS), 2 * n_inputs + 4) - self._history.worked.sum()
+        n_calls = np.count_nonzero(self._history.worked & (origins != KNOWN))
+        return int(max(first, _MIN_BATCH, _GROWTH * n_calls, _GROWTH**3 * n_known))
+
+    @property
+    def errors(self) -> Array:
+        return np.array([np.inf if each is None else each.error for each in self._models])
+
+    @property
+    def floors(self) -> Array:
+        floors = np.zeros(len(self._models))
+        for output, model in enumerate(self._models):
+            if model is not None and model.n_rows >= _NOISY_FROM:
+                floors[output] = model.error * np.sqrt(1 - model.own_share**2)
+        return floors
+
+    @property
+    def can_grow(self) -> bool:
+        has_room = len(self._state.rows) < MAX_ROWS and self._state.effort < _MAX_EFFORT
+        return has_room and len(self._models) <= MAX_OUTPUTS
+
+    def snapshot(self) -> BranchState:
+        return self._state
+
+    def tell(self, history: History, is_last: bool) -> None:
+        size, self._history, state = self.batch_size, history, self._state
+        if not (self.can_grow and history.worked.any()):
+            return
+        new = self._new_rows()
+        is_served = (history.origins[new] >= KNOWN).sum() > len(new) / 2
+        n_wanted = (
+            _GROWTH * len(state.rows) / (1 + _GROWTH)
+            if is_served
+            else _IDLE_GROWTH * len(state.rows)
+        )
+        n_wanted = min(n_wanted, size / 2) if is_served else n_wanted
+        is_due = len(new) > 0 and (len(new) >= n_wanted or (history.origins[new] == KNOWN).any())
+        if is_due or (is_last and (len(new) or not state.is_final)):
+            with one_blas_thread():
+                self._refit(new, is_last)
+
+    def ask(self, n: int, pending: Array, needs: Array) -> Array:
+        """Serve the outputs whose errors are the largest beside their thresholds."""
+        history, box, state = self._history, self.region.box, self._state
+        models = {
+            output: each for output, each in enumerate(self._models) if each and needs[output]
+        }
+        if not models:
+            return box.centre[None] if len(history) == 0 else history.points[:0]
+        outputs = sorted(models, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
+        rng = np.random.default_rng([self._settings.seed, 4, len(history), len(pending), 1])
+        pool, picks, roots = self._pool(), [], np.sqrt(needs[outputs])
+        for output, share in zip(
+            outputs, np.ceil(n * roots / roots.sum()).astype(int), strict=True
+        ):
+            model = models[output]
+            beside = self._from_unit(_around_lone_rows(model, share, rng))
+            points, weights = self._focused(model, pool)
+            with one_blas_thread():
+                outlook = model.outlook(state.frame.to_unit(points))
+                best = choose_points(model.prior, outlook, weights, share - len(beside), rng)
+            picks += [beside, points[best]]
+        places = np.concatenate([np.arange(len(each)) / max(len(each), 1) for each in picks])
+        return distinct_rows(np.vstack(picks)[np.argsort(places, kind="stable")])[:n]
+
+    def residuals(self, history: History) -> Residuals:
+        rows, forecasts = history.scattered, self._state.forecasts
+        is_current = (rows >= len(forecasts)) & self._is_usable(history)[rows]
+        sizes = np.full((len(rows), history.values.shape[1]), np.nan)
+        sizes[rows < len(forecasts)] = forecasts[rows[rows < len(forecasts)]]
+        sizes[is_current] = self._misses(history, rows[is_current])
+        return Residuals(sizes, is_current)
+
+    def left_out(self, rows: Array) -> Array:
+        sizes = np.zeros(self._history.values.shape)
+        for output, model in enumerate(self._models):
+            if model is not None:
+                studentised = model.residuals.sizes / np.sqrt(model.residuals.variances)
+                typical = (
+                    np.sqrt(np.median(model.residuals.variances))
+                    * model.scale.unit
+                    * model.scale.width
+                )
+                sizes[self._rows_of(output, self._state.rows)[: model.n_rows], output] = (
+                    studentised * typical
+                )
+        return sizes[rows]
+
+    def predict(self, points: Array, outputs: Array) -> Array:
+        unit, models = self._state.frame.to_unit(points), [self._models[each] for each in outputs]
+        return np.transpose(
+            [np.full(len(unit), np.nan) if each is None else each.predict(unit) for each in models]
+        )
+
+    def predictor(self, fallback: Predictor, outputs: Array) -> Predictor:
+        models = [
+            each if leads else None for each, leads in zip(self._models, outputs, strict=True)
+        ]
+        self._finished = {
+            each: self._finished.get(each) or each.finished() for each in models if each
+        }
+        return with_branches(
+            fallback, self._state.frame, [each and self._finished[each] for each in models]
+        )
+
+    @property
+    def _models(self) -> tuple[Surface | None, ...]:
+        return self._state.models or (None,) * self._history.values.shape[1]
+
+    def _is_usable(self, history: History) -> Array:
+        """An audit repeats a known row, unless that is left out."""
+        origins = history.origins
+        if not self._state.uses_known:
+            return np.asarray(history.worked & (origins != KNOWN))
+        return np.asarray(history.worked & ((origins != AUDIT) | (SET_ASIDE in origins)))
+
+    def _new_rows(self) -> Array:
+        """Return the rows since the last refit. Of those not chosen for it, the best spread."""
+        history, state = self._history, self._state
+        rows = np.flatnonzero(self._is_usable(history))
+        rows = rows[rows >= len(state.forecasts)]
+        is_given = np.isin(history.origins[rows], [KNOWN, EARLIER])
+        given = rows[is_given]
+        if len(given):
+            room = _MAX_GIVEN if KNOWN in history.origins[given] else MAX_ROWS
+            given = given[spread_out(state.frame.to_unit(history.points[given]), room)]
+        return np.append(given, rows[~is_given])[: MAX_ROWS - len(state.rows)]
+
+    def _rows_of(self, output: int, rows: Array) -> Array:
+        return np.asarray(rows[~np.isnan(self._history.values[rows, output])])
+
+    def _misses(self, history: History, rows: Array) -> Array:
+        if len(rows) == 0 or not self._state.models:
+            return np.full((len(rows), history.values.shape[1]), np.nan)
+        outputs = np.arange(len(self._state.models))
+        return np.asarray(history.values[rows] - self.predict(history.points[rows], outputs))
+
+    def _refit(self, new: Array, is_last: bool) -> None:
+        history, state, settings = self._history, self._state, self._settings
+        rows, models, effort = np.append(state.rows, new), list(self._models), Effort(state.effort)
+        if len(models) > MAX_OUTPUTS:
+            return
+        misses = self._misses(history, np.arange(len(state.forecasts), len(history)))
+        forecasts = np.vstack([state.forecasts + np.zeros(len(models)), misses])
+        is_last |= len(rows) == MAX_ROWS or state.effort > _LAST_SEARCH * _MAX_EFFORT
+        pool, rounding = self._pool(), thresholds_of(history, settings, self.region.box).noise
+        for output, earlier in enumerate(models):
+            own = self._rows_of(output, rows)
+            points, values = state.frame.to_unit(history.points[own]), history.values[own, output]
+            is_flat = len(own) < 2 or not np.ptp(values) > 100 * rounding[output]
+            if is_flat or effort.spent > 1.4 * _MAX_EFFORT:
+                continue
+            factor = _USUAL_FACTOR
+            if earlier is not None:
+                fresh = np.isin(own, new) & (history.origins[own] >= ACQUIRED)
+                factor = _calibrated(earlier, points[fresh], values[fresh])
+            model = learn(
+                earlier,
+                points,
+                values,
+                np.ones(len(own)),
+                kinks=settings.branches == "auto",
+                rng=np.random.default_rng([settings.seed, 4, len(rows), 2, output]),
+                effort=effort,
+                n_outputs=len(models),
+                is_last=is_last,
+            )
+            places, weights = self._focused(model, pool)
+            foreseen = rms(model.outlook(state.frame.to_unit(places)).deviations, weights)
+            models[output] = replace(model, caution=factor, error=factor * float(foreseen))
+        self._state = BranchState(
+            state.frame, state.uses_known, tuple(models), rows, forecasts, effort.spent, is_last
+        )
+
+    def _pool(self) -> tuple[Array, Array]:
+        return self.region.pool([self._settings.seed, 3, len(self._history)], _POOL)
+
+    def _focused(self, model: Surface, pool: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Add to the pool where a model's errors may lie in a thin sheet."""
+        if model.fences is None:
+            return pool
+        points, weights = pool
+        unit, weights = model.fences.focused(self._state.frame.to_unit(points), weights)
+        return np.vstack([points, self._from_unit(unit[len(points) :])]), weights / weights.sum()
+
+    def _from_unit(self, unit: Array) -> Array:
+        """Return the points of the box that are nearest to some of the frame."""
+        box = self.region.box
+        return self._state.frame.from_unit(unit, box.low).clip(box.low, box.high)
+
+
+def spread_out(points: Array, count: int) -> Array:
+    """Return the numbers of up to `count` distinct points, each the farthest from those before."""
+    gaps, order = np.full(len(points), np.inf), [0]
+    while len(order) < min(count, len(points)):
+        gaps = np.minimum(gaps, ((points - points[order[-1]]) ** 2).sum(axis=1))
+        if gaps.max() == 0:
+            break
+        order.append(int(gaps.argmax()))
+    return np.array(order[: min(count, len(points))], np.int64)
+
+
+def _calibrated(model: Surface, points: Array, values: Array) -> float:
+    """Compare the errors at fresh points with the deviations that the model foresaw there."""
+    if len(values) == 0:
+        return model.caution
+    outlook = model.outlook(points)
+    ratio = rms(values - outlook.values) / max(rms(outlook.deviations), np.finfo(float).tiny)
+    trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
+    met = np.clip(_USUAL_FACTOR * ratio, 0.1, 2 * _MOST_FACTOR)
+    return float(np.clip(model.caution ** (1 - trust) * met**trust, _LEAST_FACTOR, _MOST_FACTOR))
+
+
+def _around_lone_rows(model: Surface, room: int, rng: np.random.Generator) -> Array:
+    """Spend a share of `room` beside the rows of a branch that has too few, or an outlier.
+
+    The process's variance would not follow a rare regime up.
+    """
+    points, squares = model.sites.points[: model.n_rows], model.residuals.sizes**2
+    n_wanted, loads = 2 * points.shape[1] + 2, model.sites.loads[N_SHARED:, : model.n_rows]
+    in_small = loads[loads.sum(axis=1) < n_wanted].any(axis=0)
+    lone = in_small | (squares > _DOMINANT * squares.sum())
+    if not lone.any() or (~lone).sum() < n_wanted:
+        return points[:0]
+    is_new_regime = squares[in_small].sum() > _DOMINANT * squares.sum()
+    count = int(room * (_NEW_REGIME_SHARE if is_new_regime else _LONE_SHARE))
+    odds = np.sqrt(squares[lone]) + 1e-300
+    seeds = rng.choice(points[lone], min(count, n_wanted), p=odds / odds.sum())
+    others = points[~lone]
+    nearest = KDTree(others).query(seeds, n_wanted)[1]
+    ends = others[nearest[np.arange(len(seeds)), rng.integers(n_wanted, size=len(seeds))]]
+    return np.asarray(seeds + rng.uniform(*_REACH, seeds.shape) * (ends - seeds))

@@ -1,0 +1,129 @@
+"""The rows that one fit has seen, each with its origin."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from .axes import Axes
+from .jit import Array
+from .ledger import row_keys
+
+(
+    GRID,  # a knot, or a trial point of one of the grid's searches
+    EXCLUDED,  # a knot at which f was not called: a constraint forbids it, or f would fail
+    SET_ASIDE,  # a known row that f contradicts
+    KNOWN,  # the user's own
+    EARLIER,  # paid for by an earlier fit
+    ACQUIRED,  # chosen by a learner of scattered rows
+    AUDIT,  # beside a known row, to check it
+    CORNER,
+    FOLLOW_UP,  # beside a surprising corner, or on the border of a region that fails
+    EXPLORATION,  # space-filling, and shown to every learner
+    VALIDATION,  # space-filling, and held out from the grid
+) = range(11)
+
+_MAX_SCATTERED = 4096  # rows at which the learners are evaluated after every batch
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Distinct points with their values, in model coordinates and values. NaN marks a failure.
+
+    Rows are only ever appended, in an order that does not depend on the workers.
+    """
+
+    axes: Axes
+    given: Array  # the points in the user's units, by which they are recognised
+    points: Array
+    values: Array
+    origins: Array
+    n_released: int = 0  # validation rows before this one are no longer held out
+    _index: dict[bytes, int] = field(default_factory=dict)  # shared with longer histories
+
+    @classmethod
+    def empty(cls, axes: Axes) -> "History":
+        points = np.empty((0, len(axes.low)))
+        return cls(axes, points, points, np.empty((0, 1)), np.empty(0, np.int8))
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def find(self, points: Array) -> Array:
+        """Return each point's row, or -1."""
+        return self.find_given(self.axes.to_user(points))
+
+    def find_given(self, given: Array) -> Array:
+        rows = np.fromiter(map(self._index.get, row_keys(given), repeat(-1)), np.int64, len(given))
+        rows[rows >= len(self)] = -1
+        return rows
+
+    def extended(self, given: Array, points: Array, values: Array, origins: Array) -> "History":
+        """Append rows at new points."""
+        self._index.update(zip(row_keys(given), range(len(self), 1 << 62), strict=False))
+        both = [self.values, values]
+        if self.values.shape[1] != values.shape[1]:  # failures alone have one column
+            both = [each + np.zeros(max(self.values.shape[1], values.shape[1])) for each in both]
+        all_points = np.concatenate([self.points, points])
+        return History(
+            self.axes,
+            np.concatenate([self.given, given]) if self.axes.curved else all_points,
+            all_points,
+            np.concatenate(both),
+            np.concatenate([self.origins, origins], dtype=np.int8, casting="unsafe"),
+            self.n_released,
+            self._index,
+        )
+
+    def as_of(self, n_rows: int, n_released: int) -> "History":
+        columns = (each[:n_rows] for each in (self.given, self.points, self.values, self.origins))
+        return History(self.axes, *columns, n_released, self._index)  # type: ignore[call-arg,arg-type]
+
+    def without(self, rows: Array) -> "History":
+        """Set some rows aside. Their points count as new again."""
+        origins = self.origins.copy()
+        origins[rows] = SET_ASIDE
+        return History.from_stored(self.axes, self.stored() | {"origins": origins})
+
+    def stored(self) -> dict[str, Any]:
+        columns = {"given": self.given, "points": self.points, "values": self.values}
+        return columns | {"origins": self.origins, "n_released": self.n_released}
+
+    @classmethod
+    def from_stored(cls, axes: Axes, stored: dict[str, Any]) -> "History":
+        columns = (np.array(stored[key]) for key in ("given", "points", "values", "origins"))
+        history = replace(cls.empty(axes).extended(*columns), n_released=stored["n_released"])
+        for row in np.flatnonzero(history.origins == SET_ASIDE):
+            if history._index[key := row_keys(history.given[[row]])[0]] == row:
+                del history._index[key]
+        return history
+
+    @cached_property
+    def worked(self) -> Array:
+        """Whether a row has a value to learn from, for at least one output."""
+        return np.asarray(~np.isnan(self.values).all(axis=1) & (self.origins != SET_ASIDE))
+
+    @cached_property
+    def scattered(self) -> Array:
+        """The rows inside the box that have a value and are not the grid's own."""
+        rows = np.flatnonzero(self.worked & (self.origins >= KNOWN))
+        if (self.origins[rows] <= EARLIER).any():
+            rows = rows[self.axes.holds(self.given[rows])]
+        if len(rows) > _MAX_SCATTERED:
+            is_many = np.isin(self.origins[rows], [KNOWN, EARLIER, EXPLORATION])
+            step = 1 << (int(is_many.sum()) // _MAX_SCATTERED).bit_length()
+            rows = rows[~is_many | (rows % step == 0)]
+        return rows
+
+    @cached_property
+    def is_space_filling(self) -> Array:
+        """By scattered row: whether it follows the inputs' distributions, whatever f does."""
+        return np.asarray(self.origins[self.scattered] >= EXPLORATION)
+
+    @cached_property
+    def is_held_out(self) -> Array:
+        """By scattered row."""
+        rows = self.scattered
+        return np.asarray((self.origins[rows] == VALIDATION) & (rows >= self.n_released))

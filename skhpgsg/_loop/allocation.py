@@ -1,0 +1,54 @@
+"""Which learner gets the next calls, for each output."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.history import ACQUIRED, GRID
+from .._core.jit import Array
+from .._core.learner import ScatteredLearner
+from .._refinement.learner import GridLearner
+from .state import Problem, State
+
+# The look-ahead refines a grid with so many times the scattered calls. Begun any later, the real
+# one could not catch up with a plain grid.
+HORIZON = 3
+_PROMISING = 0.45  # that grid's error over the leader's, which will gain from those calls too
+
+
+def allocate(
+    problem: Problem, state: State, grid: GridLearner, others: Sequence[ScatteredLearner]
+) -> Array:
+    """Return (n_learners, n_outputs) needs: an output's error over its threshold, or else 0.
+
+    An output is served by the best learner of scattered rows. It goes to the grid if that leads,
+    or is foreseen to, or if the other cannot reach the tolerance. One within it needs no learner.
+    """
+    needs = np.zeros(state.errors.shape)
+    if grid.is_seeking_breakpoints or not others or not problem.history.worked.any():
+        needs[int(bool(others) and not grid.is_seeking_breakpoints)] = 1
+        return needs
+    errors, tolerance, outputs = state.least_errors, problem.tolerance, np.arange(needs.shape[1])
+    best = state.errors[1:].argmin(axis=0)
+    floors = np.array([each.floors for each in others])[best, outputs]
+    is_able = np.array([each.can_grow for each in others])[best]
+    is_able &= (tolerance == 0) | (floors < tolerance)
+    grid_leads = (state.leaders == 0) & grid.builder.has_begun
+    is_promising = (state.foreseen < _PROMISING * errors) & is_behind(problem)
+    to_grid = ~is_able | grid_leads | is_promising
+    if grid.verdict in ("q_max", "resolution"):
+        to_grid &= ~is_able | grid_leads
+    is_settled = ~grid_leads & (errors <= np.maximum(tolerance, problem.thresholds.noise))
+    sizes = np.nan_to_num(errors / problem.thresholds.unit, posinf=1e30).clip(1e-30)
+    needs[np.where(to_grid, 0, 1 + best), outputs] = sizes * ~is_settled
+    return needs
+
+
+def n_scattered_calls(problem: Problem) -> int:
+    return int(np.count_nonzero(problem.history.origins >= ACQUIRED))
+
+
+def is_behind(problem: Problem) -> bool:
+    """Say whether the grid has had too few calls to show what it can do."""
+    n_knots = np.count_nonzero(problem.history.origins == GRID)
+    return bool(n_knots < (HORIZON - 1) * n_scattered_calls(problem))

@@ -1,0 +1,102 @@
+"""Calls that look for what no learner suspects: a regime in a corner, and its extent."""
+
+import numpy as np
+
+from .._core.history import CORNER, FOLLOW_UP
+from .._core.jit import Array
+from .._core.ledger import distinct_rows, rows_not_among
+from .._domain.region import INSET
+from .state import Batch, Problem, State
+
+_FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners after so many rows, and the most in all
+_MAX_INPUTS = 25  # among more, a corner is too remote to say anything about the box
+_ACCURATE, _ALL_BUT_EXACT = 0.1, 0.002  # errors in w_max, beside which other calls gain little
+_TREND_ROWS = 2000  # the first so many are enough to show the trends
+_WEAK_TREND = 0.05  # of the strongest; the regime in a corner may well run against such a one
+# Which of four bits flip each weak input. Any two of 15 then meet in all four ways.
+_FLIP_CODES = np.array([1, 2, 4, 15, 3, 5, 14, 7, 11, 13, 6, 9, 10, 12, 8])
+_SURPRISING = 10.0  # a corner's residual, over the error estimate and over w_max
+_FOLLOW_UPS, _REACH = 4, 1 / 3  # calls beside such a corner, and the share of a side that they span
+_THIN = 0.05  # of its highest density: an input whose end is thinner stays at its centre
+
+
+def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
+    """Return the corners that are due. Those beyond the first few must fit into `room`.
+
+    The better the model seems, the more there are. `is_idle` says that no learner wants a call.
+    """
+    history, box = problem.history, problem.region.box
+    n_called = int(np.count_nonzero(history.origins == CORNER)) + pending.n_for(CORNER)
+    none = Batch.of(history.points[:0], CORNER)
+    is_early = len(history) < _FIRST_AT and not is_idle
+    if is_early or n_called >= _MOST or box.n_inputs > _MAX_INPUTS or not history.worked.any():
+        return none
+    error = (state.least_errors / problem.thresholds.unit).max()
+    count = _MOST if is_idle or error < _ACCURATE else _FIRST
+    if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < 2:
+        return none
+    rows = np.flatnonzero(~np.isnan(history.values[:_TREND_ROWS]).any(axis=1))
+    unit = box.to_unit(history.points[rows]) * ends.any(axis=0)
+    signs = trend_corners(unit, history.values[rows], count) if len(rows) else ends
+    if error < _ALL_BUT_EXACT:
+        rng = np.random.default_rng([problem.settings.seed, 6])
+        signs = np.vstack([signs, rng.choice([-1, 1], (8 * _MOST, box.n_inputs))])
+    unit = distinct_rows(np.where(signs < 0, *ends))[:_MOST]
+    if not history.worked.all():
+        unit = unit * (1 - 2 * INSET)
+    points = rows_not_among(box.to_user(unit), pending.points)
+    points = points[history.find(points) < 0]
+    return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
+
+
+def surprising(problem: Problem, state: State, rows: Array, residuals: Array) -> Array:
+    """Return the corner among some new rows, if any, that the leaders missed by far the most."""
+    usual = np.maximum(state.least_errors, problem.thresholds.unit)
+    sizes = np.nan_to_num(np.abs(residuals) / usual).max(axis=1)
+    sizes *= problem.history.origins[rows] == CORNER
+    worst = rows[np.argsort(-sizes, kind="stable")[: int(sizes.max(initial=0) > _SURPRISING)]]
+    return np.asarray(problem.history.points[worst])
+
+
+def follow_ups(problem: Problem, state: State) -> Batch:
+    """Probe beside a surprising corner. A kink may cross the space between its edges."""
+    box = problem.region.box
+    if len(state.surprises) == 0:
+        return Batch.of(state.surprises, FOLLOW_UP)
+    rng = np.random.default_rng([problem.settings.seed, 8, len(problem.history)])
+    unit = np.repeat(box.to_unit(state.surprises), _FOLLOW_UPS, axis=0)
+    return Batch.of(box.to_user(unit * (1 - 2 * _REACH * rng.random(unit.shape))), FOLLOW_UP)
+
+
+def trend_corners(points: Array, values: Array, count: int) -> Array:
+    """Return up to `count` corners of [-1, 1]^d at which f may be extreme, the likeliest first.
+
+    `values` is (n, n_outputs), without NaN. An output's linear trend points to two opposite
+    corners. Inputs with next to no trend go all high, all low, and then in mixed patterns. The
+    outputs take turns.
+    """
+    values = values[:, :: 1 + values.shape[1] // _MOST]
+    centred = values - values.mean(axis=0)
+    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(float).tiny)
+    slopes = np.linalg.lstsq(points - points.mean(axis=0), centred)[0].T
+    weak = np.abs(slopes) <= _WEAK_TREND * np.abs(slopes).max(axis=1, keepdims=True)
+    up, varies = np.where(weak, 1.0, np.sign(slopes)), np.ptp(points, axis=0) > 0
+    weak &= varies
+    ranks = np.where(weak, np.abs(slopes), np.inf).argsort(axis=1).argsort(axis=1)
+    codes = _FLIP_CODES[ranks % len(_FLIP_CODES)] * weak
+    mixed = np.bitwise_count(codes & np.arange(1, 16)[:, None, None]) % 2 > 0
+    highs = np.where(np.concatenate([[weak & False, weak], mixed]), -up, up)
+    highs = np.insert(highs, 2, 1.0, axis=0)
+    corners = np.stack([highs, -highs], axis=1).reshape(-1, points.shape[1])
+    corners[:, ~varies] = 1
+    return distinct_rows(corners)[:count]
+
+
+def _ends(problem: Problem) -> Array:
+    """Return each input's two ends on [-1, 1]: 0 if it is fixed, or that end lies in a far tail."""
+    box = problem.region.box
+    ends = np.array([[-1.0], [1.0]]) * (box.low < box.high)
+    if box.cdfs is None:
+        return ends
+    masses = np.diff(box.cdfs)
+    return np.asarray(ends * (masses[:, [0, -1]].T > _THIN * masses.max(axis=1)) + 0.0)

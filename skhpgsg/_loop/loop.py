@@ -1,0 +1,321 @@
+"""The loop over learners.
+
+    allocate calls -> ask -> (the driver evaluates) -> validate -> tell -> estimate -> stop?
+
+`plan` is the first half, and `learn` the second. No choice depends on max_evals, so a larger
+budget continues the same sequence. A plain grid is this loop with one learner.
+"""
+
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from .._branches.learner import BranchLearner
+from .._core.history import ACQUIRED, CORNER, EXPLORATION, GRID, KNOWN, VALIDATION, History
+from .._core.jit import Array
+from .._core.learner import Learner, ScatteredLearner
+from .._core.ledger import first_rows
+from .._core.norms import rms
+from .._core.settings import Settings, StopReason
+from .._domain.region import Region, SpaceFilling
+from .._refinement.learner import GridLearner
+from . import allocation, exploration, stopping, validation
+from .audit import Audit
+from .estimate import estimate_error
+from .state import Batch, Problem, State
+
+_LOOK_AHEAD_FROM = 100  # rows; a model of fewer is too poor a stand-in for f
+_OUTPUTS_FORESEEN = 8
+
+
+class Loop:
+    """Works in model coordinates and values."""
+
+    def __init__(self, settings: Settings, region: Region, history: History) -> None:
+        self.problem = Problem(settings, region, history)
+        streams = np.random.default_rng(settings.seed).spawn(2)
+        self._sequences = [SpaceFilling(region.box, rng) for rng in streams[::-1]]
+        self._begin()
+        unknown = np.full((len(self.learners), 1), np.inf)
+        self.state = State(unknown, unknown[0], history.points[:0])
+
+    @property
+    def learners(self) -> list[Learner]:
+        return [self.grid, *self.others]
+
+    @property
+    def validates(self) -> bool:
+        """The published refinements run without, and so give their published results."""
+        return bool(self.others) or self.problem.settings.refinement == "best_first"
+
+    def plan(self, pending: Batch, n: int | None = None) -> Batch:
+        """Return n new points, or a batch of the learners' own size. Without any, the fit waits."""
+        while self.state.stop_reason is None:
+            before = self.problem, self.state
+            batch = self._new(self._ask(pending, n), pending)
+            if batch.size or pending.size:
+                return batch
+            if self.problem is before[0] and self.state is before[1]:
+                self._finish("resolution")  # the region has no point left
+        return pending.at(slice(0))
+
+    def learn(self, history: History, n_calls: int, is_last: bool) -> None:
+        """Take the history after a batch. It `is_last` once the budget is spent."""
+        n_old, state = len(self.problem.history), self.state
+        self.problem = replace(self.problem, history=history)
+        if CORNER in history.origins[n_old:]:
+            rows, is_new = history.scattered, history.scattered >= n_old
+            found = exploration.surprising(
+                self.problem, state, rows[is_new], self._misses()[is_new]
+            )
+            self.state = state._replace(surprises=found)
+        if KNOWN in history.origins:
+            self._audit()
+        self._tell(n_calls, is_last)
+        if is_last:
+            reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
+            self.state = self.state._replace(stop_reason=reason)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return what it takes to go on without a new search. Later steps leave it as it is."""
+        parts = {"problem": self.problem, "state": self.state, "journal": self.grid.journal}
+        return parts | {"learners": [each.snapshot() for each in self.others]}
+
+    @classmethod
+    def resumed(cls, snapshot: dict[str, Any]) -> "Loop":
+        problem: Problem = snapshot["problem"]
+        loop = cls(problem.settings, problem.region, problem.history)
+        loop.grid.replay(problem.history, snapshot["journal"])
+        loop.others = [
+            each.resumed(problem.region, problem.settings, problem.history)
+            for each in snapshot["learners"]
+        ]
+        loop.state = snapshot["state"]
+        return loop
+
+    def _begin(self) -> None:
+        problem = self.problem
+        self.grid = GridLearner(problem.region.box, problem.settings, problem.history)
+        self.others: list[ScatteredLearner] = []
+        if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
+            self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
+
+    def _ask(self, pending: Batch, n: int | None) -> Batch:
+        problem, grid = self.problem, self.grid
+        needs = allocation.allocate(problem, self.state, grid, self.others)
+        if not self.validates or grid.is_seeking_breakpoints:
+            knots = grid.ask(n or problem.settings.batch_size or 1, pending.points, needs[0])
+            if grid.verdict is not None:
+                self._finish(grid.verdict)
+            return Batch.of(knots, GRID)
+
+        shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
+        sizes = shares * [each.batch_size for each in self.learners]
+        least = n or problem.settings.batch_size or 0
+        sizes = np.ceil(sizes * max(least / max(sizes.sum(), 1), 1)).astype(np.int64)
+        others = self._beside_learners(pending, int(sizes[0]), int(sizes[1:].sum()))
+        # The grid's batch comes on top of those, unless there is a size to keep.
+        room = max(sizes.sum() - others.size, 0) if least or not sizes[0] else sizes.sum()
+        asked = [
+            Batch.of(
+                learner.ask(max(ceil(room * size / sizes.sum()), 1), pending.points, own),
+                GRID if learner is grid else ACQUIRED,
+            )
+            for learner, size, own in zip(self.learners, sizes, needs, strict=True)
+            if size
+        ]
+        own = self._new(Batch.interleaved(pending.at(slice(0)), *asked), pending)
+        # At first a tiny budget should buy knots, and not the rows to test them by.
+        batch = (Batch.interleaved if len(problem.history) else Batch.joined)(own, others)
+        if own.size == 0 and not (sizes[0] and grid.verdict is None):
+            batch = Batch.joined(self._when_idle(Batch.joined(pending, batch), needs), batch)
+        elif self.state.is_confirming:
+            self.state = self.state._replace(is_confirming=False)
+        least = max(least, sizes[1:].sum())
+        if self.state.stop_reason is None and 0 < batch.size + pending.size and batch.size < least:
+            batch = Batch.joined(
+                batch, self._spare(Batch.joined(pending, batch), least - batch.size)
+            )
+        return batch
+
+    def _beside_learners(self, pending: Batch, n_knots: int, n_scattered: int) -> Batch:
+        """Return the validation and the exploration that go with a batch of these sizes."""
+        problem, state = self.problem, self.state
+        n_all = (self.grid.builder.n_knots + n_knots) * (n_knots > 0 and self.grid.verdict is None)
+        n_probes = np.count_nonzero(~problem.history.is_held_out) + pending.n_for(EXPLORATION)
+        n_probes -= np.count_nonzero(problem.history.origins == CORNER)
+        batch = Batch.interleaved(
+            Audit(problem).due(pending, self._left_out)
+            if KNOWN in problem.history.origins
+            else pending.at(slice(0)),
+            exploration.corners(problem, state, pending, (n_knots + n_scattered) // 3, False),
+            exploration.follow_ups(problem, state),
+            self._draw(VALIDATION, validation.n_due(problem, pending, n_all, n_scattered), pending),
+            self._draw(EXPLORATION, validation.for_grid(n_all) - int(n_probes), pending),
+        )
+        if len(state.surprises):
+            self.state = self.state._replace(surprises=state.surprises[:0])
+        return self._new(batch, pending)
+
+    def _when_idle(self, pending: Batch, needs: Array) -> Batch:
+        """No learner wants a call. Confirm that the fit may stop, or else explore."""
+        problem, state, none = self.problem, self.state, pending.at(slice(0))
+        if (allocation.allocate(problem, state, self.grid, self.others) != needs).any():
+            self.state = state._replace()  # the grid has reached a limit, and another takes over
+            return none
+        reason = stopping.claimed(problem, needs, self.grid)
+        if reason is None:
+            corners = exploration.corners(problem, state, pending, self.grid.batch_size, True)
+            size = max(self.grid.batch_size, len(problem.history) // 6) - corners.size
+            return Batch.joined(
+                corners, self._spare(pending, size * (not problem.settings.asynchronous))
+            )
+        if not problem.history.worked.any():
+            self._finish(reason)
+            return none
+        n_missing, n_released = stopping.evidence_lacking(problem, reason, self._misses(), pending)
+        if n_released > problem.history.n_released and needs[0].any():
+            self.problem = replace(problem, history=replace(problem.history, n_released=n_released))
+            self.grid.tell(
+                self.problem.history, False
+            )  # it may now steer by the rows that it missed
+            return none
+        corners = exploration.corners(problem, state, pending, validation.TO_CONFIRM, True)
+        batch = Batch.joined(
+            corners,
+            self._draw(VALIDATION if reason == "w_max" else EXPLORATION, n_missing, pending),
+        )
+        if batch.size + pending.size == 0:
+            self._finish(reason)
+        else:
+            self.state = self.state._replace(is_confirming=reason == "w_max")
+        return batch
+
+    def _spare(self, pending: Batch, count: int) -> Batch:
+        """Calls that no learner can use go to exploration."""
+        return self._draw(VALIDATION if self.others else EXPLORATION, count, pending)
+
+    def _draw(self, origin: int, count: int, pending: Batch) -> Batch:
+        """Return the next points of that origin's space-filling sequence."""
+        if count <= 0:
+            return pending.at(slice(0))
+        n_drawn, which = list(self.state.n_drawn), int(origin == EXPLORATION)
+        points, n_drawn[which] = self._sequences[which].take(
+            self.problem.region, n_drawn[which], count, lambda X: self._is_new(X, pending)
+        )
+        if len(points):
+            self.state = self.state._replace(n_drawn=(n_drawn[0], n_drawn[1]))
+        return Batch.of(points, origin)
+
+    def _new(self, batch: Batch, pending: Batch) -> Batch:
+        return batch.at(self._is_new(batch.points, pending)) if batch.size else batch
+
+    def _is_new(self, points: Array, pending: Batch) -> Array:
+        history = self.problem.history
+        given = history.axes.to_user(np.concatenate([pending.points, points]))
+        return np.asarray(
+            first_rows(given)[pending.size :] & (history.find_given(given[pending.size :]) < 0)
+        )
+
+    def _audit(self) -> None:
+        """Set aside the known rows that f contradicts, and let the learners begin without them."""
+        audit, problem = Audit(self.problem), self.problem
+        if len(rows := audit.contradicted()):
+            self.problem = replace(problem, history=problem.history.without(rows))
+            self._begin()
+        elif audit.is_inexact and len(self.others) == 1:  # they help until the calls know better
+            self.others.append(
+                BranchLearner(problem.region, problem.settings, problem.history, uses_known=False)
+            )
+
+    def _tell(self, n_calls: int, is_last: bool) -> None:
+        problem, state = self.problem, self.state
+        history, before = problem.history, [each.snapshot() for each in self.others]
+        for learner in self.learners:
+            learner.tell(history, is_last)
+        if not self.grid.has_model:
+            return
+        errors = np.array([estimate_error(problem, each) for each in self.learners])
+        if not history.is_space_filling.any():  # the surpluses alone can vanish by accident
+            errors[0] = np.inf
+        self.state = state = state._replace(errors=errors)
+        has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
+        if has_changed and not is_last:
+            state = state._replace(foreseen=self._look_ahead())
+        least = state.least_errors
+        step = n_calls, self.grid.builder.n_kept, np.where(np.isfinite(least), least, np.nan)
+        progress = tuple(each for each in state.progress if each[0] < n_calls)
+        self.state = state._replace(progress=(*progress, step))
+
+    def _finish(self, reason: StopReason) -> None:
+        """Let the learners make their last update, and stop unless that has undone the claim."""
+        if self.state.progress and self.validates:
+            self._tell(self.state.progress[-1][0], True)
+        needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
+        if reason != "w_max" or not needs[1:].any():
+            self.state = self.state._replace(stop_reason=reason)
+
+    def _misses(self) -> Array:
+        """Return the leaders' residuals at the scattered rows."""
+        history, leaders = self.problem.history, self.state.leaders
+        misses = np.full((len(history.scattered), history.values.shape[1]), np.nan)
+        for number in np.unique(leaders):
+            sizes = self.learners[number].residuals(history).sizes
+            np.copyto(misses, sizes, where=leaders == number)
+        return misses
+
+    def _left_out(self, rows: Array) -> Array:
+        if self.others:
+            return self.others[0].left_out(rows)
+        history = self.problem.history
+        misses = np.zeros(history.values.shape)
+        misses[history.scattered] = self.grid.residuals(history).sizes
+        return misses[rows]
+
+    def _look_ahead(self) -> Array:
+        """Foresee the grid's errors after more calls, by refining one on a model in place of f.
+
+        That costs no call. It is a guide down to about a quarter of the model's own error.
+        """
+        problem, errors = self.problem, self.state.errors
+        foreseen, number = (
+            np.full(errors.shape[1], np.inf),
+            np.bincount(errors[1:].argmin(0)).argmax(),
+        )
+        outputs = np.flatnonzero(np.isfinite(errors[1 + number]) & (self.state.leaders > 0))
+        is_due = problem.history.worked.sum() >= _LOOK_AHEAD_FROM and allocation.is_behind(problem)
+        if len(outputs) == 0 or not is_due:
+            return foreseen
+        some, model = outputs[:: ceil(len(outputs) / _OUTPUTS_FORESEEN)], self.others[number]
+        n_calls, box = (
+            allocation.HORIZON * allocation.n_scattered_calls(problem),
+            self.grid.builder.box,
+        )
+        changes: dict[str, Any] = {"w_max": np.zeros(1), "w_kink": None, "max_evals": n_calls}
+        changes |= {
+            "branches": None,
+            "batch_size": None,
+            "asynchronous": False,
+            "find_breakpoints": False,
+        }
+        history = History.empty(problem.history.axes)
+        loop = Loop(replace(problem.settings, **changes), replace(problem.region, box=box), history)
+        while (batch := loop.plan(Batch.of(history.points[:0], GRID))).size and len(
+            history
+        ) < n_calls:
+            points, origins = batch
+            values = model.predict(points, some)
+            history = loop.problem.history.extended(
+                history.axes.to_user(points), points, values, origins
+            )
+            loop.learn(history, len(history), False)
+        if loop.grid.has_model:
+            pool, weights = problem.region.reference(2048)
+            misses = model.predict(pool, some) - loop.grid.builder.predict_unit(box.to_unit(pool))
+            ratios = rms(misses, weights) / np.maximum(errors[1 + number, some], 1e-300)
+            foreseen[outputs] = errors[1 + number, outputs] * (
+                ratios if len(some) == len(outputs) else np.median(ratios)
+            )
+        return foreseen
