@@ -17,12 +17,14 @@ from .._core.predictor import Predictor
 from .._core.settings import Settings
 from .._core.tolerance import thresholds_of
 from .._domain.region import Region
-from .design import choose_points
-from .kernels import N_SHARED
+from .acquisition import choose_points
+from .frame import Frame
 from .learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
-from .posterior import Effort
+from .model import BranchModel
 from .predictor import with_branches
-from .surface import Frame, Surface
+from .process.kernels import N_SHARED
+from .process.posterior import Effort
+from .storage import load_model, store_model
 
 _FIRST_ROWS = 30
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
@@ -32,6 +34,7 @@ _MAX_EFFORT = 22_000  # for all outputs, after which the models stop growing; se
 _LAST_SEARCH = 0.6  # of that effort: a search takes about two thirds of all before it
 _OUTPUTS_SERVED = 4  # by one batch
 _POOL = 2048
+_MAX_COMING = 600  # points in flight, or yet to be learnt, that an acquisition allows for
 # The factor between the deviations foreseen and the errors to expect, which fresh points tend to
 # understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
 _USUAL_FACTOR, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 0.3, 3.0
@@ -48,7 +51,7 @@ class BranchState:
 
     frame: Frame
     uses_known: bool
-    models: tuple[Surface | None, ...]  # by output
+    models: tuple[BranchModel | None, ...]  # by output
     rows: Array  # of the history, in the order in which they were learnt
     forecasts: Array  # (n_seen, n_outputs): the residuals just before each row was learnt
     effort: float = 0.0
@@ -63,13 +66,13 @@ class BranchState:
         return {
             "kind": "branches",
             "frame": self.frame._asdict(),
-            "models": [each and each.stored() for each in self.models],
+            "models": [each and store_model(each) for each in self.models],
             "rest": [self.uses_known, self.rows, self.forecasts, self.effort, self.is_final],
         }
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "BranchState":
-        models = tuple(each and Surface.from_stored(each) for each in stored["models"])
+        models = tuple(each and load_model(each) for each in stored["models"])
         return cls(Frame(**stored["frame"]), stored["rest"][0], models, *stored["rest"][1:])
 
 
@@ -82,7 +85,7 @@ class BranchLearner:
         self.region, self._settings, self._history = region, settings, history
         frame = Frame.around(region.box.low, region.box.high, history.points)
         self._state = BranchState(frame, uses_known, (), np.empty(0, np.int64), np.empty((0, 1)))
-        self._finished: dict[Surface, Surface] = {}
+        self._finished: dict[BranchModel, BranchModel] = {}
 
     @staticmethod
     def suits(box: Box) -> bool:
@@ -143,6 +146,7 @@ class BranchLearner:
             return box.centre[None] if len(history) == 0 else history.points[:0]
         outputs = sorted(models, key=lambda output: -needs[output])[:_OUTPUTS_SERVED]
         rng = np.random.default_rng([self._settings.seed, 4, len(history), len(pending), 1])
+        coming = np.vstack([history.points[len(state.forecasts) :], pending])[-_MAX_COMING:]
         pool, picks, roots = self._pool(), [], np.sqrt(needs[outputs])
         for output, share in zip(
             outputs, np.ceil(n * roots / roots.sum()).astype(int), strict=True
@@ -151,8 +155,8 @@ class BranchLearner:
             beside = self._from_unit(_around_lone_rows(model, share, rng))
             points, weights = self._focused(model, pool)
             with one_blas_thread():
-                outlook = model.outlook(state.frame.to_unit(points))
-                best = choose_points(model.prior, outlook, weights, share - len(beside), rng)
+                prediction = model.prediction(state.frame.to_unit(np.vstack([points, coming])))
+                best = choose_points(model.prior, prediction, weights, share - len(beside), rng)
             picks += [beside, points[best]]
         places = np.concatenate([np.arange(len(each)) / max(len(each), 1) for each in picks])
         return distinct_rows(np.vstack(picks)[np.argsort(places, kind="stable")])[:n]
@@ -172,8 +176,8 @@ class BranchLearner:
                 studentised = model.residuals.sizes / np.sqrt(model.residuals.variances)
                 typical = (
                     np.sqrt(np.median(model.residuals.variances))
-                    * model.scale.unit
-                    * model.scale.width
+                    * model.transform.unit
+                    * model.transform.width
                 )
                 sizes[self._rows_of(output, self._state.rows)[: model.n_rows], output] = (
                     studentised * typical
@@ -198,7 +202,7 @@ class BranchLearner:
         )
 
     @property
-    def _models(self) -> tuple[Surface | None, ...]:
+    def _models(self) -> tuple[BranchModel | None, ...]:
         return self._state.models or (None,) * self._history.values.shape[1]
 
     def _is_usable(self, history: History) -> Array:
@@ -260,8 +264,8 @@ class BranchLearner:
                 is_last=is_last,
             )
             places, weights = self._focused(model, pool)
-            foreseen = rms(model.outlook(state.frame.to_unit(places)).deviations, weights)
-            models[output] = replace(model, caution=factor, error=factor * float(foreseen))
+            foreseen = rms(model.prediction(state.frame.to_unit(places)).deviations, weights)
+            models[output] = replace(model, calibration=factor, error=factor * float(foreseen))
         self._state = BranchState(
             state.frame, state.uses_known, tuple(models), rows, forecasts, effort.spent, is_last
         )
@@ -269,12 +273,12 @@ class BranchLearner:
     def _pool(self) -> tuple[Array, Array]:
         return self.region.pool([self._settings.seed, 3, len(self._history)], _POOL)
 
-    def _focused(self, model: Surface, pool: tuple[Array, Array]) -> tuple[Array, Array]:
+    def _focused(self, model: BranchModel, pool: tuple[Array, Array]) -> tuple[Array, Array]:
         """Add to the pool where a model's errors may lie in a thin sheet."""
-        if model.fences is None:
+        if model.gates is None:
             return pool
         points, weights = pool
-        unit, weights = model.fences.focused(self._state.frame.to_unit(points), weights)
+        unit, weights = model.gates.focused(self._state.frame.to_unit(points), weights)
         return np.vstack([points, self._from_unit(unit[len(points) :])]), weights / weights.sum()
 
     def _from_unit(self, unit: Array) -> Array:
@@ -294,24 +298,24 @@ def spread_out(points: Array, count: int) -> Array:
     return np.array(order[: min(count, len(points))], np.int64)
 
 
-def _calibrated(model: Surface, points: Array, values: Array) -> float:
+def _calibrated(model: BranchModel, points: Array, values: Array) -> float:
     """Compare the errors at fresh points with the deviations that the model foresaw there."""
     if len(values) == 0:
-        return model.caution
-    outlook = model.outlook(points)
-    ratio = rms(values - outlook.values) / max(rms(outlook.deviations), np.finfo(float).tiny)
+        return model.calibration
+    prediction = model.prediction(points)
+    ratio = rms(values - prediction.values) / max(rms(prediction.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
     met = np.clip(_USUAL_FACTOR * ratio, 0.1, 2 * _MOST_FACTOR)
-    return float(np.clip(model.caution ** (1 - trust) * met**trust, _LEAST_FACTOR, _MOST_FACTOR))
+    return float(np.clip(model.calibration ** (1 - trust) * met**trust, _LEAST_FACTOR, _MOST_FACTOR))
 
 
-def _around_lone_rows(model: Surface, room: int, rng: np.random.Generator) -> Array:
+def _around_lone_rows(model: BranchModel, room: int, rng: np.random.Generator) -> Array:
     """Spend a share of `room` beside the rows of a branch that has too few, or an outlier.
 
     The process's variance would not follow a rare regime up.
     """
-    points, squares = model.sites.points[: model.n_rows], model.residuals.sizes**2
-    n_wanted, loads = 2 * points.shape[1] + 2, model.sites.loads[N_SHARED:, : model.n_rows]
+    points, squares = model.functionals.points[: model.n_rows], model.residuals.sizes**2
+    n_wanted, loads = 2 * points.shape[1] + 2, model.functionals.loadings[N_SHARED:, : model.n_rows]
     in_small = loads[loads.sum(axis=1) < n_wanted].any(axis=0)
     lone = in_small | (squares > _DOMINANT * squares.sum())
     if not lone.any() or (~lone).sum() < n_wanted:

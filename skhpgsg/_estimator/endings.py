@@ -94,8 +94,8 @@ def _check_warm_start(run: Run) -> None:
     if n_unused > len(run.ledger) / 4:
         problem = (
             f"{n_unused} of the {len(run.ledger)} values kept by warm_start do not suit the new "
-            f"settings, but count towards max_evals. Raise max_evals by {n_unused} to get the model "
-            "that a fresh fit would give."
+            f"settings, but count towards max_evals. Raise max_evals by {n_unused} to get the "
+            "model that a fresh fit would give."
         )
         if run.loop.grid.builder.n_kept == 0:
             raise ValueError(f"{problem} The values are still kept.")

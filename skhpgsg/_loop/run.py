@@ -172,7 +172,7 @@ class Run:
         return now | {"loop": loop, "pending": tuple(now["pending"])}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        """Take a `stored` checkpoint. With only a "batch", the run begins again once that is told."""
+        """Take a `stored` checkpoint. An older release's has only a batch, and then begins anew."""
         now = self._checkpoint | {key: stored[key] for key in self._checkpoint if key in stored}
         if (loop := now["loop"]) is not None:
             history = History.from_stored(self.axes, loop["history"])

@@ -1,0 +1,75 @@
+"""Choose the points that are expected to lower the integrated variance most.
+
+A value at i lowers the variance at j by the share c_ij^2 of it, where c is the correlation of the
+errors (Seo, Wallat, Graepel and Obermayer 2000). That does not depend on the value, so a batch is
+picked greedily, with c conditioned on each pick in turn.
+"""
+
+import numpy as np
+
+from .._core.jit import Array
+from .process.prior import Prior
+from .uncertainty import Prediction
+
+_MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4  # more aim better, at a quadratic cost
+_ALIKE = 0.5  # a distance in levels, of which a margin has two
+_UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
+
+
+def choose_points(
+    prior: Prior, prediction: Prediction, weights: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return the numbers of `count` of the prediction's points, which have the given weights.
+
+    Any points beyond the weights have been chosen already, and their values are yet to come.
+    """
+    deviations = prediction.deviations[: len(weights)]
+    needs = weights * (deviations / (deviations.max() or 1)) ** 2 + 1e-300
+    size = min(max(_MIN_CANDIDATES, _CANDIDATES_PER_PICK * count), len(needs))
+    # A sample of the points serves as candidates and stands for the box. It favours the needy.
+    odds = np.sqrt(needs)
+    pool = np.argsort(rng.random(len(odds)) / odds, kind="stable")[:size]
+    needs = needs[pool] / np.minimum(odds[pool] * size / odds.sum(), 1)
+    coming = np.arange(len(weights), len(prediction.deviations))
+    pool, needs = np.append(coming, pool), np.append(np.zeros(len(coming)), needs)
+    shared = _correlations(prior, prediction, pool)
+    return pool[_greedy_picks(shared, needs, len(coming), min(count, size))]
+
+
+def _correlations(prior: Prior, prediction: Prediction, pool: Array) -> Array:
+    """Return those of the errors. On the diagonal is the share that is not noise."""
+    functionals = prediction.functionals.at(pool)
+    whitened, variances = prediction.whitened[pool], prediction.variances[pool]
+    deviations = np.sqrt(variances + np.exp(prior.log_noise))
+    covariances = prior.covariance(functionals, functionals) - whitened @ whitened.T
+    shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
+    np.fill_diagonal(shared, variances / deviations**2)
+    if (gated := prediction.gated[pool]).any():
+        # In a gate's margin a value tells most about the points that lie as deep in it.
+        levels, own = prediction.levels[pool], np.sqrt(1 - gated)
+        alike = np.exp(-np.abs(levels - levels[:, None]) / _ALIKE) * np.sqrt(np.outer(gated, gated))
+        shared = shared * np.outer(own, own) + alike
+    return np.asarray(shared)
+
+
+def _greedy_picks(shared: Array, needs: Array, n_given: int, count: int) -> list[int]:
+    """Take the i of the largest sum_j needs_j c_ij^2 / c_ii, condition on it, and repeat.
+
+    Conditioning is the downdate c -= u u' with u = c_i / sqrt(c_ii). It is applied to the sums,
+    and c itself is never formed again. The first `n_given` points are conditioned on first.
+    """
+    removed, left = shared**2 @ needs, np.ones(len(needs))
+    updates = np.empty((n_given + count, len(needs)))  # rows of a Cholesky factor
+    picks: list[int] = []
+    for number in range(n_given + count):
+        scores = removed / np.maximum(left, _UNRELIABLE)
+        scores[picks] = -np.inf
+        picks.append(pick := number if number < n_given else int(scores.argmax()))
+        done = updates[:number]
+        update = (shared[pick] - done[:, pick] @ done) / np.sqrt(max(left[pick], _UNRELIABLE))
+        update = update.clip(-np.sqrt(left), np.sqrt(left))
+        weighted = needs * update
+        overlap = shared @ weighted - done @ weighted @ done
+        removed += update * (update * (weighted @ update) - 2 * overlap)
+        left, updates[number] = np.maximum(left - update**2, 0), update
+    return picks[n_given:]
