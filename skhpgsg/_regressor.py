@@ -24,7 +24,7 @@ from ._estimator.grid_predictor import GridPredictor
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
 from ._regression.sample import far_outliers, merge_repeats
-from ._run.data_choice import fit_rows
+from ._tables.choice import fit_rows
 
 
 class HPSparseGridRegressor(FunctionSurrogate):

@@ -17,9 +17,10 @@ MAY_IMPORT = {
     "_branches": {"_core"},
     "_regression": {"_core", "_grid"},
     "_run": MODELS,
+    "_tables": MODELS,
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_run", "_cache", "exceptions"},
-    "_estimator": MODELS | {"_run", "_cache", "_sampling", "exceptions"},
+    "_estimator": MODELS | {"_run", "_tables", "_cache", "_sampling", "exceptions"},
 }
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.posterior import Effort
 from .._branches.surface import Frame, Surface
 from .._core.blas import one_blas_thread
@@ -14,7 +14,6 @@ from .._core.norms import rms
 from .._core.settings import Settings
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
-from .arena import can_race
 
 _MIN_ROWS = 32  # fewer cannot both teach and judge
 _HELD_OUT, _MAX_HELD_OUT = 0.25, 5000
@@ -49,7 +48,8 @@ def fit_rows(
     n_rows, n_outputs = Y.shape
     frame, errors = Frame.around(box.low, box.high, X[:0]), np.full(n_outputs, np.nan)
     surfaces: list[Surface | None] = [None] * n_outputs
-    if settings.branches and can_race(box) and n_rows >= _MIN_ROWS and n_outputs <= MAX_OUTPUTS:
+    is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and n_outputs <= MAX_OUTPUTS
+    if settings.branches and is_in_reach and n_rows >= _MIN_ROWS:
         rng = np.random.default_rng([settings.seed, 5])
         order = rng.permutation(n_rows)
         training, held_out = np.split(order, [n_rows - min(int(_HELD_OUT * n_rows), _MAX_HELD_OUT)])
