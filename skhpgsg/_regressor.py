@@ -23,6 +23,7 @@ from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.grid_predictor import GridPredictor
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
+from ._plateaus.detection import with_plateaus
 from ._regression.sample import far_outliers, merge_repeats
 from ._tables.choice import fit_rows
 
@@ -225,7 +226,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
                 f'output_scale="log" needs positive values, but {name_output(found[1], labels)} is '
                 f'{Y[found]} in row {found[0]} of y. Drop such rows, or set output_scale="linear".'
             )
-        X, Y, weights = merge_repeats(X, to_model_values(Y, logs), weights)
+        X, Y, weights = merge_repeats(X, Y, weights)
 
         if bounds is None:
             X, Y, weights = _without_far_outliers(X, Y, weights)
@@ -242,13 +243,16 @@ class HPSparseGridRegressor(FunctionSurrogate):
             )
 
         points = domain.axes.clipped_to_model(X)
-        choice = fit_rows(domain.box, points, Y, weights, settings, alpha, max_knots)
+        choice = fit_rows(
+            domain.box, points, to_model_values(Y, logs), weights, settings, alpha, max_knots
+        )
         result = choice.grid
         grid, sizes = result.interpolant, result.sizes
         errors = result.errors.copy()
         errors[result.best_round] = choice.errors
+        predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.surfaces)
         attributes = self._describe_fit(
-            with_branches(GridPredictor(result.deviation), choice.frame, choice.surfaces),
+            with_plateaus(predictor, points, Y, logs),
             grid,
             to_user_values(grid.predict(grid.knots()), logs),
             domain,

@@ -8,13 +8,14 @@ import pytest
 import skhpgsg
 
 PACKAGE = Path(skhpgsg.__file__).parent
-MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis"}
+MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis", "_plateaus"}
 MAY_IMPORT = {
     "_core": set(),
     "_grid": {"_core"},
     "_refinement": {"_core", "_grid"},
     "_analysis": {"_core", "_grid"},
     "_branches": {"_core"},
+    "_plateaus": {"_core"},
     "_regression": {"_core", "_grid"},
     "_run": MODELS,
     "_tables": MODELS,

@@ -223,9 +223,11 @@ def share_between(
 def toward_range(values: Array, weights: Array, above: float, below: float) -> Array:
     """Mark the points on the rarer side of a range's ends, or failing that those nearest to it."""
     outside_by = np.maximum(above - values, values - below)
-    if weights @ (outside_by < 0) > weights @ (outside_by >= 0):
-        outside_by = -outside_by
-    return outside_by <= max(np.partition(outside_by, _ELITE)[_ELITE], 0)
+    is_rare = outside_by < 0
+    if weights @ is_rare > weights @ ~is_rare:
+        outside_by, is_rare = -outside_by, ~is_rare
+    # Strictly nearer, or a plateau would be marked whole and lead nowhere.
+    return is_rare | (outside_by < np.partition(outside_by, _ELITE)[_ELITE])
 
 
 def weighted_quantiles(values: Array, weights: Array, q: Array) -> Array:

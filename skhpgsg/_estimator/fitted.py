@@ -13,12 +13,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
 from .._core.jit import Array, frozen
-from .._core.outputs import to_user_values
 from .._core.predictor import Predictor
 from .._core.threads import share_rows, usable_cores
 from .._core.warn import warn
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._grid.kernels import all_inside
+from .._plateaus.predictor import in_user_units
 from .bounds import Names, name_input
 from .domain import Domain
 from .parameters import check_out_of_bounds
@@ -265,7 +265,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
             values = self._predictor.predict(points, n_threads)
         else:
             values = self._predictor.predict(self._domain.axes.clipped_to_model(points), n_threads)
-            values = to_user_values(values, self._logs)
+            values = in_user_units(self._predictor, values, self._logs)
         if outside is not None and self.out_of_bounds == "nan":
             values[outside.any(axis=1)] = np.nan
         return values

@@ -7,12 +7,14 @@ from sklearn.utils.validation import validate_data
 
 from .._branches.predictor import with_branches
 from .._cache.identity import code_key
+from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
 from .._core.predictor import Predictor
 from .._core.warn import warn
 from .._grid.deviation import Deviation
+from .._plateaus.detection import with_plateaus
 from .._run.run import NotPositive, Run
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
@@ -215,6 +217,8 @@ class FunctionSurrogate(Surrogate):
         predictor: Predictor = GridPredictor(Deviation(grid, error, *run.builder.held_out_errors()))
         if run.race is not None and run.standing is not None:
             predictor = with_branches(predictor, run.race.frame, run.standing.leaders)
+        if run.settings.refinement == "best_first" or run.race is not None:  # else as published
+            predictor = with_plateaus(predictor, *_rows_in_the_box(run), logs)
         attributes = self._describe_fit(
             predictor,
             grid,
@@ -237,6 +241,13 @@ class FunctionSurrogate(Surrogate):
         report_ending(run, self._feature_names)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
         evidence.check_against_known(self, run.known, run.ledger)
+
+
+def _rows_in_the_box(run: Run) -> tuple[Array, Array]:
+    """Return the points that have a value, sorted and in model coordinates, and the user's values."""
+    rows = carried_rows(run.ledger).joined(run.known)
+    rows = rows.select(run.axes.holds(rows.points) & finite_rows(rows.values))
+    return run.axes.to_model(rows.points), rows.values
 
 
 def _uncached(f: Any) -> Any:

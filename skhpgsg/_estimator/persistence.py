@@ -15,6 +15,7 @@ from .._core.predictor import Predictor
 from .._core.settings import Settings
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
+from .._plateaus.predictor import PlateauPredictor
 from .._run.run import Run
 from .._run.standing import Standing
 from .domain import Domain
@@ -97,8 +98,10 @@ def _load_grid(stored: dict[str, Any]) -> Interpolant:
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
-    predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
-    return BranchPredictor.from_stored(predictor, stored) if "surfaces" in stored else predictor
+    predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
+    if "surfaces" in stored:
+        predictor = BranchPredictor.from_stored(predictor, stored)
+    return PlateauPredictor.from_stored(predictor, stored) if "plateaus" in stored else predictor
 
 
 def _store_domain(domain: Domain) -> dict[str, Any]:

@@ -22,12 +22,14 @@ from .._core.outputs import name_output, to_user_values
 from .._core.predictor import Predictor
 from .._core.warn import warn
 from .._grid.interpolant import Interpolant
+from .._plateaus.predictor import PlateauPredictor, in_user_units, levels_of
 from ..exceptions import AccuracyWarning, TruncationWarning
 from .bounds import Names, name_input
 from .distributions import TAIL
 from .domain import Domain
 
 _POINTS_FOR_CHECKS, _POINTS_ON_A_FACE, _POINTS_FOR_SHIFTS = 256, 32, 2**14
+_MAX_VALUES = 2**22  # of all outputs at once; bounds the working memory
 # An answer is doubtful once the surrogate's error is this share of it. A mean near 0 is spared
 # while the error is small beside the standard deviation.
 _DOUBTFUL, _HARMLESS = 0.25, 0.05
@@ -54,7 +56,7 @@ class Statistics:
     own_share: float  # of the error: what is the model's, and not the noise of a new row
 
     def mean(self, statistic: str = "mean") -> Array:
-        mean = self._moment(Moments.mean, Integrator.mean)
+        mean = self._moment(Moments.mean, Integrator.mean) + self._added_by_plateaus(np.mean)
         error, spread = self._error_and_spread
         self._doubt(statistic, (error > _DOUBTFUL * np.abs(mean)) & (error > _HARMLESS * spread))
         self._check_tails(statistic, mean, np.maximum(np.abs(mean), spread), power=1)
@@ -62,6 +64,7 @@ class Statistics:
 
     def variance(self) -> Array:
         variance = self._moment(Moments.variance, Integrator.variance)
+        variance = np.fmax(variance + self._added_by_plateaus(np.var), 0)
         spread = self._error_and_spread[1]
         is_lost = np.isinf(variance) | ((variance == 0) & (spread > 0))
         if (is_lost := is_lost & ~self._is_exact).any():  # exact moments warn by themselves
@@ -116,6 +119,10 @@ class Statistics:
         values, weights, errors = self._with_errors(cloud, output)
         least = share_between(values, weights, above + errors, below - errors)[0]
         most = share_between(values, weights, above - errors, below + errors)[0]
+        if np.isin([above, below], levels_of(self.predictor, output)).any():
+            # The border of a plateau may lie as far within it as beyond it.
+            reach = max(share - least, most - share)
+            least, most = max(share - reach, 0), min(share + reach, 1)
         if (most - least) / 2 > _DOUBTFUL * rare:
             warn(
                 f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
@@ -161,7 +168,7 @@ class Statistics:
                     f"within the surrogate's own error. {self._remedy}.",
                     AccuracyWarning,
                 )
-        return to_user_values(found, self.logs[output])
+        return in_user_units(self.predictor, found, self.logs, output)
 
     def _moment(
         self, exactly: Callable[[Moments], Array], by_sampling: Callable[[Integrator], Array]
@@ -177,6 +184,16 @@ class Statistics:
             results.update(zip(np.flatnonzero(~is_exact), found, strict=True))
         return np.array([results[output] for output in range(len(is_exact))])
 
+    def _added_by_plateaus(self, moment: Callable[..., Array]) -> Array:
+        """Sample what they change in a moment of the basis, which is the control variate."""
+        if not (isinstance(self.predictor, PlateauPredictor) and self._is_exact.any()):
+            return np.zeros(len(self.logs))
+        halvings = max(len(self.logs) * _POINTS_FOR_SHIFTS // _MAX_VALUES, 1).bit_length() - 1
+        points = self._integrator.plain_points(max(_POINTS_FOR_SHIFTS >> halvings, 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            exact, plain = (moment(m.predict(points), axis=0) for m in (self.predictor, self.grid))
+            return np.where(self._is_exact & np.isfinite(exact - plain), exact - plain, 0)
+
     @property
     def _is_exact(self) -> Array:
         return (np.array(self.predictor.kinds) == "grid") & ~self.logs
@@ -188,7 +205,7 @@ class Statistics:
         return "Give these distributions in bounds, so that the fit weighs by them"
 
     def _predict(self, points: Array) -> Array:
-        return to_user_values(self.predictor.predict(points), self.logs)
+        return in_user_units(self.predictor, self.predictor.predict(points), self.logs)
 
     @cached_property
     def _integrator(self) -> Integrator:
@@ -202,6 +219,7 @@ class Statistics:
         """Return the values, the weights and the surrogate's errors for a part of a cloud."""
         points, values, weights = (each[:_POINTS_FOR_SHIFTS] for each in cloud)
         errors = self.own_share * self.predictor.deviation(points)[:, output]
+        errors[np.isin(values[:, 0], levels_of(self.predictor, output))] = 0
         return values[:, 0], weights * (len(cloud.weights) / len(weights)), errors
 
     @cached_property

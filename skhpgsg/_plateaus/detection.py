@@ -1,0 +1,155 @@
+"""Find the plateaus that rows show, and how far a model strays from each.
+
+Equal values also come from inputs that do not matter, from symmetry and from rounding. A plateau
+differs in that its rows spread along an input that matters, and lie next to each other.
+"""
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.norms import rms
+from .._core.outputs import to_model_values
+from .._core.predictor import Predictor
+from .predictor import (
+    ENTRIES_PER_BLOCK,
+    Neighbours,
+    PlateauPredictor,
+    Plateaus,
+    gaps_from,
+    tolerances,
+)
+
+_MIN_ROWS = 3  # of one value: fewer cannot spread along an input
+# An output with more repeated values is rounded, and a level must then be so many times as common.
+_MAX_LEVELS, _STANDS_OUT = 8, 3
+_RELEVANT = 0.05  # of the steepest input's slope: a fit leaves some on inputs that do not matter
+_ROWS_FOR_SLOPES, _ROWS_FOR_BORDERS = 256, 2000  # bound the time
+_MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
+_MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
+_SIGNIFICANT = 1.0  # standard errors of harm, at which the neighbours lose their say
+_FITTED = (
+    1e-3  # of the wide band: a row that is missed by less was interpolated, and proves nothing
+)
+
+
+def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -> Predictor:
+    """Wrap a model if its rows show plateaus.
+
+    `points` are in model coordinates. `values` are in the user's units, and NaN where unknown.
+    """
+    outputs, user_levels, sides = _repeated_values(values)
+    if len(outputs) == 0:
+        return model
+    relevance = _relevance(model, points)
+    widths = model.box.high - model.box.low
+    metric = np.maximum(rms(relevance[np.unique(outputs)]), _RELEVANT) / np.where(widths, widths, 1)
+    neighbours = Neighbours((points - model.box.low) * metric, metric)
+    survey = _Survey(model, points, to_model_values(values, logs), neighbours)
+
+    blocks = []
+    step = max(ENTRIES_PER_BLOCK // len(points), 1)
+    for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
+        members = values[:, outputs[own]] == user_levels[own]
+        spreads, is_slice = _shape(points, members, relevance[outputs[own]] > _RELEVANT)
+        kept = spreads & ~(is_slice & (sides[own] == 0))
+        own, members = own[kept], members[:, kept]
+        levels = survey.values[members.argmax(axis=0), outputs[own]]
+        narrow, wide, is_connected = survey.bands(outputs[own], levels, sides[own], members)
+        found = outputs[own], levels, user_levels[own], sides[own], narrow, wide, members
+        blocks.append([each[..., is_connected | (sides[own] != 0)] for each in found])
+    plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
+    if len(plateaus.outputs) == 0:
+        return model
+    if points.size > _MAX_STORED or (plateaus.wide == plateaus.narrow).all():
+        plateaus = plateaus._replace(wide=plateaus.narrow, members=plateaus.members[:0])
+        neighbours = Neighbours(neighbours.rows[:0], metric)
+    return PlateauPredictor(model, plateaus, neighbours)
+
+
+def _repeated_values(values: Array) -> tuple[Array, Array, Array]:
+    """Return each candidate's output and value, and -1 for its least value or 1 for its largest."""
+    ordered = np.sort(values.T, axis=1)  # NaN is last, and equals nothing
+    is_first = np.ones(ordered.shape, bool)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(is_first)
+    counts = np.diff(starts, append=ordered.size)
+    starts, counts = starts[counts >= _MIN_ROWS], counts[counts >= _MIN_ROWS]
+    if len(starts) == 0:
+        return starts, np.empty(0), starts
+    order = np.lexsort([-counts, starts // len(values)])
+    outputs, levels, counts = (
+        starts[order] // len(values),
+        ordered.flat[starts[order]],
+        counts[order],
+    )
+    is_least, is_largest = (levels == end.reduce(values)[outputs] for end in (np.fmin, np.fmax))
+    is_next = np.arange(len(outputs)) - np.searchsorted(outputs, outputs) == _MAX_LEVELS
+    usual = np.bincount(outputs[is_next], counts[is_next], values.shape[1])[outputs]
+    kept = (is_least | is_largest | (counts >= _STANDS_OUT * usual)) & ~(is_least & is_largest)
+    return outputs[kept], levels[kept], (1 * is_largest - is_least)[kept]
+
+
+def _some(n_rows: int, count: int) -> Array:
+    return np.random.default_rng(0).permutation(n_rows)[:count]
+
+
+def _relevance(model: Predictor, points: Array) -> Array:
+    """Return (n_outputs, n_inputs): the RMS change across the box, over the largest."""
+    count = np.clip(ENTRIES_PER_BLOCK // (model.n_outputs * points.shape[1]), 8, _ROWS_FOR_SLOPES)
+    slopes = model.gradient(points[_some(len(points), count)])
+    changes = rms(slopes).T * (model.box.high - model.box.low)
+    return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _shape(points: Array, members: Array, matters: Array) -> tuple[Array, Array]:
+    """Say of each set of rows whether it spreads, and whether it is a mere slice of the box.
+
+    It spreads if it takes three places along an input that matters, which symmetry does not give.
+    A slice keeps such an input fixed, and not at an end, as a switch that is off would.
+    """
+    spreads, is_slice = np.zeros((2, members.shape[1]), bool)
+    rows, sets = np.nonzero(members.T)[::-1]
+    starts = np.searchsorted(sets, np.arange(members.shape[1]))
+    for axis in np.flatnonzero(matters.any(axis=0)):
+        column, places = points[:, axis], points[rows, axis]
+        low, high = np.minimum.reduceat(places, starts), np.maximum.reduceat(places, starts)
+        is_between = (low[sets] < places) & (places < high[sets])
+        spreads |= matters[:, axis] & np.logical_or.reduceat(is_between, starts)
+        is_slice |= matters[:, axis] & (low == high) & (column.min() < low) & (low < column.max())
+    return spreads, is_slice
+
+
+class _Survey:
+    """A model at its rows, and halfway to each one's nearest, where it was not fitted."""
+
+    def __init__(self, model: Predictor, points: Array, values: Array, rows: Neighbours) -> None:
+        self.values, self._fitted = values, model.predict(points)
+        self._asked = _some(len(points), _ROWS_FOR_BORDERS)
+        self._nearest, self._weights = rows.nearest(rows.rows[self._asked], skip=1)
+        self._halfway = model.predict(points[self._asked] / 2 + points[self._nearest[:, 0]] / 2)
+
+    def bands(
+        self, outputs: Array, levels: Array, sides: Array, members: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the narrow and the wide band, and whether enough members lie side by side."""
+        asked, values = self._asked, self.values[:, outputs]
+        gaps = gaps_from(self._fitted[:, outputs] - levels, sides)
+        shares = sum(
+            weights[:, None] * members[numbers]
+            for numbers, weights in zip(self._nearest.T, self._weights.T, strict=True)
+        )
+        is_paired = members[asked] & members[self._nearest[:, 0]]
+        # Errors fall on both sides of a level, so those beyond a floor tell of those above it.
+        between = is_paired * np.abs(self._halfway[:, outputs] - levels)
+        misses = np.nan_to_num(self._fitted[:, outputs] - values)
+        wide = _MARGIN * np.maximum((members * np.abs(misses)).max(axis=0), between.max(axis=0))
+        nearest_other = gaps.min(axis=0, where=~members & ~np.isnan(values), initial=np.inf)
+        narrow = np.minimum(wide, nearest_other / 2)
+
+        # Under noise the neighbours are a poor guide, which shows when each row is left out.
+        unit = np.where(wide > 0, wide, np.inf)
+        before, after = misses[asked] / unit, np.nan_to_num(values[asked] - levels) / unit
+        counts = (gaps[asked] <= tolerances(narrow, wide, shares)) & (np.abs(before) > _FITTED)
+        losses = np.where(counts, after, 0) ** 2 - np.where(counts, before, 0) ** 2
+        harms = losses.sum(axis=0) > _SIGNIFICANT * np.linalg.norm(losses, axis=0)
+        return narrow, np.where(harms, narrow, wide), is_paired.sum(axis=0) >= _MIN_ROWS

@@ -1,0 +1,135 @@
+"""A model that returns the exact level of each plateau.
+
+With p the wrapped model's value and c a plateau's level, the answer at x is c if
+
+    side * (p - c) >= 0 for a floor (side -1) or a ceiling (side 1), or
+    |p - c| <= narrow + (wide - narrow) * max(2 s(x) - 1, 0),
+
+and p otherwise. s is the share of the nearest rows that lie on the plateau, weighted by inverse
+squared distance (Shepard, 1968). It is 1 at a row on the plateau and 0 at any other row.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._core.jit import Array
+from .._core.outputs import to_user_values
+from .._core.predictor import Predictor
+
+N_NEIGHBOURS = 4  # more smooth a plateau's border, and blur a small plateau
+ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
+_STEP = 1e-8  # of the box: a slope shows above rounding, and the edge stays thin
+
+
+class Plateaus(NamedTuple):
+    """Each array has an entry per plateau along its last axis. An output may have several."""
+
+    outputs: Array
+    levels: Array  # in model values
+    user_levels: Array  # exp(log(c)) is not always c
+    sides: Array  # -1 for a floor, 1 for a ceiling, 0 where the model may cross
+    narrow: Array
+    wide: Array
+    members: Array  # (n_rows, n_plateaus): whether a row lies on it
+
+
+class Neighbours:
+    """Rows, as (x - box.low) * metric, among which the nearest are looked up."""
+
+    def __init__(self, rows: Array, metric: Array) -> None:
+        self.rows, self.metric = rows, metric
+
+    def nearest(self, scaled: Array, skip: int = 0) -> tuple[Array, Array]:
+        """Return the numbers of the nearest rows after `skip`, and weights that sum to 1."""
+        ranks = list(range(1 + skip, 1 + min(skip + N_NEIGHBOURS, len(self.rows))))
+        distances, numbers = self._tree.query(scaled, ranks)
+        weights = 1 / (distances**2 + 1e-100)
+        return numbers, weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.rows)
+
+
+def gaps_from(offsets: Array, sides: Array) -> Array:
+    """Return the distances from levels, which are 0 beyond a floor or a ceiling."""
+    return np.where(sides * offsets > 0, 0, np.abs(offsets))
+
+
+def tolerances(narrow: Array, wide: Array, shares: Array) -> Array:
+    return narrow + (wide - narrow) * np.maximum(2 * shares - 1, 0)
+
+
+class PlateauPredictor:
+    def __init__(self, model: Predictor, plateaus: Plateaus, neighbours: Neighbours) -> None:
+        self.model, self.plateaus, self._neighbours = model, plateaus, neighbours
+        self.box, self.n_outputs, self.kinds = model.box, model.n_outputs, model.kinds
+        self.deviation, self.regimes = model.deviation, model.regimes
+
+    def predict(self, X: Array, n_threads: int = 1) -> Array:
+        values = self.model.predict(X, n_threads)
+        for rows, found in self._locate(X, values):
+            values[rows, self.plateaus.outputs[found]] = self.plateaus.levels[found]
+        return values
+
+    def gradient(self, X: Array, n_threads: int = 1) -> Array:
+        slopes, values = self.model.gradient(X, n_threads), self.model.predict(X, n_threads)
+        step = _STEP * (self.box.high - self.box.low)
+        for rows, found in self._locate(X, values):
+            outputs, levels, _, sides, _, wide = (each[found, None] for each in self.plateaus[:-1])
+            # On a plateau's very edge, a step along an input leaves it, and that slope stands.
+            own, steps = (rows, outputs[:, 0]), np.where(X[rows] < self.box.high, step, -step)
+            offsets = values[own][:, None] + steps * slopes[own] - levels
+            slopes[own] = np.where(gaps_from(offsets, sides) > wide, slopes[own], 0)
+        return slopes
+
+    def stored(self) -> dict[str, Any]:
+        neighbours = {"rows": self._neighbours.rows, "metric": self._neighbours.metric}
+        return self.model.stored() | {"plateaus": self.plateaus._asdict(), "neighbours": neighbours}
+
+    @classmethod
+    def from_stored(cls, model: Predictor, stored: dict[str, Any]) -> "PlateauPredictor":
+        return cls(model, Plateaus(**stored["plateaus"]), Neighbours(**stored["neighbours"]))
+
+    def _locate(self, X: Array, values: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield, block by block, the numbers of points and of the plateaus on which they lie."""
+        outputs, levels, _, sides, narrow, wide, members = self.plateaus
+        step = max(ENTRIES_PER_BLOCK // len(outputs), 1)
+        for first in range(0, len(X), step):
+            gaps = gaps_from(values[first : first + step, outputs] - levels, sides)
+            rows, found = np.nonzero(gaps <= wide)
+            gaps, rows = gaps[rows, found], first + rows
+            is_on = gaps <= narrow[found]
+            if not is_on.all():
+                doubtful = ~is_on
+                asked, place = np.unique(rows[doubtful], return_inverse=True)
+                inside = X[asked].clip(self.box.low, self.box.high) - self.box.low
+                numbers, weights = self._neighbours.nearest(inside * self._neighbours.metric)
+                which = found[doubtful]
+                shares = (members[numbers[place], which[:, None]] * weights[place]).sum(axis=1)
+                is_on[doubtful] = gaps[doubtful] <= tolerances(narrow[which], wide[which], shares)
+            yield rows[is_on], found[is_on]
+
+
+def levels_of(predictor: Predictor, output: int) -> Array:
+    """Return the levels of an output's plateaus, in model values."""
+    if not isinstance(predictor, PlateauPredictor):
+        return np.empty(0)
+    return predictor.plateaus.levels[predictor.plateaus.outputs == output]
+
+
+def in_user_units(
+    predictor: Predictor, values: Array, logs: Array, output: int | None = None
+) -> Array:
+    """Convert a predictor's values, of all outputs or of one, keeping each level to the bit."""
+    converted = to_user_values(values, logs if output is None else logs[output])
+    if isinstance(predictor, PlateauPredictor) and logs.any():
+        for each, level, user_level in zip(*predictor.plateaus[:3], strict=True):
+            if logs[each] and output in (None, each):
+                own = (..., each) if output is None else ...
+                converted[own] = np.where(values[own] == level, user_level, converted[own])
+    return converted

@@ -1,0 +1,124 @@
+"""Values that f takes at many points come back exactly, with their share of the box."""
+
+import itertools
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from support import Recorder, cube, fit, naive_predict, rms_error, uniform
+
+from skhpgsg import HPSparseGridRegressor
+
+
+def flow(X):
+    return np.minimum(np.maximum(X[:, 0] - 2.3, 0) * np.sqrt(X[:, 0]), X[:, 1])
+
+
+def inverter(X):
+    return np.minimum(X[:, 0] * (1 - 0.004 * X[:, 1]), 5)
+
+
+def dead_band(X):
+    signal = X[:, 0] - X[:, 1]
+    return signal - np.clip(signal, -0.2, 0.3)
+
+
+INVERTER = [(0, 8), (0, 50)]
+# The function, its box, the level, and the exact probabilities below and above that.
+CASES = {
+    "floor": (flow, [(1, 5), (3, 4)], 0, 0, 0.675),
+    "ceiling": (inverter, INVERTER, 5, -5 / 8 * np.log(0.8) / 0.2, 0),
+    "interior": (dead_band, cube(2), 0, 0.8**2 / 2, 0.7**2 / 2),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*too few samples")
+@pytest.mark.parametrize("of_data", [False, True])
+@pytest.mark.parametrize("branches", [None, "auto"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_plateau_has_its_level_and_its_mass(name, branches, of_data):
+    f, bounds, level, below, above = CASES[name]
+    if of_data:
+        X = uniform(bounds, 100 if branches else 400, seed=1)
+        model = HPSparseGridRegressor(branches=branches).fit(X, f(X), bounds=bounds)
+    else:
+        model = fit(recorder := Recorder(f), bounds, 60 if branches else 400, branches=branches)
+        X = recorder.points
+    model = pickle.loads(pickle.dumps(model))
+    assert_array_equal(model.predict(X[f(X) == level]), level)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*moves between")
+        found = [model.probability(below=level), model.probability(above=level)]
+        assert model.quantile((below + 1 - above) / 2) == level
+    assert found == pytest.approx([below, above], abs=0.005 if branches else 0.035)
+    assert (found[0] == 0, found[1] == 0) == (below == 0, above == 0)
+    new = uniform(bounds, 500)
+    assert not model.gradient(new[model.predict(new) == level]).any()
+
+
+@settings(max_examples=10)
+@given(st.floats(2, 6), st.sampled_from(["linear", "log"]))
+def test_each_output_keeps_its_own_levels_to_the_bit_and_its_knots(level, scale):
+    def f(X):
+        power = 1 + X[:, 0] * (1 - 0.004 * X[:, 1])
+        return np.column_stack([np.minimum(power, level), power, np.clip(power, level, level + 1)])
+
+    model, X = fit(f, INVERTER, 300, output_scale=scale), uniform(INVERTER, 2000)
+    values = model.predict(X)
+    assert values[:, 0].max() == level == values[:, 2].min() and values[:, 2].max() == level + 1
+    assert np.mean((values == level) != (f(X) == level), axis=0).max() < 0.03
+    assert_allclose(model.predict(model.knots_), model.values_, rtol=1e-12)
+
+
+def test_the_moments_of_a_grid_are_those_of_what_it_predicts():
+    model = fit(lambda X: np.maximum(X.sum(axis=1) - 1.2, 0) ** 1.5, cube(2), 30)
+    middles = (np.arange(300) + 0.5) / 300
+    X = np.array(list(itertools.product(middles, middles)))
+    values = model.predict(X)
+    assert abs((naive_predict(model, X[::7]) - values[::7]).mean()) > 1e-4
+    assert [model.mean(), model.variance()] == pytest.approx([values.mean(), values.var()], 2e-4)
+
+
+def test_the_slope_stands_on_an_edge_that_is_all_of_one_value():
+    model = fit(lambda X: X[:, 0] * np.exp(X[:, 1]), cube(2), 200)
+    assert_allclose(model.gradient([[0, 0.3]]), [[np.exp(0.3), 0]], atol=1e-5)
+
+
+def test_a_switch_that_is_off_gives_exactly_nothing():
+    X = uniform(cube(3), 600)
+    X[:, 0] = X[:, 0] > 0.4
+    y = X[:, 0] * np.sin(5 * X[:, 1] + X[:, 2])
+    model = HPSparseGridRegressor().fit(X[:300], y[:300])
+    assert np.mean(model.predict(X[300:][X[300:, 0] == 0]) == 0) > 0.97
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda X: (X[:, 0] - 0.45) ** 2,  # the least value repeats along inputs that do not matter
+        lambda X: ((X[:, :2] - 0.5) ** 2).sum(axis=1),  # and by symmetry
+        lambda X: X[:, 0] * X[:, 1] + X[:, 2],
+    ],
+)
+def test_equal_values_on_a_lattice_are_no_plateau(f):
+    X = np.array(list(itertools.product(np.arange(6) / 5, repeat=3)))
+    model = HPSparseGridRegressor().fit(X, f(X).round(12))
+    assert rms_error(model, f) < 1e-6
+
+
+def test_rounded_values_are_no_stairs():
+    X = uniform(cube(1), 500)
+    model = HPSparseGridRegressor().fit(X, (3 * X[:, 0]).round(1))
+    assert np.mean(model.gradient(X) == 0) < 0.1
+
+
+def test_noisy_rows_that_are_cut_off_at_zero_keep_their_mean():
+    rng, X = np.random.default_rng(0), uniform(cube(2), 3000)
+    model = HPSparseGridRegressor().fit(X, np.maximum(X[:, 0] - 0.5 + rng.normal(0, 0.2, 3000), 0))
+    new = uniform(cube(2), 200, seed=1)
+    means = np.maximum(new[:, [0]] - 0.5 + rng.normal(0, 0.2, 10_000), 0).mean(axis=1)
+    assert model.predict(X).min() == 0 and np.abs(model.predict(new) - means).max() < 0.03
