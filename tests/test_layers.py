@@ -8,18 +8,20 @@ import pytest
 import skhpgsg
 
 PACKAGE = Path(skhpgsg.__file__).parent
-MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis"}
+MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis", "_plateaus"}
 MAY_IMPORT = {
     "_core": set(),
     "_grid": {"_core"},
     "_refinement": {"_core", "_grid"},
     "_analysis": {"_core", "_grid"},
     "_branches": {"_core"},
+    "_plateaus": {"_core"},
     "_regression": {"_core", "_grid"},
     "_run": MODELS,
+    "_tables": MODELS,
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_run", "_cache", "exceptions"},
-    "_estimator": MODELS | {"_run", "_cache", "_sampling", "exceptions"},
+    "_estimator": MODELS | {"_run", "_tables", "_cache", "_sampling", "exceptions"},
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import validate_data
 
 from .._cache.identity import code_key
+from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
@@ -13,6 +14,7 @@ from .._core.warn import warn
 from .._domain.region import Region
 from .._loop.answer import answer
 from .._loop.run import NotPositive, Run
+from .._plateaus.detection import with_plateaus
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
@@ -37,6 +39,7 @@ class FunctionSurrogate(Surrogate):
     _known: KnownRows
     _feature_names: list[str] | None
     _finished_for: str | None
+    stop_reason_: str
 
     def __init__(
         self,
@@ -80,6 +83,25 @@ class FunctionSurrogate(Surrogate):
         self.warm_start = warm_start
         self.verbose = verbose
         self.random_state = random_state
+
+    @property
+    def X_train_(self) -> Array:
+        return self._training_rows().points
+
+    @property
+    def y_train_(self) -> Array:
+        values = self._training_rows().values
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def _training_rows(self) -> KnownRows:
+        self._grid()
+        if self.stop_reason_ in ("cross_validation", "max_knots"):
+            raise AttributeError("X_train_ and y_train_ are kept after a fit of a function only.")
+        rows = carried_rows(self._ledger()).joined(self._known)
+        return rows.select(~np.isnan(rows.values).all(axis=1))
+
+    def _ledger(self) -> Ledger:
+        return self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
 
     def _fit_function(self, X: Any, y: Any, f: Any, bounds: Any, known: Any) -> None:
         if callable(X):
@@ -184,7 +206,7 @@ class FunctionSurrogate(Surrogate):
         n_inputs = domain.box.n_inputs
         if not (self.warm_start and hasattr(self, "_paid")):
             return Ledger(n_inputs), KnownRows.none(n_inputs)
-        ledger = self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
+        ledger = self._ledger()
         same_names = names is None or self._feature_names in (None, names)
         if not same_names or ledger.n_inputs != n_inputs:
             raise ValueError(
@@ -209,6 +231,8 @@ class FunctionSurrogate(Surrogate):
         columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
         (predictor, grid, values), logs = answer(run.loop), run.logs()
+        if run.loop.validates:  # else as published
+            predictor = with_plateaus(predictor, *run.rows_in_the_box(), logs)
         attributes = self._describe_fit(
             predictor,
             grid,

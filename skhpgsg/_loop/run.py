@@ -98,6 +98,17 @@ class Run:
         batch = self._checkpoint["batch"]
         return np.asarray(batch[self.ledger.find(batch) < 0])
 
+    def rows_in_the_box(self) -> tuple[Array, Array]:
+        """Return the points that were learnt from, in model coordinates, and the user's values."""
+        history = self.loop.problem.history
+        rows = history.worked & self.axes.holds(history.given)
+        if not self.logs().any():
+            return history.points[rows], history.values[rows]
+        values = Ledger(self.ledger.n_inputs)
+        for each in (self.known, self.ledger):
+            values.record(each.points, each.values)
+        return history.points[rows], values.values[values.find(history.given[rows])]
+
     def outliers(self) -> Array:
         """Return the numbers of the known rows that were set aside."""
         history = self.loop.problem.history

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._branches.frame import Frame
-from .._branches.learner import BranchLearner
-from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.model import BranchModel
 from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
@@ -50,7 +49,8 @@ def fit_rows(
     n_rows, n_outputs = Y.shape
     frame, errors = Frame.around(box.low, box.high, X[:0]), np.full(n_outputs, np.nan)
     surfaces: list[BranchModel | None] = [None] * n_outputs
-    if settings.branches and BranchLearner.suits(box) and n_rows >= _MIN_ROWS and n_outputs <= MAX_OUTPUTS:
+    is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and n_outputs <= MAX_OUTPUTS
+    if settings.branches and is_in_reach and n_rows >= _MIN_ROWS:
         rng = np.random.default_rng([settings.seed, 5])
         order = rng.permutation(n_rows)
         training, held_out = np.split(order, [n_rows - min(int(_HELD_OUT * n_rows), _MAX_HELD_OUT)])

@@ -1,1 +1,0 @@
-"""One fit of a function, as a generator that a driver feeds with values."""
