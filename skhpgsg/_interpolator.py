@@ -2,14 +2,16 @@
 
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ._core.jit import Array
-from ._core.ledger import finite_rows
+from ._core.known import KnownRows
+from ._core.ledger import finite_rows, first_rows
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
-from ._estimator.rows import read_rows
+from ._estimator.rows import read_rows, without_repeats
 from ._loop.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
@@ -91,6 +93,10 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     history_ : dict of ndarray
         "n_evals", "n_knots" and "error_estimate" after each batch.
     failed_points_ : ndarray of shape (n_failed, n_features)
+    X_train_, y_train_ : ndarray
+        Every point that has a value, known rows included, in the user's units and sorted.
+    outliers_ : ndarray of int
+        The numbers of the known rows that f contradicts, which the fit has set aside.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Set when `bounds` has names or X is a DataFrame.
@@ -152,7 +158,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         self._catch_up(self._started())
         return self._run.waiting()[:limit]
 
-    def tell(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def tell(self, X: ArrayLike, y: ArrayLike, asked: bool = True) -> Self:
         """Report values at points from `ask`, any number of them and in any order.
 
         Parameters
@@ -163,6 +169,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         y : array-like of shape (n,) or (n, n_outputs)
             With ``on_error="skip"``, NaN reports a failure. A DataFrame, a dict or a list of dicts
             goes by label.
+        asked : bool, default=True
+            False adds rows of your own choice, at any time. They are free, as `known` rows are.
 
         Raises
         ------
@@ -170,8 +178,10 @@ class HPSparseGridInterpolator(FunctionSurrogate):
             For an unknown or ambiguous point, or a conflicting value. Nothing is recorded then.
             A value that has no logarithm for ``output_scale="log"`` is recorded first.
         """
-        run = self._started()
+        run = self._started() if asked or hasattr(self, "_run") else self._reopened()
         points, values, labels = self._check_told(X, y, run)
+        if not asked:
+            points, values = self._add_own_rows(run, points, values, labels)
         points, values = match_told(
             points, values, run.waiting(), run.ledger, run.axes, self._feature_names
         )
@@ -184,6 +194,29 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         self._catch_up(run)
         return self
 
+    def _reopened(self) -> Run:
+        """Return a run that goes on from a finished `fit`."""
+        if not hasattr(self, "_paid"):
+            return self._started()
+        return self._new_run(self._paid_domain, self._ledger(), self._known)
+
+    def _add_own_rows(
+        self, run: Run, points: Array, values: Array, labels: list[str] | None
+    ) -> tuple[Array, Array]:
+        """Add rows to the known ones. Return those that were asked for after all."""
+        is_asked = run.ledger.find(points) >= 0
+        is_asked |= ~first_rows(np.vstack([run.waiting(), points]))[
+            len(run.waiting()) :
+        ] & first_rows(points)
+        first = run.known.numbers.max(initial=-1) + 1
+        rows = KnownRows(points + 0.0, values, first + np.arange(len(points))).select(~is_asked)
+        run.check_values(known := run.known.joined(without_repeats(rows)))
+        if not run.n_outputs:
+            run.ledger.output_names = run.ledger.output_names or labels
+        vars(self).update(_run=run, _paid=run.ledger, _known=known, _is_behind=True)
+        run.known = known
+        return points[is_asked], values[is_asked]
+
     def _started(self) -> Run:
         if not hasattr(self, "_run"):
             raise ValueError("No fit is being driven from outside. Call start(bounds) first.")
@@ -193,11 +226,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         """Go on once a batch is complete. After an interrupt, the next call does the rest."""
         if not self._is_behind:
             return
-        if len(run.waiting()) == 0:
-            run.advance()
-        elif len(run.progress) <= len(getattr(self, "history_", {"n_evals": ()})["n_evals"]):
-            self._is_behind = False
-            return
+        run.advance()
         self._publish(run)
         self._is_behind = False
         if is_hopeless(run.ledger) or (run.stop_reason and not run.n_outputs):

@@ -306,9 +306,8 @@ def _calibrated(model: BranchModel, points: Array, values: Array) -> float:
     ratio = rms(values - prediction.values) / max(rms(prediction.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
     met = np.clip(_USUAL_FACTOR * ratio, 0.1, 2 * _MOST_FACTOR)
-    return float(
-        np.clip(model.calibration ** (1 - trust) * met**trust, _LEAST_FACTOR, _MOST_FACTOR)
-    )
+    factor = model.calibration ** (1 - trust) * met**trust
+    return float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
 
 
 def _around_lone_rows(model: BranchModel, room: int, rng: np.random.Generator) -> Array:

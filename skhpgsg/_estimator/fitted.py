@@ -28,7 +28,7 @@ from .rows import column_names
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
 _PRIVATE_TO_A_FIT = {
     "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
-    "_is_plain", "_run", "_is_behind",
+    "_is_plain", "_run", "_is_behind", "_published",
 }  # fmt: skip
 
 

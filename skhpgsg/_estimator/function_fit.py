@@ -10,6 +10,7 @@ from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
+from .._core.settings import Settings
 from .._core.warn import warn
 from .._domain.region import Region
 from .._loop.answer import answer
@@ -181,16 +182,8 @@ class FunctionSurrogate(Surrogate):
             rows = rows.select(rows.numbers == CARRIED).joined(given)
             ledger.output_names = order or (labels if given.n_outputs else None)
             evidence.check_known_are_inside(rows, domain)
-        run = Run(
-            Region(domain.box),
-            settings,
-            ledger,
-            axes=domain.axes,
-            output_scale=check_output_scale(self.output_scale),
-            known=rows,
-            output_order=None if len(ledger) or len(rows) else y_names,
-        )
-        run.check_values()
+        order = None if len(ledger) or len(rows) else y_names
+        run = self._new_run(domain, ledger, rows, order, settings)
         return run, {
             "_paid": ledger,
             "_paid_domain": domain,
@@ -198,6 +191,26 @@ class FunctionSurrogate(Surrogate):
             "_feature_names": names,
             "_finished_for": None,
         }
+
+    def _new_run(
+        self,
+        domain: Domain,
+        ledger: Ledger,
+        known: KnownRows,
+        output_order: list[str] | None = None,
+        settings: Settings | None = None,
+    ) -> Run:
+        run = Run(
+            Region(domain.box),
+            settings or check_settings(self),
+            ledger,
+            axes=domain.axes,
+            output_scale=check_output_scale(self.output_scale),
+            known=known,
+            output_order=output_order,
+        )
+        run.check_values()
+        return run
 
     def _inherit(
         self, domain: Domain, names: list[str] | None, max_evals: int
@@ -226,7 +239,7 @@ class FunctionSurrogate(Surrogate):
 
     def _publish(self, run: Run) -> None:
         """Set the fitted attributes from the model as it stands."""
-        if not run.progress:
+        if not run.progress or run.progress is getattr(self, "_published", None):
             return
         columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
@@ -244,6 +257,7 @@ class FunctionSurrogate(Surrogate):
         )
         self.__dict__.update(  # in one step, which no interrupt can split
             attributes,
+            _published=run.progress,
             n_evals_=len(run.ledger),
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",

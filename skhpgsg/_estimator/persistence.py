@@ -29,7 +29,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "batch_size": "auto",
     "output_scale": "linear",
 }
-_DERIVED = ("_inside", "_is_plain")
+_DERIVED = ("_inside", "_is_plain", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 
 
@@ -86,6 +86,8 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             known=attributes["_known"],
         )
         attributes["_run"].restore(run)
+        if not attributes.get("_is_behind"):
+            attributes["_published"] = attributes["_run"].progress
     return attributes
 
 

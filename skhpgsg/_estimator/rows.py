@@ -76,7 +76,7 @@ def read_known(
     except (TypeError, ValueError) as problem:
         raise ValueError(f"In known=(X, y): {problem}") from None
     values = np.where(finite_rows(values)[:, None], values, np.nan)
-    return _without_repeats(KnownRows(points + 0.0, values, np.arange(len(points)))), labels
+    return without_repeats(KnownRows(points + 0.0, values, np.arange(len(points)))), labels
 
 
 def carried_rows(ledger: Ledger) -> KnownRows:
@@ -95,7 +95,7 @@ def _select(X: Any, names: list[str] | None) -> Any:
     return X[names] if names and set(names) <= set(column_names(X) or ()) else X
 
 
-def _without_repeats(rows: KnownRows) -> KnownRows:
+def without_repeats(rows: KnownRows) -> KnownRows:
     """Keep one row per point, a success if there is one, and none where successes disagree."""
     if len(rows) == 0:
         return rows

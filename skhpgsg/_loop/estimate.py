@@ -20,6 +20,8 @@ def estimate_error(problem: Problem, learner: Learner) -> Array:
        each counts by the volume of its Voronoi cell.
     """
     history = problem.history
+    if len(history.scattered) == 0:
+        return learner.errors
     sizes, is_current = learner.residuals(history)
     errors = np.fmax(learner.errors, rms_of_numbers(sizes[is_current & history.is_held_out]))
     is_uneven = is_current & ~history.is_space_filling

@@ -251,7 +251,7 @@ class Loop:
 
     def _finish(self, reason: StopReason) -> None:
         """Let the learners make their last update, and stop unless that has undone the claim."""
-        if self.state.progress and self.validates:
+        if self.state.progress:
             self._tell(self.state.progress[-1][0], True)
         needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
         if reason != "w_max" or not needs[1:].any():

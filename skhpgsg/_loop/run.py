@@ -121,18 +121,18 @@ class Run:
         """Say of each output whether its logarithm is modelled."""
         return find_logs(self.output_scale, self.n_outputs, self.ledger.output_names)
 
-    def check_values(self) -> None:
+    def check_values(self, known: KnownRows | None = None) -> None:
         """Raise if the values so far do not suit the settings. They stay in the ledger."""
-        ledger, known = self.ledger, self.known
-        if not self.n_outputs:
+        ledger, known = self.ledger, self.known if known is None else known
+        if not (n_outputs := self.n_outputs or known.n_outputs):
             return
-        if known.n_outputs not in (0, self.n_outputs):
+        if known.n_outputs not in (0, n_outputs):
             raise ValueError(
-                f"known has {known.n_outputs} value(s) per row, but f has {self.n_outputs}. Give "
+                f"known has {known.n_outputs} value(s) per row, but f has {n_outputs}. Give "
                 "the same outputs in both."
             )
-        self.settings.check_n_outputs(self.n_outputs)
-        logs = self.logs()
+        self.settings.check_n_outputs(n_outputs)
+        logs = find_logs(self.output_scale, n_outputs, ledger.output_names)
         for rows in (ledger, known):
             if (found := find_not_positive(rows.values, logs)) is None:
                 continue
@@ -155,6 +155,8 @@ class Run:
         """
         now = dict(self._checkpoint)
         if self.stop_reason is not None and now["n_known"] == len(self.known):
+            return
+        if n is None and now["n_known"] == len(self.known) and len(self.waiting()):
             return
         self._order_outputs()
         self.check_values()

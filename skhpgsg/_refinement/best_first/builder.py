@@ -56,7 +56,7 @@ class BestFirstBuilder(Builder):
 
     @property
     def errors(self) -> Array:
-        return surplus_error(self.table.columns, self._latest, self.weights)
+        return surplus_error(self.table.columns, self.table.size, self._latest, self.weights)
 
     def residuals(self) -> Array:
         return self._residuals

@@ -10,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from skhpgsg._run.rehearsal import rehearsed_errors
+from skhpgsg._run.run import Run
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from support import REFINEMENTS, Recorder, assert_same_model, cube, fit, rms_error, uniform
@@ -24,8 +26,6 @@ from skhpgsg._branches import learning
 from skhpgsg._core.box import Box
 from skhpgsg._core.ledger import Ledger
 from skhpgsg._estimator.parameters import check_settings
-from skhpgsg._run.rehearsal import rehearsed_errors
-from skhpgsg._run.run import Run
 from skhpgsg.problems import f1, f3
 
 
