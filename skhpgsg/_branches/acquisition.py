@@ -19,14 +19,21 @@ _UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
 def choose_points(
     prior: Prior, prediction: Prediction, weights: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Return the numbers of `count` of the prediction's points, which have the given weights."""
-    needs = weights * (prediction.deviations / (prediction.deviations.max() or 1)) ** 2 + 1e-300
+    """Return the numbers of `count` of the prediction's points, which have the given weights.
+
+    Any points beyond the weights have been chosen already, and their values are yet to come.
+    """
+    deviations = prediction.deviations[: len(weights)]
+    needs = weights * (deviations / (deviations.max() or 1)) ** 2 + 1e-300
     size = min(max(_MIN_CANDIDATES, _CANDIDATES_PER_PICK * count), len(needs))
     # A sample of the points serves as candidates and stands for the box. It favours the needy.
     odds = np.sqrt(needs)
     pool = np.argsort(rng.random(len(odds)) / odds, kind="stable")[:size]
     needs = needs[pool] / np.minimum(odds[pool] * size / odds.sum(), 1)
-    return pool[_greedy_picks(_correlations(prior, prediction, pool), needs, min(count, size))]
+    coming = np.arange(len(weights), len(prediction.deviations))
+    pool, needs = np.append(coming, pool), np.append(np.zeros(len(coming)), needs)
+    shared = _correlations(prior, prediction, pool)
+    return pool[_greedy_picks(shared, needs, len(coming), min(count, size))]
 
 
 def _correlations(prior: Prior, prediction: Prediction, pool: Array) -> Array:
@@ -45,19 +52,19 @@ def _correlations(prior: Prior, prediction: Prediction, pool: Array) -> Array:
     return np.asarray(shared)
 
 
-def _greedy_picks(shared: Array, needs: Array, count: int) -> list[int]:
+def _greedy_picks(shared: Array, needs: Array, n_given: int, count: int) -> list[int]:
     """Take the i of the largest sum_j needs_j c_ij^2 / c_ii, condition on it, and repeat.
 
     Conditioning is the downdate c -= u u' with u = c_i / sqrt(c_ii). It is applied to the sums,
-    and c itself is never formed again.
+    and c itself is never formed again. The first `n_given` points are conditioned on first.
     """
     removed, left = shared**2 @ needs, np.ones(len(needs))
-    updates = np.empty((count, len(needs)))  # rows of a Cholesky factor
+    updates = np.empty((n_given + count, len(needs)))  # rows of a Cholesky factor
     picks: list[int] = []
-    for number in range(count):
+    for number in range(n_given + count):
         scores = removed / np.maximum(left, _UNRELIABLE)
         scores[picks] = -np.inf
-        picks.append(pick := int(scores.argmax()))
+        picks.append(pick := number if number < n_given else int(scores.argmax()))
         done = updates[:number]
         update = (shared[pick] - done[:, pick] @ done) / np.sqrt(max(left[pick], _UNRELIABLE))
         update = update.clip(-np.sqrt(left), np.sqrt(left))
@@ -65,4 +72,4 @@ def _greedy_picks(shared: Array, needs: Array, count: int) -> list[int]:
         overlap = shared @ weighted - done @ weighted @ done
         removed += update * (update * (weighted @ update) - 2 * overlap)
         left, updates[number] = np.maximum(left - update**2, 0), update
-    return picks
+    return picks[n_given:]

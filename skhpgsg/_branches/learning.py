@@ -35,8 +35,8 @@ def learn(
     The outputs of a fit share the effort allowed. Its last search gets more, and keeps only the
     kinks that are clear.
     """
-    model = earlier
-    while model is None or model.n_rows < len(values):
+    model, is_final = earlier, False
+    while model is None or model.n_rows < len(values) or is_last != is_final:
         size = _FIRST_ROWS if model is None else int(_MAX_GROWTH * model.n_rows)
         size = len(values) if 1.2 * size > len(values) else size
         power = 1 if model is None else model.transform.power

@@ -5,15 +5,17 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from .._branches.predictor import with_branches
 from .._cache.identity import code_key
+from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
-from .._core.predictor import Predictor
+from .._core.settings import Settings
 from .._core.warn import warn
-from .._grid.deviation import Deviation
-from .._run.run import NotPositive, Run
+from .._domain.region import Region
+from .._loop.answer import answer
+from .._loop.run import NotPositive, Run
+from .._plateaus.detection import with_plateaus
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
@@ -22,7 +24,6 @@ from .bounds import name_input
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
-from .grid_predictor import GridPredictor
 from .parameters import check_output_scale, check_settings, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
@@ -39,6 +40,7 @@ class FunctionSurrogate(Surrogate):
     _known: KnownRows
     _feature_names: list[str] | None
     _finished_for: str | None
+    stop_reason_: str
 
     def __init__(
         self,
@@ -83,6 +85,25 @@ class FunctionSurrogate(Surrogate):
         self.verbose = verbose
         self.random_state = random_state
 
+    @property
+    def X_train_(self) -> Array:
+        return self._training_rows().points
+
+    @property
+    def y_train_(self) -> Array:
+        values = self._training_rows().values
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def _training_rows(self) -> KnownRows:
+        self._grid()
+        if self.stop_reason_ in ("cross_validation", "max_knots"):
+            raise AttributeError("X_train_ and y_train_ are kept after a fit of a function only.")
+        rows = carried_rows(self._ledger()).joined(self._known)
+        return rows.select(~np.isnan(rows.values).all(axis=1))
+
+    def _ledger(self) -> Ledger:
+        return self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
+
     def _fit_function(self, X: Any, y: Any, f: Any, bounds: Any, known: Any) -> None:
         if callable(X):
             if f is not None or (y is not None and bounds is not None):
@@ -100,7 +121,7 @@ class FunctionSurrogate(Surrogate):
                 "gives other values now, fit with warm_start=False."
             )
         reordering = evidence.check_column_order(function, bounds, names)
-        if (rows := evidence.read_scoring_rows(X, y, run.box.n_inputs)) is not None:
+        if (rows := evidence.read_scoring_rows(X, y, run.ledger.n_inputs)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
         self._drive(run, f)
@@ -161,16 +182,8 @@ class FunctionSurrogate(Surrogate):
             rows = rows.select(rows.numbers == CARRIED).joined(given)
             ledger.output_names = order or (labels if given.n_outputs else None)
             evidence.check_known_are_inside(rows, domain)
-        run = Run(
-            domain.box,
-            settings,
-            ledger,
-            axes=domain.axes,
-            output_scale=check_output_scale(self.output_scale),
-            known=rows,
-            output_order=None if len(ledger) or len(rows) else y_names,
-        )
-        run.check_values()
+        order = None if len(ledger) or len(rows) else y_names
+        run = self._new_run(domain, ledger, rows, order, settings)
         return run, {
             "_paid": ledger,
             "_paid_domain": domain,
@@ -179,6 +192,26 @@ class FunctionSurrogate(Surrogate):
             "_finished_for": None,
         }
 
+    def _new_run(
+        self,
+        domain: Domain,
+        ledger: Ledger,
+        known: KnownRows,
+        output_order: list[str] | None = None,
+        settings: Settings | None = None,
+    ) -> Run:
+        run = Run(
+            Region(domain.box),
+            settings or check_settings(self),
+            ledger,
+            axes=domain.axes,
+            output_scale=check_output_scale(self.output_scale),
+            known=known,
+            output_order=output_order,
+        )
+        run.check_values()
+        return run
+
     def _inherit(
         self, domain: Domain, names: list[str] | None, max_evals: int
     ) -> tuple[Ledger, KnownRows]:
@@ -186,7 +219,7 @@ class FunctionSurrogate(Surrogate):
         n_inputs = domain.box.n_inputs
         if not (self.warm_start and hasattr(self, "_paid")):
             return Ledger(n_inputs), KnownRows.none(n_inputs)
-        ledger = self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
+        ledger = self._ledger()
         same_names = names is None or self._feature_names in (None, names)
         if not same_names or ledger.n_inputs != n_inputs:
             raise ValueError(
@@ -206,15 +239,13 @@ class FunctionSurrogate(Surrogate):
 
     def _publish(self, run: Run) -> None:
         """Set the fitted attributes from the model as it stands."""
-        if run.builder is None or not run.history:
+        if not run.progress or run.progress is getattr(self, "_published", None):
             return
-        columns = map(np.array, zip(*run.history, strict=True))
+        columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
-        (grid, values), logs = run.builder.freeze(), run.logs()
-        error = run.builder.history[-1][2] if run.standing is None else run.standing.grid_error
-        predictor: Predictor = GridPredictor(Deviation(grid, error, *run.builder.held_out_errors()))
-        if run.race is not None and run.standing is not None:
-            predictor = with_branches(predictor, run.race.frame, run.standing.leaders)
+        (predictor, grid, values), logs = answer(run.loop), run.logs()
+        if run.loop.validates:  # else as published
+            predictor = with_plateaus(predictor, *run.rows_in_the_box(), logs)
         attributes = self._describe_fit(
             predictor,
             grid,
@@ -226,9 +257,11 @@ class FunctionSurrogate(Surrogate):
         )
         self.__dict__.update(  # in one step, which no interrupt can split
             attributes,
+            _published=run.progress,
             n_evals_=len(run.ledger),
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",
+            outliers_=run.outliers(),
             failed_points_=run.ledger.failed_points(),
         )
 
@@ -236,7 +269,7 @@ class FunctionSurrogate(Surrogate):
         self._paid = run.ledger.pack()
         report_ending(run, self._feature_names)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
-        evidence.check_against_known(self, run.known, run.ledger)
+        evidence.check_against_known(self, run.known, run.ledger, run.outliers())
 
 
 def _uncached(f: Any) -> Any:

@@ -13,12 +13,13 @@ from .._core.known import KnownRows
 from .._core.ledger import Ledger
 from .._core.predictor import Predictor
 from .._core.settings import Settings
+from .._domain.region import Region
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
-from .._run.run import Run
-from .._run.standing import Standing
+from .._grid.predictor import GridPredictor
+from .._loop.run import Run
+from .._plateaus.predictor import PlateauPredictor
 from .domain import Domain
-from .grid_predictor import GridPredictor
 
 FORMAT_VERSION = 2
 
@@ -28,7 +29,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "batch_size": "auto",
     "output_scale": "linear",
 }
-_DERIVED = ("_inside", "_is_plain")
+_DERIVED = ("_inside", "_is_plain", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 
 
@@ -52,8 +53,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
         state["_run"] = {
             "settings": asdict(run.settings),
             "output_scale": run.output_scale,
-            "batch": run.batch,
-            "standing": run.standing and run.standing.stored(),
+            **run.stored(),
         }
     return state
 
@@ -78,15 +78,16 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         ledger = attributes["_paid"] = Ledger.unpack(attributes["_paid"])
         domain = attributes["_paid_domain"]
         attributes["_run"] = Run(
-            domain.box,
+            Region(domain.box),
             Settings(**run["settings"]),
             ledger,
-            run["batch"],
             axes=domain.axes,
             output_scale=run["output_scale"],
             known=attributes["_known"],
-            standing=run["standing"] and Standing.from_stored(run["standing"]),
         )
+        attributes["_run"].restore(run)
+        if not attributes.get("_is_behind"):
+            attributes["_published"] = attributes["_run"].progress
     return attributes
 
 
@@ -97,8 +98,10 @@ def _load_grid(stored: dict[str, Any]) -> Interpolant:
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
-    predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
-    return BranchPredictor.from_stored(predictor, stored) if "surfaces" in stored else predictor
+    predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
+    if "surfaces" in stored:
+        predictor = BranchPredictor.from_stored(predictor, stored)
+    return PlateauPredictor.from_stored(predictor, stored) if "plateaus" in stored else predictor
 
 
 def _store_domain(domain: Domain) -> dict[str, Any]:
@@ -138,7 +141,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         box = Box.without_breakpoints(*state.pop("_paid_bounds"))
         if "_run" in state:
             box = Box(**state["_run"]["box"])
-            state["_run"] = state["_run"] | {"output_scale": "linear", "standing": None}
+            state["_run"] = state["_run"] | {"output_scale": "linear"}
             state["_is_behind"] = state.get("stop_reason_", "running") == "running"
         state["_paid_domain"] = _store_domain(Domain.plain(box))
         state["_known"] = asdict(KnownRows.none(box.n_inputs))
