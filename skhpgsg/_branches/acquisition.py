@@ -8,16 +8,17 @@ picked greedily, with c conditioned on each pick in turn.
 import numpy as np
 
 from .._core.jit import Array
-from .process.prior import Prior
+from .member import Member
+from .model import BranchModel
 from .uncertainty import Prediction
 
 _MIN_CANDIDATES, _CANDIDATES_PER_PICK = 500, 4  # more aim better, at a quadratic cost
-_ALIKE = 0.5  # a distance in levels, of which a margin has two
+_ALIKE = 0.25  # a difference in that probability; a smaller one spreads the picks over the margin
 _UNRELIABLE = 1e-3  # a smaller share of a variance may be rounding
 
 
 def choose_points(
-    prior: Prior, prediction: Prediction, weights: Array, count: int, rng: np.random.Generator
+    model: BranchModel, prediction: Prediction, weights: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return the numbers of `count` of the prediction's points, which have the given weights.
 
@@ -32,23 +33,28 @@ def choose_points(
     needs = needs[pool] / np.minimum(odds[pool] * size / odds.sum(), 1)
     coming = np.arange(len(weights), len(prediction.deviations))
     pool, needs = np.append(coming, pool), np.append(np.zeros(len(coming)), needs)
-    shared = _correlations(prior, prediction, pool)
+    shared = _correlations(model.lead, prediction, pool)
     return pool[_greedy_picks(shared, needs, len(coming), min(count, size))]
 
 
-def _correlations(prior: Prior, prediction: Prediction, pool: Array) -> Array:
+def _correlations(member: Member, prediction: Prediction, pool: Array) -> Array:
     """Return those of the errors. On the diagonal is the share that is not noise."""
-    functionals = prediction.functionals.at(pool)
+    prior, functionals = member.prior, prediction.functionals.at(pool)
     whitened, variances = prediction.whitened[pool], prediction.variances[pool]
     deviations = np.sqrt(variances + np.exp(prior.log_noise))
     covariances = prior.covariance(functionals, functionals) - whitened @ whitened.T
     shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
     np.fill_diagonal(shared, variances / deviations**2)
-    if (gated := prediction.gated[pool]).any():
-        # In a gate's margin a value tells most about the points that lie as deep in it.
-        levels, own = prediction.levels[pool], np.sqrt(1 - gated)
-        alike = np.exp(-np.abs(levels - levels[:, None]) / _ALIKE) * np.sqrt(np.outer(gated, gated))
-        shared = shared * np.outer(own, own) + alike
+    # Of a border's share, a value tells most about the points that are as likely to be beyond.
+    gated = prediction.gated[:, pool] / np.maximum(prediction.deviations[pool], 1e-300)
+    gated /= np.maximum(np.linalg.norm(gated, axis=0), 1)
+    own = np.sqrt(np.maximum(1 - (gated**2).sum(axis=0), 0))
+    shared *= np.outer(own, own)
+    for border, shares in zip((each.border for each in member.gates), gated, strict=True):
+        chances = border.probabilities(functionals.points)
+        of_signs = np.arcsin(border.correlations(functionals.points)) * 2 / np.pi
+        alike = np.exp(-np.abs(chances - chances[:, None]) / _ALIKE)
+        shared += of_signs * alike * np.outer(shares, shares)
     return np.asarray(shared)
 
 

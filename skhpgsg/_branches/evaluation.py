@@ -12,7 +12,7 @@ from .._core.jit import Array, frozen, helper, kernel
 from .process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH, rough, smooth
 from .process.prior import Functionals, Prior
 from .process.trees import MAX
-from .structure.gates import Gates
+from .structure.gates import Gates, Plane
 
 _FUSED = 5  # coordinates whose distances are summed in registers; any others go through memory
 _BLOCK = 256  # points
@@ -20,21 +20,21 @@ _Five = tuple[float, float, float, float, float]
 
 
 class Layout(NamedTuple):
-    """Each component is a plane plus a weighted sum of its kernel, less 1, around some centres."""
+    """Each component is a plane plus a weighted sum of its kernel, less 1, around some centres.
+
+    The levels of the gates follow as further components, which see the inputs unwarped.
+    """
 
     centres: Array  # as the kernels take them; zeros pad them to pairs, and to _FUSED columns
     alpha: Array
     ends: Array  # of each component's centres
     inverse_lengths: Array  # (n_components, n_inputs)
     directions: Array
-    widths: (
-        Array  # how many coordinates each component sees; the one along its direction comes last
-    )
+    widths: Array  # how many coordinates each sees; the one along its direction comes last
     planes: Array  # (n_components, n_inputs + 1), the constant last
     strengths: Array
     postfix: Array  # the trees
-    gated: Array
-    gates: Array  # their planes
+    gated: Array  # (n_gates, 2): the branch of each gate, and its partner or -1
     pushes: Array
 
 
@@ -43,39 +43,47 @@ def lay_out(
     functionals: Functionals,
     alpha: Array,
     subset_alpha: Array | None,
-    gates: Gates | None,
+    gates: Gates,
 ) -> Layout:
     n_inputs, warped = len(prior.warps), prior.warped(functionals.points)
-    gates = gates or Gates(np.empty(0), np.empty((0, n_inputs + 1)), np.empty(0))
-    centres, all_alpha, planes, widths = [], [], [], []
+    parts = []  # of each component: its centres, their coefficients, its plane, its inverse lengths
     for component, (curved, linear, constant) in enumerate(prior.variances):
-        loadings = functionals.loadings[component] * alpha
+        loadings, lengths = (
+            functionals.loadings[component] * alpha,
+            prior.inverse_lengths[component],
+        )
         own = curved * (loadings if subset_alpha is None else subset_alpha[component])
         rows = np.flatnonzero(own)
-        padding = (0, len(rows) % 2)
-        seen = [warped[rows] * prior.inverse_lengths[component]] if component != RIDGE else []
+        seen = [warped[rows] * lengths] if component != RIDGE else []
         if component == RIDGE or prior.directions[component].any():
             seen.append(functionals.points[rows] @ prior.directions[component, :, None])
-        widths.append((scaled := np.hstack(seen)).shape[1])
-        centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs + 1) - widths[-1])]))
-        all_alpha.append(np.pad(own[rows], padding))
-        at_zero = math.fsum(all_alpha[-1]) * (n_inputs if component == ADDITIVE else 1)
-        planes.append(
-            [*linear * (loadings @ functionals.points), constant * math.fsum(loadings) + at_zero]
-        )
+        plane = np.append(linear * (loadings @ functionals.points), constant * math.fsum(loadings))
+        parts.append((np.hstack(seen), own[rows], plane, lengths))
+    for border in (each.border for each in gates):
+        if isinstance(border, Plane):
+            parts.append((warped[:0], alpha[:0], border.coefficients, np.zeros(n_inputs)))
+        else:
+            plane = np.append(border.alpha @ border.centres, math.fsum(border.alpha))
+            lengths = border.inverse_lengths
+            parts.append((border.centres * lengths, border.variance * border.alpha, plane, lengths))
+    centres, all_alpha, planes = [], [], np.array([each[2] for each in parts])
+    for component, (scaled, own, _, _) in enumerate(parts):
+        padding = (0, len(own) % 2)
+        centres.append(np.pad(scaled, [padding, (0, max(_FUSED, n_inputs + 1) - scaled.shape[1])]))
+        all_alpha.append(np.pad(own, padding))
+        planes[component, -1] += math.fsum(own) * (n_inputs if component == ADDITIVE else 1)
     return Layout(
         frozen(np.vstack(centres)),
         frozen(np.concatenate(all_alpha)),
         frozen(np.cumsum([0, *map(len, all_alpha)]), np.int64),
-        frozen(prior.inverse_lengths),
-        frozen(prior.directions),
-        frozen(np.array(widths), np.int64),
-        frozen(np.array(planes)),
+        frozen(np.array([each[3] for each in parts])),
+        frozen(np.pad(prior.directions, [(0, len(gates)), (0, 0)])),
+        frozen(np.array([each[0].shape[1] for each in parts]), np.int64),
+        frozen(planes),
         frozen(prior.strengths),
         frozen(prior.postfix, np.int64),
-        frozen(gates.branches, np.int64),
-        frozen(gates.planes),
-        frozen(gates.pushes),
+        frozen(np.reshape([(each.branch, each.partner) for each in gates], (-1, 2)), np.int64),
+        frozen(np.array([each.push for each in gates])),
     )
 
 
@@ -105,9 +113,10 @@ def _scale(
 ) -> None:
     """Set the columns of `at` to a block of the points, as the component sees them."""
     n_scaled = 0 if component == RIDGE else len(points)
+    seen = warped if component < len(layout.planes) - len(layout.gated) else points
     for axis in range(len(at)):
         inverse_length = layout.inverse_lengths[component, axis] if axis < n_scaled else 0.0
-        curved = warped[min(axis, len(warped) - 1), start:]
+        curved = seen[min(axis, len(seen) - 1), start:]
         for lane in range(count):
             at[axis, lane] = inverse_length * curved[lane]
     for axis in range(len(points) if layout.widths[component] > n_scaled else 0):
@@ -151,20 +160,10 @@ def _add_curved(
                 sums[lane] += both + other * _smooth_less_one(_square(rest[1, lane], here, q))
 
 
-@helper
-def _level(plane: Array, points: Array, column: int) -> float:
-    level = plane[len(points)]
-    for axis in range(len(points)):
-        level += plane[axis] * points[axis, column]
-    return float(level)
-
-
 @kernel
 def evaluate(layout: Layout, points: Array, warped: Array, values: Array, labels: Array) -> None:
     """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
-    centres, alpha, ends, inverse_lengths, _, widths, planes, _, postfix, gated, gates, pushes = (
-        layout
-    )
+    centres, alpha, ends, inverse_lengths, _, widths, planes, _, postfix, gated, pushes = layout
     n_components, n_inputs = inverse_lengths.shape
     at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
     components, stack = np.empty((n_components, _BLOCK)), np.empty(n_components, np.int64)
@@ -187,8 +186,10 @@ def evaluate(layout: Layout, points: Array, warped: Array, values: Array, labels
                     sums[lane] += slope * plain[lane]
         for lane in range(count):
             for gate in range(len(gated)):
-                level = _level(gates[gate], points, start + lane)
-                components[gated[gate], lane] += pushes[gate] * max(level, 0.0)
+                level = components[n_components - len(gated) + gate, lane]
+                branch = gated[gate, 0 if level > 0 else 1]
+                if branch >= 0:
+                    components[branch, lane] += pushes[gate] * abs(level)
             top, total = 0, 0.0
             for code in postfix:
                 if code >= 0:
@@ -209,16 +210,16 @@ def evaluate(layout: Layout, points: Array, warped: Array, values: Array, labels
 
 @kernel
 def differentiate(
-    layout: Layout, points: Array, warped: Array, labels: Array, slopes: Array
+    layout: Layout, points: Array, warped: Array, loadings: Array, slopes: Array
 ) -> None:
-    """Add the gradient of the shared components, and of the labelled branches, to `slopes`."""
-    centres, alpha, ends, inverse_lengths, directions, widths, planes, strength = layout[:8]
-    gated, gates, pushes = layout.gated, layout.gates, layout.pushes
-    n_inputs = len(strength)
+    """Add the gradient of each component, times its (n_components, n) loadings, to `slopes`."""
+    centres, alpha, ends, inverse_lengths, directions, widths, planes, strengths = layout[:8]
+    n_inputs, n_warped = len(strengths), len(planes) - len(layout.gated)
     at, sums = np.empty((n_inputs + 1, 1)), np.empty(n_inputs + 1)
     for row in range(len(slopes)):
-        for slot in range(N_SHARED + labels.shape[1]):
-            component = slot if slot < N_SHARED else labels[row, slot - N_SHARED]
+        for component in range(len(planes)):
+            if loadings[component, row] == 0:
+                continue
             _scale(layout, component, points, warped, row, 1, at)
             for axis in range(len(sums)):
                 sums[axis] = 0.0
@@ -232,13 +233,7 @@ def differentiate(
                     pull = rough(abs(gap))[1] if component == ADDITIVE else pull
                     sums[axis] += alpha[centre] * pull * gap
             for axis in range(n_inputs):
-                stretch = 1 + points[axis, row] * strength[axis]
-                slopes[row, axis] += (
-                    sums[axis] * inverse_lengths[component, axis] / stretch
-                    + planes[component, axis]
-                )
-                slopes[row, axis] += sums[widths[component] - 1] * directions[component, axis]
-            for gate in range(len(gated)):
-                if gated[gate] == component and _level(gates[gate], points, row) > 0:
-                    for axis in range(n_inputs):
-                        slopes[row, axis] += pushes[gate] * gates[gate, axis]
+                stretch = 1 + points[axis, row] * strengths[axis] * (component < n_warped)
+                slope = sums[axis] * inverse_lengths[component, axis] / stretch
+                slope += sums[widths[component] - 1] * directions[component, axis]
+                slopes[row, axis] += loadings[component, row] * (slope + planes[component, axis])

@@ -25,6 +25,7 @@ from .predictor import with_branches
 from .process.kernels import N_SHARED
 from .process.posterior import Effort
 from .storage import load_model, store_model
+from .structure.gates import focused
 
 _FIRST_ROWS = 30
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
@@ -156,7 +157,7 @@ class BranchLearner:
             points, weights = self._focused(model, pool)
             with one_blas_thread():
                 prediction = model.prediction(state.frame.to_unit(np.vstack([points, coming])))
-                best = choose_points(model.prior, prediction, weights, share - len(beside), rng)
+                best = choose_points(model, prediction, weights, share - len(beside), rng)
             picks += [beside, points[best]]
         places = np.concatenate([np.arange(len(each)) / max(len(each), 1) for each in picks])
         return distinct_rows(np.vstack(picks)[np.argsort(places, kind="stable")])[:n]
@@ -173,11 +174,11 @@ class BranchLearner:
         sizes = np.zeros(self._history.values.shape)
         for output, model in enumerate(self._models):
             if model is not None:
-                studentised = model.residuals.sizes / np.sqrt(model.residuals.variances)
+                studentised = model.lead.residuals.sizes / np.sqrt(model.lead.residuals.variances)
                 typical = (
-                    np.sqrt(np.median(model.residuals.variances))
-                    * model.transform.unit
-                    * model.transform.width
+                    np.sqrt(np.median(model.lead.residuals.variances))
+                    * model.lead.transform.unit
+                    * model.lead.transform.width
                 )
                 sizes[self._rows_of(output, self._state.rows)[: model.n_rows], output] = (
                     studentised * typical
@@ -275,10 +276,10 @@ class BranchLearner:
 
     def _focused(self, model: BranchModel, pool: tuple[Array, Array]) -> tuple[Array, Array]:
         """Add to the pool where a model's errors may lie in a thin sheet."""
-        if model.gates is None:
+        if not model.lead.gates:
             return pool
         points, weights = pool
-        unit, weights = model.gates.focused(self._state.frame.to_unit(points), weights)
+        unit, weights = focused(model.lead.gates, self._state.frame.to_unit(points), weights)
         return np.vstack([points, self._from_unit(unit[len(points) :])]), weights / weights.sum()
 
     def _from_unit(self, unit: Array) -> Array:
@@ -315,8 +316,11 @@ def _around_lone_rows(model: BranchModel, room: int, rng: np.random.Generator) -
 
     The process's variance would not follow a rare regime up.
     """
-    points, squares = model.functionals.points[: model.n_rows], model.residuals.sizes**2
-    n_wanted, loads = 2 * points.shape[1] + 2, model.functionals.loadings[N_SHARED:, : model.n_rows]
+    points, squares = model.lead.functionals.points[: model.n_rows], model.lead.residuals.sizes**2
+    n_wanted, loads = (
+        2 * points.shape[1] + 2,
+        model.lead.functionals.loadings[N_SHARED:, : model.n_rows],
+    )
     in_small = loads[loads.sum(axis=1) < n_wanted].any(axis=0)
     lone = in_small | (squares > _DOMINANT * squares.sum())
     if not lone.any() or (~lone).sum() < n_wanted:

@@ -1,12 +1,18 @@
 """Bring a branch model up to date with more rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._core.classifier import Classifier
 from .._core.jit import Array
+from .member import Member
 from .model import BranchModel
-from .process.posterior import Effort, Rows
+from .process.posterior import Effort, Posterior, Rows
 from .process.transform import possible_powers
+from .structure.candidate import Candidate
 from .structure.search import Search
+from .structure.selection import select_members
 from .uncertainty import Residuals
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
@@ -15,6 +21,7 @@ _MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
 # Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
 _ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
+_BORDER_STEPS = 10  # for the hyperparameters of a border, which the search leaves as they are
 _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
 
@@ -39,15 +46,8 @@ def learn(
     while model is None or model.n_rows < len(values) or is_last != is_final:
         size = _FIRST_ROWS if model is None else int(_MAX_GROWTH * model.n_rows)
         size = len(values) if 1.2 * size > len(values) else size
-        power = 1 if model is None else model.transform.power
-        power = power if power in possible_powers(values[:size]) else 1
-        rows = Rows(points[:size], values[:size], weights[:size], power, effort)
-        start = None
-        if model is not None:
-            known = model.n_rows
-            labels = model.prior.labels(model.functionals.loadings[:, :known])
-            new = model.labels_given(points[known:size], values[known:size])
-            start = model.prior, np.hstack([labels, new])
+        rows = Rows(points[:size], values[:size], weights[:size], 1, effort)
+        starts = [_carried(each, rows) for each in model.members] if model else []
         max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
         allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2
@@ -55,19 +55,32 @@ def learn(
             allowance = max(allowance, _LAST_ALLOWANCE * min(1, 120 / size))
         allowance *= min(1, 3 / n_outputs) * (size <= _MAX_ROWS_SEARCHED)
         search = Search(rows, max_kinks, allowance, rng)
-        best = search.run(start)
+        best = search.run(starts)
         best = search.without_faint_kinks(best) if is_final else best
-        conditioned, residuals = (
-            best.leave_one_out.model,
-            Residuals(best.leave_one_out.residuals(), best.leave_one_out.variances),
-        )
-        model = BranchModel(
-            conditioned.prior,
-            best.rows.transform,
-            conditioned.functionals,
-            conditioned.alpha,
-            conditioned.noise,
-            residuals,
-            gates=best.inequalities.gates,
-        )
+        model = BranchModel(tuple(map(_fitted, select_members(best, search.met))))
     return model
+
+
+def _carried(member: Member, rows: Rows) -> Posterior:
+    """Return an earlier structure with more rows."""
+    if member.transform.power in possible_powers(rows.values):
+        rows = replace(rows, power=member.transform.power)
+    known = member.n_rows
+    labels = member.prior.labels(member.functionals.loadings[:, :known])
+    new = member.labels_given(rows.points[known:], rows.values[known:])
+    return Posterior(rows, member.prior, np.hstack([labels, new]))
+
+
+def _fitted(candidate: Candidate) -> Member:
+    if any(isinstance(each.border, Classifier) for each in candidate.inequalities.gates):
+        candidate = Candidate(candidate.tuned, _BORDER_STEPS)
+    left_out = candidate.leave_one_out
+    return Member(
+        candidate.prior,
+        candidate.rows.transform,
+        left_out.model.functionals,
+        left_out.model.alpha,
+        left_out.model.noise,
+        Residuals(left_out.residuals(), left_out.variances),
+        gates=candidate.inequalities.gates,
+    )

@@ -4,46 +4,74 @@ from typing import Any
 
 import numpy as np
 
+from .._core.classifier import Classifier
+from .member import Member
 from .model import BranchModel
 from .process.kernels import RIDGE
 from .process.prior import LENGTHS, OFF, Functionals, Prior, directions, log_inverse_lengths
 from .process.transform import OutputTransform
 from .process.trees import unflatten
-from .structure.gates import Gates
+from .structure.gates import Gate, Plane
 from .uncertainty import Residuals
 
 Stored = dict[str, Any]
 
-# Each key and its field; and for the tuples, each key, field and type, and the keys of its entries.
-_PLAIN = {
-    "weights": "alpha",
-    "noise": "noise",
-    "caution": "calibration",
-    "error": "error",
-    "thinned": "subset_alpha",
-}
-_TUPLES = (
-    ("sites", "functionals", Functionals, ("points", "loads")),
-    ("residuals", "residuals", Residuals, ("sizes", "variances")),
-    ("fences", "gates", Gates, ("branches", "planes", "pushes")),
-)
+# The keys of the entries of each tuple, in their order.
+_FUNCTIONALS, _RESIDUALS, _PLANE = ("points", "loads"), ("sizes", "variances"), ("plane",)
+_FENCES = ("branches", "planes", "pushes")
+_CLASSIFIER = ("variance", "inverse_lengths", "centres", "alpha", "site_variances", "noise", "nlml")
 
 
 def store_model(model: BranchModel) -> Stored:
-    stored = {key: getattr(model, name) for key, name in _PLAIN.items()}
-    for key, name, _, keys in _TUPLES:
-        entries = getattr(model, name)
-        stored[key] = entries and dict(zip(keys, entries, strict=True))
-    return stored | {"prior": _store_prior(model.prior), "scale": np.array(model.transform)}
+    lead, *others = map(_store_member, model.members)
+    return lead | {"caution": model.calibration, "error": model.error, "others": others}
 
 
 def load_model(stored: Stored) -> BranchModel:
-    fields = {name: _copied(stored[key]) for key, name in _PLAIN.items() if key in stored}
-    for key, name, kind, keys in _TUPLES:
-        entries = stored.get(key)
-        fields[name] = entries and kind(*(_copied(entries[each]) for each in keys))
-    transform = OutputTransform(*stored["scale"].tolist())
-    return BranchModel(_load_prior(stored["prior"]), transform, **fields)
+    members = tuple(map(_load_member, [stored, *stored.get("others", [])]))
+    return BranchModel(members, stored["caution"], stored["error"])
+
+
+def _store_member(member: Member) -> Stored:
+    return {
+        "sites": _keyed(_FUNCTIONALS, member.functionals),
+        "residuals": _keyed(_RESIDUALS, member.residuals),
+        "prior": _store_prior(member.prior),
+        "scale": np.array(member.transform),
+        "weights": member.alpha,
+        "noise": member.noise,
+        "thinned": member.subset_alpha,
+        "gates": [_store_gate(each) for each in member.gates],
+    }
+
+
+def _load_member(stored: Stored) -> Member:
+    gates = [_load_gate(each) for each in stored.get("gates", [])]
+    if fences := stored.get("fences"):  # format 2
+        for branch, plane, push in zip(*_entries(fences, _FENCES), strict=True):
+            gates.append(Gate(int(branch), float(push), Plane(plane)))
+    return Member(
+        _load_prior(stored["prior"]),
+        OutputTransform(*stored["scale"].tolist()),
+        Functionals(*_entries(stored["sites"], _FUNCTIONALS)),
+        _copied(stored["weights"]),
+        _copied(stored["noise"]),
+        Residuals(*_entries(stored["residuals"], _RESIDUALS)),
+        _copied(stored.get("thinned")),
+        tuple(gates),
+    )
+
+
+def _store_gate(gate: Gate) -> Stored:
+    keys = _PLANE if isinstance(gate.border, Plane) else _CLASSIFIER
+    return {"branch": gate.branch, "push": gate.push, "partner": gate.partner} | _keyed(
+        keys, gate.border
+    )
+
+
+def _load_gate(stored: Stored) -> Gate:
+    kind, keys = (Plane, _PLANE) if "plane" in stored else (Classifier, _CLASSIFIER)
+    return Gate(stored["branch"], stored["push"], kind(*_entries(stored, keys)), stored["partner"])
 
 
 def _store_prior(prior: Prior) -> Stored:
@@ -59,6 +87,14 @@ def _load_prior(stored: Stored) -> Prior:
     theta = np.hstack([logs, stored.get("directions", np.zeros(logs[:, LENGTHS:].shape))])
     directions(theta)[RIDGE], log_inverse_lengths(theta)[RIDGE] = logs[RIDGE, LENGTHS:], OFF
     return Prior(unflatten(stored["trees"]), theta, _copied(stored["bends"]), stored["log_noise"])
+
+
+def _keyed(keys: tuple[str, ...], entries: tuple[Any, ...]) -> Stored:
+    return dict(zip(keys, entries, strict=True))
+
+
+def _entries(stored: Stored, keys: tuple[str, ...]) -> list[Any]:
+    return [_copied(stored[key]) for key in keys]
 
 
 def _copied(entry: Any) -> Any:

@@ -21,7 +21,7 @@ from .process.prior import Functionals
 from .process.transform import OutputTransform
 from .process.trees import winners
 from .structure.gaps import Gaps, find_gaps
-from .structure.gates import Gates
+from .structure.gates import Gates, either_side, gate_shifts
 
 _FLOOR = 0.15  # of the process's variance, which holds even where the neighbours fit by luck
 _STEEPEST = 1.0  # slope of a gap that no row shows, in deviations of f per half width
@@ -33,8 +33,7 @@ class Prediction(NamedTuple):
     functionals: Functionals
     whitened: Array  # (n, n_observations)
     variances: Array  # of the targets, under the process alone
-    gated: Array  # the share of a point's variance that is due to where a gate stands
-    levels: Array  # of the gates there: the highest
+    gated: Array  # (n_gates, n): the deviation that is due to each border's place
 
 
 class Residuals(NamedTuple):
@@ -46,19 +45,20 @@ class Residuals(NamedTuple):
 
 def predict_with_variance(
     model: Conditioned,
-    gates: Gates | None,
+    gates: Gates,
     transform: OutputTransform,
     residuals: Residuals,
     points: Array,
     slack: float,
 ) -> Prediction:
     """`slack` is an error of the targets that comes on top of the process's."""
-    prior, (gaps, labels) = model.prior, find_gaps(model, gates, points)
+    prior, shifts = model.prior, gate_shifts(gates, points, model.prior.n_components)
+    gaps, labels = find_gaps(model, shifts, points)
     functionals = Functionals(points, prior.loadings(labels))
     covariances = prior.covariance(functionals, model.functionals)
     targets, whitened = covariances @ model.alpha, covariances @ model.whitener.T
-    shifts, straying = _beside_gates(model, gates, points, labels)
-    targets += shifts
+    targets += (shifts * functionals.loadings).sum(axis=0)
+    straying = _beside_gates(model, gates, shifts, points, labels)
     before = prior.diagonal(functionals)
     variances = np.maximum(before - np.einsum("ij,ij->i", whitened, whitened), JITTER * before)
 
@@ -66,12 +66,11 @@ def predict_with_variance(
     # Beside an exact branch the ratio can be huge, so the residuals' size caps what it adds.
     squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
-    widths = np.sqrt(squares + _rivalry(gaps, distances) + straying + noise + slack**2)
+    widths = np.sqrt(squares + _rivalry(gaps, distances) + straying.sum(axis=0) + noise + slack**2)
     deviations = (transform.values(targets + widths) - transform.values(targets - widths)) / 2
-    levels = np.zeros(len(points)) if gates is None else gates.levels(points).max(0)
-    gated = straying / widths**2
+    gated = np.sqrt(straying) / widths * deviations
     return Prediction(
-        transform.values(targets), deviations, functionals, whitened, variances, gated, levels
+        transform.values(targets), deviations, functionals, whitened, variances, gated
     )
 
 
@@ -90,24 +89,30 @@ def _among_neighbours(
 
 
 def _beside_gates(
-    model: Conditioned, gates: Gates | None, points: Array, labels: Array
-) -> tuple[Array, Array]:
-    """Return what the gates add to the targets, and the variance that their places leave."""
-    added, variances = np.zeros((2, len(points)))
-    if gates is None:
-        return added, variances
-    prior, every, means = model.prior, np.arange(len(points)), model.branch_means(points)
-    shifts, levels = gates.shifts(points, prior.n_components), gates.levels(points)
-    for branch in np.unique(gates.branches):
-        tree, own = prior.trees[prior.tree_of[branch]], gates.branches == branch
-        holding, without = labels[prior.tree_of[branch]], means.copy()
-        without[branch] = gates.pushes[own][0] * np.inf
-        held = (means + shifts)[holding, every]
-        inside, outside = (each[winners(tree, each), every] - held for each in (means, without))
-        chance = (1 + levels[own].max(axis=0).clip(-1, 1)) / 2  # that the point is beyond
-        added += shifts[holding, every]
-        variances += chance * outside**2 + (1 - chance) * inside**2
-    return added, variances
+    model: Conditioned, gates: Gates, shifts: Array, points: Array, labels: Array
+) -> Array:
+    """Return the variance that each gate's border leaves."""
+    prior, every, variances = (
+        model.prior,
+        np.arange(len(points)),
+        np.zeros((len(gates), len(points))),
+    )
+    if not gates:
+        return variances
+    shifted = model.branch_means(points) + shifts
+    for branch in {each.branch for each in gates}:
+        own = np.flatnonzero([each.branch == branch for each in gates])
+        tree, holding = prior.trees[prior.tree_of[branch]], labels[prior.tree_of[branch]]
+        inside, outside = (
+            each[winners(tree, each), every] - shifted[holding, every]
+            for each in either_side(gates[own[0]], shifted, shifts)
+        )
+        chances = np.array([gates[each].border.probabilities(points) for each in own])
+        chance = chances.max(axis=0)  # that the point is beyond
+        variances[own[chances.argmax(axis=0)], every] = (
+            chance * outside**2 + (1 - chance) * inside**2
+        )
+    return variances
 
 
 def _rivalry(gaps: Gaps, distances: Array) -> Array:

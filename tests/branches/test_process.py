@@ -1,7 +1,5 @@
 """The branch model's linear algebra, against naive references."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from skhpgsg._branches.member import Member
 from skhpgsg._branches.model import BranchModel
 from skhpgsg._branches.process import hyperparameters, trees
 from skhpgsg._branches.process.kernels import N_SHARED, RIDGE
@@ -16,10 +15,11 @@ from skhpgsg._branches.process.posterior import Posterior, Rows
 from skhpgsg._branches.process.prior import LINEAR, OFF, Functionals, Prior
 from skhpgsg._branches.process.transform import OutputTransform
 from skhpgsg._branches.storage import load_model, store_model
-from skhpgsg._branches.structure.gates import Gates
+from skhpgsg._branches.structure.gates import Gate, Plane
 from skhpgsg._branches.structure.inequalities import find_inequalities
 from skhpgsg._branches.structure.labels import LeaveOneOut
 from skhpgsg._branches.uncertainty import Residuals
+from skhpgsg._core.classifier import classify
 
 TREES = ((-1, (1, 5, 6), 7), (1, 8, 9))
 seeds, inputs = st.integers(0, 1000), st.sampled_from([1, 3, 6])
@@ -69,10 +69,18 @@ def naive_value(means):
     )
 
 
-def model_of(posterior):
+def model_of(posterior, gates=()):
     residuals = Residuals(posterior.loo_residuals, 1 / posterior.precisions)
     parts = posterior.functionals, posterior.alpha, posterior.noise, residuals
-    return BranchModel(posterior.prior, posterior.rows.transform, *parts)
+    return BranchModel((Member(posterior.prior, posterior.rows.transform, *parts, gates=gates),))
+
+
+def check_formula(model, expected, points):
+    assert_allclose(model.predict(points), expected(points), atol=1e-9)
+    assert_allclose(model.prediction(points).values, expected(points), atol=1e-9)
+    steps = 1e-7 * np.eye(points.shape[1])
+    slopes = np.transpose([(expected(points + h) - expected(points - h)) / 2e-7 for h in steps])
+    assert_allclose(model.gradient(points), slopes, rtol=1e-3, atol=1e-4)
 
 
 @given(seeds, inputs, st.sampled_from([0, 1, 2]))
@@ -84,39 +92,48 @@ def test_compiled_values_and_gradients_match_the_formula(seed, n_inputs, power):
     def expected(at):
         return posterior.rows.transform.values(naive_value(naive_means(posterior, at)))
 
-    assert_allclose(model.predict(points), expected(points), atol=1e-9)
-    assert_allclose(model.prediction(points).values, expected(points), atol=1e-9)
-    steps = 1e-7 * np.eye(n_inputs)
-    slopes = np.transpose([(expected(points + h) - expected(points - h)) / 2e-7 for h in steps])
-    assert_allclose(model.gradient(points), slopes, rtol=1e-3, atol=1e-4)
+    check_formula(model, expected, points)
 
 
 @given(seeds, inputs)
-def test_a_fence_pushes_its_branch_back_in_values_and_gradients(seed, n_inputs):
+def test_gates_push_their_branches_back_in_values_and_gradients(seed, n_inputs):
     posterior, rng = random_posterior(seed, n_inputs), np.random.default_rng(seed)
-    gates = Gates(np.array([5, 9]), rng.normal(size=(2, n_inputs + 1)), np.array([-2.0, -0.5]))
-    model = load_model(store_model(replace(model_of(posterior), gates=gates)))
-    points = rng.uniform(-0.99, 0.99, (9, n_inputs))
+    plane, curved = (
+        rng.normal(size=n_inputs + 1),
+        classify(posterior.rows.points, posterior.labels[1] > 8, 0.1, 0),
+    )
+    gates = Gate(5, -2.0, Plane(plane)), Gate(9, -0.5, curved, partner=8)
+    model = load_model(store_model(model_of(posterior, gates)))
 
     def expected(at):
         means = naive_means(posterior, at)
-        for branch, plane, push in zip(*gates, strict=True):
-            means[branch] += push * np.maximum(at @ plane[:-1] + plane[-1], 0)
+        means[5] -= 2 * np.maximum(at @ plane[:-1] + plane[-1], 0)
+        means[[9, 8]] -= 0.5 * np.maximum(np.outer([1, -1], curved.levels(at)), 0)
         return posterior.rows.transform.values(naive_value(means))
 
-    assert_allclose(model.predict(points), expected(points), atol=1e-9)
-    assert_allclose(model.prediction(points).values, expected(points), atol=1e-9)
-    steps = 1e-7 * np.eye(n_inputs)
-    slopes = np.transpose([(expected(points + h) - expected(points - h)) / 2e-7 for h in steps])
-    assert_allclose(model.gradient(points), slopes, rtol=1e-3, atol=1e-4)
+    check_formula(model, expected, rng.uniform(-0.99, 0.99, (9, n_inputs)))
+
+
+@given(seeds, st.integers(2, 4))
+def test_a_model_is_the_median_of_its_members(seed, count):
+    posteriors = [random_posterior(seed + each, 3, power=each % 3) for each in range(count)]
+    model = load_model(store_model(BranchModel(tuple(model_of(each).lead for each in posteriors))))
+
+    def expected(at):
+        values = [
+            each.rows.transform.values(naive_value(naive_means(each, at))) for each in posteriors
+        ]
+        return np.median(values, axis=0)
+
+    check_formula(model, expected, np.random.default_rng(seed).uniform(-0.99, 0.99, (9, 3)))
 
 
 def test_thinning_keeps_few_centres_of_a_ridge_and_moves_no_prediction_much():
     posterior = random_posterior(0, 3, n_rows=120)
     model, points = model_of(posterior), np.random.default_rng(0).uniform(-1, 1, (500, 3))
-    subset_alpha = load_model(store_model(model.finished()))
-    assert 0 < np.count_nonzero(subset_alpha.subset_alpha[RIDGE]) < 15
-    misses = (subset_alpha.predict(points) - model.predict(points)) / model.transform.slopes(
+    thinned = load_model(store_model(model.finished()))
+    assert 0 < np.count_nonzero(thinned.lead.subset_alpha[RIDGE]) < 15
+    misses = (thinned.predict(points) - model.predict(points)) / model.lead.transform.slopes(
         points[:, 0]
     )
     assert np.sqrt(np.mean(misses**2)) < 0.1 * np.abs(posterior.loo_residuals).mean()

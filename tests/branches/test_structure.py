@@ -8,15 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from skhpgsg._branches.learning import learn
 from skhpgsg._branches.process import trees
-from skhpgsg._branches.process.posterior import Posterior, Rows, labels_from
+from skhpgsg._branches.process.posterior import Effort, Posterior, Rows, labels_from
 from skhpgsg._branches.process.prior import CURVED, OFF, Prior
 from skhpgsg._branches.structure import moves
 from skhpgsg._branches.structure.annealing import find_blends
 from skhpgsg._branches.structure.candidate import settled
-from skhpgsg._branches.structure.gates import Gates, find_planes
+from skhpgsg._branches.structure.gates import Gate, Plane, find_borders, focused
 from skhpgsg._branches.structure.hinges import find_hinges
 from skhpgsg._branches.structure.search import Search
+from skhpgsg._core.classifier import SHARP, classify
 
 SLOPES = np.array([[1, 0.2, -0.4], [-1, 0.5, 0.3], [0.1, -0.4, 0.2]])
 
@@ -76,7 +78,7 @@ def test_hinges_have_their_axes_cuts_and_signs():
 def test_a_branch_learns_the_direction_in_which_it_bends():
     along = np.array([1, -1, 0.5]) / 1.5
     rows = rows_of(lambda X: np.maximum(np.sin(3 * X @ along), 2 * X[:, 0] + X[:, 1] - 1))
-    best = Search(rows, 1, 1000, np.random.default_rng(0)).run(None)
+    best = Search(rows, 1, 1000, np.random.default_rng(0)).run([])
     directions = best.prior.directions
     longest = directions[np.linalg.norm(directions, axis=1).argmax()]
     assert abs(longest @ along) > 0.99 * np.linalg.norm(longest)
@@ -84,24 +86,19 @@ def test_a_branch_learns_the_direction_in_which_it_bends():
 
 REGIONS = {
     "oblique": lambda X: X @ [1, 0.7, -0.4] < 0.2,
+    "round": lambda X: (X**2).sum(axis=1) < 0.9,
     "upright": lambda X: X[:, 1] > -0.3,
     "a corner": lambda X: (X[:, :2] < [0.1, 0.4]).all(axis=1),
 }
 
 
 @given(st.integers(0, 1000), st.sampled_from(sorted(REGIONS)))
-def test_fences_take_back_every_lead_and_spare_the_branchs_own_rows(seed, name):
-    rng = np.random.default_rng(seed)
-    points = rng.uniform(-1, 1, (150, 3))
-    own, against = points[REGIONS[name](points)], points[~REGIONS[name](points)]
-    leads = rng.uniform(0.5, 2, len(against))
-    found, slopes = map(
-        np.array, zip(*find_planes(own, against, leads, 50 + 0 * leads), strict=True)
-    )
-    gates = Gates(np.zeros(len(found), int), found, -slopes)
-    assert not gates.shifts(own, 1).any()
-    assert (leads + gates.shifts(against, 1)[0] < 0).all()
-    assert name == "oblique" or (np.count_nonzero(found[:, :-1], axis=1) == 1).all()
+def test_borders_part_the_rows_and_follow_the_axes_where_they_can(seed, name):
+    points = np.random.default_rng(seed).uniform(-1, 1, (150, 3))
+    is_own = REGIONS[name](points)
+    found = find_borders(points[is_own], points[~is_own], np.full((~is_own).sum(), 50.0), 3, 0)
+    assert (np.any([each.levels(points) > 0 for each in found], axis=0) == ~is_own).all()
+    assert name != "upright" or isinstance(found[0], Plane)
 
 
 def test_a_side_that_later_ones_make_needless_is_left_out():
@@ -109,13 +106,48 @@ def test_a_side_that_later_ones_make_needless_is_left_out():
     own = rng.uniform(-1, 0, (30, 3))
     both = np.repeat([[0.1, 0.9, -0.5], [0.1, -0.5, 0.9]], 10, axis=0)
     against = np.vstack([both, both[5:15] - [0.6, 0, 0]])
-    planes = [plane for plane, _ in find_planes(own, against, np.ones(30), np.full(30, 50.0))]
-    assert np.isfinite(planes).all()
-    assert (np.column_stack([against, np.ones(30)]) @ np.transpose(planes) > 0.99).any(axis=1).all()
+    levels = [each.levels(against) for each in find_borders(own, against, np.full(30, 50.0), 3, 0)]
+    assert len(levels) == 2 and (np.max(levels, axis=0) > 0.99).all()
 
 
 def test_a_focused_quadrature_measures_a_margin_that_even_points_miss():
-    gates = Gates(np.zeros(1, int), np.array([[1e6, 0, -3e5]]), np.ones(1))
+    gates = (Gate(0, 1.0, Plane(np.array([1e6, 0, -3e5]))),)
     points = np.random.default_rng(0).uniform(-1, 1, (20_000, 2))
-    points, weights = gates.focused(points, np.full(len(points), 1 / len(points)))
+    points, weights = focused(gates, points, np.full(len(points), 1 / len(points)))
     assert weights[np.abs(points[:, 0] - 0.3) < 1e-6].sum() == pytest.approx(1e-6, rel=0.1)
+
+
+def test_a_focused_quadrature_follows_a_curved_margin():
+    ring = np.exp(2j * np.pi * np.arange(40) / 40).view(float).reshape(-1, 2)
+    border = classify(np.vstack([0.599 * ring, 0.601 * ring]), np.arange(80) >= 40, SHARP, 0)
+    even = np.random.default_rng(0).uniform(-1, 1, (400_000, 2))
+    points, weights = focused((Gate(0, 1.0, border),), even[:4000], np.full(4000, 1 / 4000))
+
+    def doubt(at):
+        return 0.5 - np.abs(border.probabilities(at) - 0.5)
+
+    near = even[np.abs(np.hypot(*even.T) - 0.6) < 0.005]
+    assert weights @ doubt(points) == pytest.approx(doubt(near).sum() / len(even), rel=0.25)
+
+
+JUMPS = {
+    "round": (REGIONS["round"], lambda X: 2 + X[:, 0] * X[:, 1]),
+    "changing its sign": (REGIONS["oblique"], lambda X: 2 * X[:, 1] - X[:, 0]),
+}
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_both_sides_of_a_jump_are_learnt_from_rows(name):
+    region, height = JUMPS[name]
+
+    def f(X):
+        return np.sin(X[:, 0] + X[:, 2]) + region(X) * height(X)
+
+    rows, rng = rows_of(f, 150), np.random.default_rng(1)
+    model = learn(
+        None, rows.points, rows.values, rows.weights, kinks=True, rng=rng, effort=Effort()
+    )
+    X = rng.uniform(-1, 1, (2000, 3))
+    misses = np.abs(model.predict(X) - f(X))
+    assert np.mean(misses < 1e-3) > 0.9
+    assert np.mean(misses < 2 * model.deviation(X) + 1e-3) > 0.97

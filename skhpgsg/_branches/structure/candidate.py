@@ -20,6 +20,7 @@ from ..process.hyperparameters import Tuned, map_objective, revive, tune
 from ..process.posterior import Posterior
 from ..process.prior import EXACT
 from . import moves
+from .gates import charge
 from .inequalities import Inequalities, find_inequalities
 from .labels import LeaveOneOut, relabel
 
@@ -27,6 +28,7 @@ from .labels import LeaveOneOut, relabel
 # border between two parts gains a little at every row.
 _PER_KINK, _PER_KINK_AND_ROW, _MAX_PER_KINK = 5.0, 0.05, 20.0
 NEAR_MISS = 10.0  # nats that more tuning may well make up
+SETTLED = 5e-4  # a model that misses no row by more needs no further search, and no company
 _PER_TURN = 3.0  # nats that directions must gain
 _VETO = 1.3  # a likelier model may not predict left-out rows worse than this
 
@@ -34,16 +36,18 @@ _VETO = 1.3  # a likelier model may not predict left-out rows worse than this
 class Candidate:
     """A tuned posterior, with what it takes to compare it with others."""
 
-    def __init__(self, tuned: Tuned) -> None:
-        self.posterior = tuned.posterior
+    def __init__(self, tuned: Tuned, border_steps: int = 0) -> None:
+        self.tuned, self.posterior, self._border_steps = tuned, tuned.posterior, border_steps
         self.prior, self.rows = self.posterior.prior, self.posterior.rows
-        charge = min(_PER_KINK + _PER_KINK_AND_ROW * len(self.rows), _MAX_PER_KINK)
+        per_kink = min(_PER_KINK + _PER_KINK_AND_ROW * len(self.rows), _MAX_PER_KINK)
         self.lower_bound = map_objective(self.posterior) + tuned.laplace_term
-        self.lower_bound += charge * self.prior.n_kinks
+        self.lower_bound += per_kink * self.prior.n_kinks
 
     @cached_property
     def inequalities(self) -> Inequalities:
-        return find_inequalities(self.posterior, LeaveOneOut(self.posterior).gaps)
+        return find_inequalities(
+            self.posterior, LeaveOneOut(self.posterior).gaps, self._border_steps
+        )
 
     @cached_property
     def leave_one_out(self) -> LeaveOneOut:
@@ -58,23 +62,24 @@ class Candidate:
 
     @property
     def objective(self) -> float:
-        gates = self.inequalities.gates
-        return self.lower_bound + self.inequalities.penalty + (0 if gates is None else gates.charge)
+        borders = [each.border for each in self.inequalities.gates]
+        return self.lower_bound + self.inequalities.penalty + charge(borders)
 
     @cached_property
     def error(self) -> float:
-        """The mean size of the leave-one-out residuals, over the values' spread."""
-        return float(self._errors.mean())
+        """The mean size of the residuals."""
+        return float(np.abs(self.residuals).mean())
 
     @property
     def worst_error(self) -> float:
-        return float(self._errors.max())
+        return float(np.abs(self.residuals).max())
 
     @cached_property
-    def _errors(self) -> Array:
+    def residuals(self) -> Array:
+        """The leave-one-out residuals of the values, over their spread."""
         rows = self.rows
         predicted = rows.transform.values(rows.targets - self.leave_one_out.residuals())
-        return np.asarray(np.abs(predicted - rows.values) / (np.ptp(rows.values) or 1))
+        return np.asarray((rows.values - predicted) / (np.ptp(rows.values) or 1))
 
     def beats(self, other: "Candidate") -> bool:
         """The evidence decides, but it can be bought where f is flat, so the errors have a veto."""

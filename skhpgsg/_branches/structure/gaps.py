@@ -13,7 +13,6 @@ from ..process.kernels import JITTER, N_SHARED, squared_distances
 from ..process.posterior import Conditioned, labels_from
 from ..process.prior import Functionals
 from ..process.trees import mark_rivals
-from .gates import Gates
 
 
 class Gaps(NamedTuple):
@@ -37,17 +36,19 @@ class Gaps(NamedTuple):
 
 
 def find_gaps(
-    model: Conditioned, gates: Gates | None, points: Array, labels: Array | None = None
+    model: Conditioned, shifts: Array | float, points: Array, labels: Array | None = None
 ) -> tuple[Gaps, Array]:
-    """Return the gaps behind the labels, by default those that the model predicts, and those."""
+    """Return the gaps behind the labels, by default those that the model predicts, and those.
+
+    `shifts` is what gates add to each component at the points.
+    """
     prior = model.prior
     means = np.zeros((prior.n_components, len(points)))
     whitened = np.empty((prior.n_components - N_SHARED, len(points), len(model.alpha)))
     for branch, (rows, covariances) in enumerate(model.branch_covariances(points), N_SHARED):
         means[branch] = model.alpha[rows] @ covariances
         np.matmul(covariances.T, model.whitener.T[rows], out=whitened[branch - N_SHARED])
-    if gates is not None:
-        means += gates.shifts(points, prior.n_components)
+    means += shifts
     labels = labels_from(prior, means) if labels is None else labels
     all_signs = np.zeros(means.shape)
     mark_rivals(prior.postfix, np.ascontiguousarray(labels), means, all_signs)

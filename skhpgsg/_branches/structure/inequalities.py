@@ -19,9 +19,10 @@ from ..process.kernels import N_SHARED
 from ..process.posterior import Conditioned, Posterior, jitter
 from ..process.prior import Functionals
 from .gaps import Gaps, find_gaps
-from .gates import Gates, find_planes
+from .gates import NO_PARTNER, Gate, Gates, Plane, find_borders
 
 _MAX_IMPOSED, _MAX_WATCHED = 150, 400  # gaps; more cost time, and the worst come first
+_MAX_PLANES = 3  # around one branch, as the product of three ramps needs
 _SAFE = 2.3  # deviations: a rival that far behind needs no constraint
 _OUT_OF_REACH = 4.0  # nor will the inequalities on others bring this one near
 _CONTRADICTED = 5.0  # deviations: one that far ahead cannot be held back, and the model is wrong
@@ -36,7 +37,8 @@ class Inequalities(NamedTuple):
     targets: Array
     noise: Array
     penalty: float  # minus the log probability that all gaps are negative
-    gates: Gates | None
+    gates: Gates
+    shifts: Array  # (n_components, n_rows): what they add at the rows
 
     def imposed_on(self, posterior: Posterior) -> Conditioned:
         if len(self.targets) == 0:
@@ -53,12 +55,11 @@ class Inequalities(NamedTuple):
         )
 
 
-def find_inequalities(posterior: Posterior, gaps: Gaps) -> Inequalities:
-    gates, shifts = _find_gates(posterior, gaps), np.zeros(len(gaps.means))
-    if gates is not None:  # which rival must be behind may change with them
-        points = posterior.rows.points
-        gaps = find_gaps(posterior, gates, points, posterior.labels)[0]
-        shifts = gaps.of(gates.shifts(points, posterior.prior.n_components)[N_SHARED:])
+def find_inequalities(posterior: Posterior, gaps: Gaps, n_steps: int = 0) -> Inequalities:
+    """The border of a gate gets `n_steps` trials of its hyperparameters."""
+    gates, shifts = _find_gates(posterior, gaps, n_steps)
+    if gates:  # which rival must be behind may change with them
+        gaps = find_gaps(posterior, shifts, posterior.rows.points, posterior.labels)[0]
     leads = gaps.means / np.sqrt(gaps.variances)
     watched = np.argsort(-leads, kind="stable")[:_MAX_WATCHED]
     watched = watched[leads[watched] > -_OUT_OF_REACH]
@@ -74,26 +75,50 @@ def find_inequalities(posterior: Posterior, gaps: Gaps) -> Inequalities:
         gaps.rows[chosen],
         gaps.branches[chosen],
         gaps.functionals.at(chosen),
-        targets[:count] - shifts[chosen],
+        targets[:count] - gaps.of(shifts[N_SHARED:], chosen),
         noises[:count],
         penalty,
         gates,
+        shifts,
     )
 
 
-def _find_gates(posterior: Posterior, gaps: Gaps) -> Gates | None:
-    """Gate the most contradicted branch of each tree. With two, none might be left to hold."""
+def _find_gates(posterior: Posterior, gaps: Gaps, n_steps: int) -> tuple[Gates, Array]:
+    """Gate the most contradicted branch of each tree. With two, none might be left to hold.
+
+    Also returns the shifts at the rows.
+    """
     leads, found = gaps.means / np.sqrt(gaps.variances), []
     points, loadings = posterior.functionals
+    shifts = np.zeros(loadings.shape)
     for tree in np.unique(gaps.trees[leads > _CONTRADICTED]):
         worst = np.where(gaps.trees == tree, leads, -np.inf).argmax()
-        branch, sign = gaps.branches[worst], gaps.signs[worst]
-        against = np.flatnonzero((gaps.branches == branch) & (gaps.signs == sign) & (leads > _SAFE))
+        branch, other, sign = gaps.branches[worst], gaps.labelled[worst], gaps.signs[worst]
+        is_ahead = (gaps.signs == sign) & (leads > _SAFE)
+        against = is_ahead & (gaps.branches == branch)
+        mutual = is_ahead & (gaps.branches == other) & (gaps.labelled == branch)
+        if has_partner := (leads[mutual] > _CONTRADICTED).sum() > points.shape[1]:
+            against |= (gaps.branches == branch) & (gaps.labelled == other)
         gains = -log_ndtr(-np.minimum(leads[against], 2 * _CONTRADICTED))
         own, others = points[loadings[branch] > 0], points[gaps.rows[against]]
-        for plane, slope in find_planes(own, others, gaps.means[against], gains):
-            found.append((branch, plane, -sign * slope))
-    return Gates(*map(np.array, zip(*found, strict=True))) if found else None
+        if has_partner:  # a row of its own that is left inside would be lost
+            gains[gaps.labelled[against] == other] = gains.max()
+        posterior.rows.effort.charge(min(len(own) + len(others), 400), 4 * (1 + n_steps), 2)
+        for border in find_borders(own, others, gains, 1 if has_partner else _MAX_PLANES, n_steps):
+            at_rows = border.levels(points)
+            if not isinstance(border, Plane):
+                # A row on the border may be misplaced by rounding. The evidence has paid for that.
+                rows, least = gaps.rows[against], border.noise**0.5
+                at_rows[rows] = np.maximum(at_rows[rows], least)
+                at_rows = np.where(loadings[branch] > 0, np.minimum(at_rows, -least), at_rows)
+            levels = at_rows[gaps.rows] * (1.0 * against - has_partner * mutual)
+            beyond = levels > (0.99 if isinstance(border, Plane) else 0)
+            push = -2 * sign * (gaps.means[beyond] / levels[beyond]).max(initial=0)
+            found.append(
+                Gate(int(branch), float(push), border, int(other) if has_partner else NO_PARTNER)
+            )
+            shifts += found[-1].shifts(at_rows, len(shifts))
+    return tuple(found), shifts
 
 
 @summing_kernel

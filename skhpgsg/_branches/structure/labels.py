@@ -10,7 +10,7 @@ mean and variance given all rows. So leaving a row out needs no new factorisatio
 """
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from ..._core.jit import Array
 from ..process.posterior import Posterior
@@ -32,8 +32,8 @@ class LeaveOneOut:
         self.model = model = (
             posterior if inequalities is None else inequalities.imposed_on(posterior)
         )
-        self.gates = None if inequalities is None else inequalities.gates
-        self.gaps = gaps = find_gaps(model, self.gates, rows.points, posterior.labels)[0]
+        shifts = 0.0 if inequalities is None else inequalities.shifts
+        self.gaps = gaps = find_gaps(model, shifts, rows.points, posterior.labels)[0]
         self._residuals, self.variances = (
             model.loo_residuals[: len(rows)],
             1 / model.precisions[: len(rows)],
@@ -65,13 +65,18 @@ class LeaveOneOut:
         """
         gaps, b, m = self.gaps, self._b, self._m
         e, v, w = self._residuals[gaps.rows], self.variances[gaps.rows], gaps.variances
-        behind = log_ndtr(-np.minimum(gaps.means / w**0.5, _GATED))
-        staying = behind - (e**2 / v + np.log(v)) / 2
+        leads = gaps.means / w**0.5
+        # Where a branch leads at many rows that it does not hold, a gate keeps it out.
+        size = self.posterior.prior.n_components
+        counts = np.bincount(gaps.branches, leads > _GATED, size)
+        gated = (counts / np.bincount(gaps.branches, minlength=size).clip(1)) ** 2
+        gated = np.log(np.maximum(gated, ndtr(-_GATED)))
+        staying = np.maximum(log_ndtr(-leads), gated[gaps.branches]) - (e**2 / v + np.log(v)) / 2
         gain = 1 + gaps.signs * b
         rival_v, rival_e = w + gain**2 * v, e - gaps.signs * m
         lead = m + (b * gain * v + gaps.signs * w) / rival_v * rival_e  # E[g | the rival has y]
         leaving = -(rival_e**2 / rival_v + np.log(rival_v)) / 2
-        leaving += log_ndtr(lead / np.sqrt(v * w / rival_v))
+        leaving += np.maximum(log_ndtr(lead / np.sqrt(v * w / rival_v)), gated[gaps.labelled])
         return self._switched(leaving - staying)
 
     def residuals(self) -> Array:

@@ -25,6 +25,7 @@ from .annealing import find_blends
 from .hinges import find_hinges
 from .labels import relabel
 from .ramps import Ramp, find_ramps, peel
+from .steps import find_step
 
 _PER_PLACE = 4  # ramps that are tried among all rows, and among those of one branch
 _MIN_ROWS_TO_SPLIT = 8
@@ -204,6 +205,8 @@ def _distinct_ramps(posterior: Posterior, rng: np.random.Generator, count: int) 
     judges = [stiffer(posterior, 1), posterior, stiffer(posterior, 2)]
     found = [iter(find_ramps(judge, rng)) for judge in judges]
     taken = [ramp] if (ramp := peel(posterior) or peel(judges[0])) else []
+    if step := find_step(judges[0], rng):
+        taken, count = [*taken, step], count + 1
     for ramps in (found * count)[: count - len(taken)]:
         if ramp := next((each for each in ramps if _is_new(each, taken)), None):
             taken.append(ramp)

@@ -23,10 +23,9 @@ class Ramp(NamedTuple):
 
 
 def find_ramps(judge: Posterior, rng: np.random.Generator) -> list[Ramp]:
-    """Return ramps, best first, from starts that pass by the rows that nlml the judge."""
+    """Return ramps, best first."""
     points, n_rows = judge.rows.points, len(judge.rows)
-    odds = judge.loo_residuals**2 * judge.precisions + 1e-300
-    levels = _starting_levels(judge, rng.choice(n_rows, _N_STARTS, p=odds / odds.sum()), rng)
+    levels = starting_levels(judge, rng)
     flat = np.column_stack([np.ones(n_rows), points])
     gains, signs, rows = _fit(judge, flat, levels > 0, 7)
 
@@ -73,9 +72,11 @@ def peel(judge: Posterior) -> Ramp | None:
     return best
 
 
-def _starting_levels(judge: Posterior, centres: Array, rng: np.random.Generator) -> Array:
-    """Return (n_starts, n_rows) functions whose zeros pass by the centres."""
+def starting_levels(judge: Posterior, rng: np.random.Generator) -> Array:
+    """Return (n_starts, n_rows) functions whose zeros pass by the rows that surprise the judge."""
     points, targets = judge.rows.points, judge.rows.targets
+    odds = judge.loo_residuals**2 * judge.precisions + 1e-300
+    centres = rng.choice(len(points), _N_STARTS, p=odds / odds.sum())
     normals = rng.normal(size=(len(centres), points.shape[1])) * judge.prior.relevance
     normals[1::4] = _steepest_bends(points, targets, centres[1::4])
     normals[2::4] = _steepest_bends(points, targets, centres[2::4])

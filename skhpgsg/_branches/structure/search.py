@@ -6,18 +6,16 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from ..._core.jit import Array
 from ..process.hyperparameters import revive, tune
 from ..process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from ..process.posterior import Posterior, Rows
 from ..process.prior import CURVED, OFF, Prior
 from ..process.transform import possible_powers
 from . import moves
-from .candidate import NEAR_MISS, Candidate, polished, settled
+from .candidate import NEAR_MISS, SETTLED, Candidate, polished, settled
 from .labels import relabel
 
 _DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
-_SETTLED = 5e-4  # a model with kinks that misses no row by more is not searched further
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
@@ -33,18 +31,22 @@ class Search:
     def __init__(self, rows: Rows, max_kinks: int, allowance: float, rng: np.random.Generator):
         self._rows, self._max_kinks, self._rng = rows, max_kinks, rng
         self._begun, self._allowance = rows.effort.spent, allowance
+        self.met: list[Candidate] = []  # every structure that was polished
 
-    def run(self, start: tuple[Prior, Array] | None) -> Candidate:
-        """`start` is an earlier prior, with labels for all rows."""
-        if start is None:
+    def run(self, starts: list[Posterior]) -> Candidate:
+        """`starts` are earlier structures, the best first."""
+        if not starts:
             return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
-        carried = relabel(Posterior(self._rows, *start), 2)
-        best = self._simplified(polished(carried, 2))
+        best = self._polished(relabel(starts[0], 2), 2)
+        for start in starts[1:]:
+            self.met.append(other := settled(relabel(start, 2), 4))
+            best = self._better(best, other, NEAR_MISS)
+        best = self._simplified(best)
         if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
         best = self._with_hinges(self._with_ridge(self._with_best_power(best)))
-        if best.prior.trees and best.worst_error < _SETTLED:
+        if best.prior.trees and best.worst_error < SETTLED:
             return best
         best = self._grown(self._blended(best))
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
@@ -74,7 +76,7 @@ class Search:
         plain = Candidate(tune(revive(merged), 6))
         if is_broad and plain.error > _HOPELESS * best.error:
             return best
-        plain = polished(plain.posterior, 1)
+        plain = self._polished(plain.posterior, 1)
         if len(best.rows) <= _FEW_ROWS:
             fresh = self._smooth(best.rows.power)
             plain = fresh if fresh.beats(plain) else plain
@@ -96,7 +98,7 @@ class Search:
         rows = replace(self._rows, power=power)
         prior = Prior.initial(rows.points.shape[1])
         posterior = Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
-        return polished(tune(posterior, 6).posterior, 1)
+        return self._polished(tune(posterior, 6).posterior, 1)
 
     def _with_best_power(self, best: Candidate) -> Candidate:
         start = best.posterior
@@ -105,7 +107,7 @@ class Search:
                 other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
                 trial = Candidate(tune(revive(other), 5))
                 if trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
-                    trial = polished(trial.posterior, 1)
+                    trial = self._polished(trial.posterior, 1)
                     best = trial if trial.beats(best) and trial.error < 1.1 * best.error else best
         return best
 
@@ -116,7 +118,7 @@ class Search:
         trial = min(
             _tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.lower_bound
         )
-        return _better(best, trial, NEAR_MISS)
+        return self._better(best, trial, NEAR_MISS)
 
     def _blended(self, best: Candidate) -> Candidate:
         is_open = best.error > _DOUBTFUL and len(best.rows) <= _FEW_ROWS
@@ -125,11 +127,11 @@ class Search:
         starts = islice(moves.from_blends(best.posterior, self._max_kinks, self._rng), 4)
         trials = sorted(_tried(starts, 4), key=lambda each: each.objective)[:2]
         trial = min(
-            (polished(each.posterior, 2) for each in trials), key=lambda each: each.objective
+            (self._polished(each.posterior, 2) for each in trials), key=lambda each: each.objective
         )
         if trial.lower_bound > best.objective + 3 * NEAR_MISS:
             return best
-        trial = self._simplified(polished(trial.posterior, 2))
+        trial = self._simplified(self._polished(trial.posterior, 2))
         if trial.objective < best.objective + 2 * NEAR_MISS:
             trial = self._grown(trial)
         return trial if trial.beats(best) else best
@@ -142,7 +144,7 @@ class Search:
             return best
         trial = settled(start, 5)
         trial = settled(trial.posterior, 4)
-        return _better(best, trial, NEAR_MISS + 0.2 * len(best.rows))
+        return self._better(best, trial, NEAR_MISS + 0.2 * len(best.rows))
 
     def _grown(self, best: Candidate) -> Candidate:
         """Add kinks. One that nearly pays is a step to the next: two may pay only together."""
@@ -156,7 +158,7 @@ class Search:
             trial = min(trials, key=lambda each: each.objective)
             if trial.lower_bound > best.objective + 3 * NEAR_MISS:
                 break
-            trial = polished(trial.posterior, 3)
+            trial = self._polished(trial.posterior, 3)
             has_grown = trial.prior.n_kinks > latest.prior.n_kinks
             if trial.lower_bound < best.objective + NEAR_MISS and trial.beats(best):
                 latest = best = self._simplified(self._with_best_power(trial))
@@ -178,19 +180,24 @@ class Search:
         if is_strained or (len(best.prior.trees) > 1 and not best.is_exact):
             options = _tried(moves.rejoined(best.posterior), 1)
             if options:
-                best = _better(best, min(options, key=lambda each: each.objective), 3 * NEAR_MISS)
+                best = self._better(
+                    best, min(options, key=lambda each: each.objective), 3 * NEAR_MISS
+                )
         if best.prior.trees:
             fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.nlml)
-            best = _better(best, settled(revive(fewer), 4), NEAR_MISS)
+            best = self._better(best, settled(revive(fewer), 4), NEAR_MISS)
         return best
 
+    def _better(self, best: Candidate, trial: Candidate, slack: float) -> Candidate:
+        """Polish a trial that is within `slack` of the best, and return the better of the two."""
+        if trial.lower_bound > best.objective + slack:
+            return best
+        trial = self._polished(trial.posterior, 1)
+        return trial if trial.beats(best) else best
 
-def _better(best: Candidate, trial: Candidate, slack: float) -> Candidate:
-    """Polish a trial that is within `slack` of the best, and return the better of the two."""
-    if trial.lower_bound > best.objective + slack:
-        return best
-    trial = polished(trial.posterior, 1)
-    return trial if trial.beats(best) else best
+    def _polished(self, posterior: Posterior, n_rounds: int) -> Candidate:
+        self.met.append(polished(posterior, n_rounds))
+        return self.met[-1]
 
 
 def _tried(posteriors: Iterable[Posterior], n_steps: int) -> list[Candidate]:

@@ -1,0 +1,32 @@
+"""Choose the members of a model among the structures that a search has met.
+
+This is forward selection (Caruana, Niculescu-Mizil, Crew and Ksikes 2004): starting from the best,
+add the one with which the mean of the members has the least leave-one-out error.
+"""
+
+import numpy as np
+
+from ..._core.norms import rms
+from .candidate import SETTLED, Candidate
+
+_MAX_MEMBERS = 4  # each costs as much to predict as the first, and a fifth gains next to nothing
+_DISTINCT = 0.2  # the share of its residuals by which a member must differ from each other one
+_FAR_BEHIND = 2.5  # times the best one's error: it would do more harm than its diversity does good
+
+
+def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
+    members = [best]
+    if best.worst_error < SETTLED:
+        return members
+    others = [each for each in others if each.error < _FAR_BEHIND * best.error]
+    while len(members) < _MAX_MEMBERS:
+        latest, total = members[-1].residuals, np.sum([each.residuals for each in members], axis=0)
+        others = [
+            each
+            for each in others
+            if rms(each.residuals - latest) > _DISTINCT * rms(each.residuals)
+        ]
+        if not others:
+            break
+        members.append(min(others, key=lambda each: float(rms(total + each.residuals))))
+    return members
