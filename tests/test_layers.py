@@ -8,20 +8,21 @@ import pytest
 import skhpgsg
 
 PACKAGE = Path(skhpgsg.__file__).parent
-MODELS = {"_core", "_grid", "_refinement", "_branches", "_regression", "_analysis", "_plateaus"}
+MODELS = {"_core", "_domain", "_grid", "_refinement", "_branches", "_regression", "_analysis", "_plateaus"}
 MAY_IMPORT = {
     "_core": set(),
     "_grid": {"_core"},
     "_refinement": {"_core", "_grid"},
     "_analysis": {"_core", "_grid"},
-    "_branches": {"_core"},
+    "_domain": {"_core", "_grid"},
+    "_branches": {"_core", "_domain"},
     "_plateaus": {"_core"},
     "_regression": {"_core", "_grid"},
-    "_run": MODELS,
+    "_loop": MODELS,
     "_tables": MODELS,
     "_cache": {"_core", "exceptions"},
-    "_sampling": {"_core", "_run", "_cache", "exceptions"},
-    "_estimator": MODELS | {"_run", "_tables", "_cache", "_sampling", "exceptions"},
+    "_sampling": {"_core", "_loop", "_cache", "exceptions"},
+    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "exceptions"},
 }
 
 

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from support import Recorder, assert_same_model, cube, fit, uniform
 
 from skhpgsg import HPSparseGridInterpolator, HPSparseGridRegressor
+from skhpgsg._core.history import EARLIER, KNOWN
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*earlier runs lie off the grid")
@@ -23,7 +24,11 @@ def spending(calls, **parameters):
 
 
 def offered(model, margin=0.0):
-    return model._run.budget.known_rows(margin)
+    """The rows from outside this fit that its learners get."""
+    history = model._run.loop.problem.history
+    rows = np.isin(history.origins, [KNOWN, EARLIER]) & history.worked
+    rows &= history.axes.holds(history.given, margin)
+    return history.points[rows], history.values[rows]
 
 
 def test_known_rows_are_free_and_not_asked_for_again():

@@ -37,7 +37,7 @@ def test_a_dump_with_fences_and_directions_opens_whole():
     assert_allclose(values, np.sin(2 * X.sum(axis=1)) + 2 * (X[:, 0] > 0.7), atol=0.01)
 
 
-def test_a_stored_race_goes_on_without_repeating_a_call():
+def test_a_stored_campaign_goes_on_without_repeating_a_call():
     model = joblib.load(FIXTURE)["racing"][0]
     n_before, asked = model.n_evals_, []
     while len(X := model.ask()):

@@ -23,9 +23,6 @@ from skhpgsg import (
     ValidationOnly,
 )
 from skhpgsg._branches import learning
-from skhpgsg._core.box import Box
-from skhpgsg._core.ledger import Ledger
-from skhpgsg._estimator.parameters import check_settings
 from skhpgsg.problems import f1, f3
 
 
@@ -37,7 +34,7 @@ def tilted(X):
     return np.maximum(X[:, 0] + 0.5 * X[:, 1], 0.9 - 0.3 * X[:, 0])
 
 
-def race(f, bounds, calls, **parameters):
+def with_branches(f, bounds, calls, **parameters):
     return fit(f, bounds, calls, branches="auto", **parameters)
 
 
@@ -49,11 +46,11 @@ def assert_same_answers(one, other):
 
 @pytest.fixture(scope="module")
 def model():
-    return race(tilted, cube(2), 70)
+    return with_branches(tilted, cube(2), 70)
 
 
 def test_every_answer_matches_a_closed_form():
-    model, X = race(roof, cube(2), 60), uniform(cube(2), 500)
+    model, X = with_branches(roof, cube(2), 60), uniform(cube(2), 500)
     side = np.sign(X.sum(axis=1) - 1)
     assert model.predictor_ == "branches" and model.score(X, roof(X)) > 1 - 1e-10
     assert_allclose(model.gradient(X), np.outer(side, [1, 1]), atol=1e-4)
@@ -93,7 +90,7 @@ def test_ask_and_tell_with_dumps_give_the_model_of_fit_and_search_no_round_twice
 
 def test_workers_and_a_memory_map_change_nothing(model, tmp_path):
     with joblib.parallel_config(backend="threading"):
-        joblib.dump(race(tilted, cube(2), 70, n_jobs=3), tmp_path / "model")
+        joblib.dump(with_branches(tilted, cube(2), 70, n_jobs=3), tmp_path / "model")
     loaded, X = joblib.load(tmp_path / "model", mmap_mode="r"), uniform(cube(2), 20_000)
     assert_same_answers(loaded, model)
     assert_array_equal(loaded.predict(X), model.predict(X))
@@ -103,7 +100,7 @@ def test_workers_and_a_memory_map_change_nothing(model, tmp_path):
 @pytest.mark.parametrize("first", [33, 50])
 def test_a_larger_budget_continues_the_same_sequence(model, first):
     f = Recorder(tilted)
-    warm = race(f, cube(2), first, warm_start=True).set_params(max_evals=70).fit(f, cube(2))
+    warm = with_branches(f, cube(2), first, warm_start=True).set_params(max_evals=70).fit(f, cube(2))
     assert len(f.points) == 70 and not f.has_repeats
     assert_same_answers(warm, model)
 
@@ -111,13 +108,13 @@ def test_a_larger_budget_continues_the_same_sequence(model, first):
 def test_a_fit_resumed_from_its_cache_pays_for_nothing_twice(model, tmp_path):
     f = Recorder(tilted)
     cached = CachedFunction(f, tmp_path / "cache", name="tilted", verify=False)
-    race(cached, cube(2), 45)
-    assert_same_answers(race(cached, cube(2), 70), model)
+    with_branches(cached, cube(2), 45)
+    assert_same_answers(with_branches(cached, cube(2), 70), model)
     assert len(f.points) == 70
 
 
 @pytest.mark.parametrize("more", [0, 20])
-def test_the_calls_of_a_plain_grid_serve_a_later_race(more):
+def test_the_calls_of_a_plain_grid_serve_a_later_fit_with_branches(more):
     f = Recorder(tilted)
     model = fit(f, cube(2), 80, warm_start=True)
     model.set_params(branches="auto", max_evals=80 + more).fit(f, cube(2))
@@ -128,7 +125,7 @@ def test_each_output_has_its_own_winner():
     def f(X):
         return np.column_stack([tilted(X), np.full(len(X), 7.0)])
 
-    model = race(f, cube(2), 60)
+    model = with_branches(f, cube(2), 60)
     assert model.predictor_.tolist() == ["branches", "grid"]
     assert (rms_error(model, f) < 1e-6).all() and model.mean()[1] == 7
     assert model.gradient([[0.9, 0.9]]) == pytest.approx(np.array([[[1, 0.5], [0, 0]]]), abs=1e-4)
@@ -142,7 +139,7 @@ def test_units_fixed_inputs_breakpoints_and_clipping(size):
     def f(X):
         return size * tilted((X[:, [0, 2]] - [10, -1e-6]) / [20, 2e-6])
 
-    model = race(f, bounds, 60, breakpoints=[14, None, None], out_of_bounds="clip")
+    model = with_branches(f, bounds, 60, breakpoints=[14, None, None], out_of_bounds="clip")
     X = uniform(bounds, 200)
     assert_allclose(model.predict(X) / size, f(X) / size, atol=1e-5)
     assert model.predict([[99, 5, 0]]) == model.predict([[30, 5, 0]])
@@ -155,7 +152,7 @@ def test_distributions_and_a_logarithmic_output():
     def f(X):
         return np.exp(np.maximum(X[:, 0] + np.log(X[:, 1]), 0))
 
-    model = race(f, [stats.norm(), stats.lognorm(1)], 80, output_scale="log")
+    model = with_branches(f, [stats.norm(), stats.lognorm(1)], 80, output_scale="log")
     assert model.predictor_ == "branches"
     assert model.mean() == pytest.approx(0.5 + np.e * stats.norm.cdf(2**0.5), rel=2e-3)
 
@@ -165,7 +162,7 @@ def test_a_failing_region_draws_few_calls():
         return np.where(X[:, 0] + X[:, 1] < 0.4, np.nan, tilted(X))
 
     with pytest.warns(FailedPointsWarning):
-        model = race(f, cube(2), 100, on_error="skip")
+        model = with_branches(f, cube(2), 100, on_error="skip")
     X = uniform(cube(2))
     assert len(model.failed_points_) < 20
     assert rms_error(model, f, X[X.sum(axis=1) > 0.4]) < 1e-5
@@ -173,7 +170,7 @@ def test_a_failing_region_draws_few_calls():
 
 def test_large_batches_take_few_rounds():
     f = Recorder(tilted)
-    model = race(f, cube(2), 300, batch_size=60, vectorized=True)
+    model = with_branches(f, cube(2), 300, batch_size=60, vectorized=True)
     assert len(f.batches) <= 6 and rms_error(model, tilted) < 1e-5  # the first is split in two
 
 
@@ -185,23 +182,19 @@ def test_a_search_over_branches_finds_them():
 
 
 def test_many_inputs_are_left_to_the_grid():
-    assert_same_model(race(f1, cube(50), 300), fit(f1, cube(50), 300))
+    assert_same_model(with_branches(f1, cube(50), 300), fit(f1, cube(50), 300))
 
 
 def test_jumps_along_the_axes_are_found_sooner_than_by_the_grid():
-    assert rms_error(race(f3, cube(2), 200), f3) < 0.1 * rms_error(fit(f3, cube(2), 200), f3)
+    assert rms_error(with_branches(f3, cube(2), 200), f3) < 0.1 * rms_error(fit(f3, cube(2), 200), f3)
 
 
-def test_a_rehearsal_foresees_the_error_of_a_larger_grid():
-    settings = check_settings(HPSparseGridInterpolator(branches="auto", max_evals=60, w_max=0))
-    run = Run(Box.without_breakpoints(np.zeros(2), np.ones(2)), settings, Ledger(2))
-    run.advance()
-    while len(run.batch):
-        run.ledger.record(run.batch, tilted(run.batch)[:, None])
-        run.advance()
-    foreseen = rehearsed_errors(run.race._arena, run.standing, run.builder, 300)
-    assert len(run.ledger) == 60
-    assert foreseen == pytest.approx([rms_error(fit(tilted, cube(2), 300), tilted)], rel=0.5)
+def test_the_look_ahead_foresees_the_error_of_a_larger_grid():
+    model = HPSparseGridInterpolator(branches="auto", max_evals=200, w_max=0).start(cube(2))
+    while getattr(model, "n_evals_", 0) < 100:
+        model.tell(X := model.ask(), tilted(X))
+    true = rms_error(fit(tilted, cube(2), 3 * model.n_evals_), tilted)
+    assert model._run.loop.state.foreseen == pytest.approx([true], rel=0.5)
 
 
 def test_noise_ends_the_fit():
@@ -218,7 +211,7 @@ def test_noise_ends_the_fit():
 
 
 def test_a_box_of_few_doubles_ends_the_fit():
-    model = race(lambda X: (X[:, 0] - 1) * 1e15 + X[:, 1] - 1, [(1, 1 + 1e-15)] * 2, 3000)
+    model = with_branches(lambda X: (X[:, 0] - 1) * 1e15 + X[:, 1] - 1, [(1, 1 + 1e-15)] * 2, 3000)
     assert model.stop_reason_ == "resolution" and model.n_evals_ <= 36
 
 

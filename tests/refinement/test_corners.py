@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from runs import Fit
-from skhpgsg._core.probes import trend_corners
+from skhpgsg._loop.exploration import trend_corners
 from support import cube, uniform
 
 
