@@ -36,9 +36,9 @@ _LAST_SEARCH = 0.6  # of that effort: a search takes about two thirds of all bef
 _OUTPUTS_SERVED = 4  # by one batch
 _POOL = 2048
 _MAX_COMING = 600  # points in flight, or yet to be learnt, that an acquisition allows for
-# The factor between the deviations foreseen and the errors to expect, which fresh points tend to
-# understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
-_USUAL_FACTOR, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 0.3, 3.0
+# Bounds on the errors met over those foreseen. Beyond the upper one a new regime was met, and has
+# been learnt since.
+_LEAST_FACTOR, _MOST_FACTOR = 0.3, 3.0
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _NOISY_FROM = 200  # rows; on fewer, a nugget often stands for a kink that is yet to be found
 _DOMINANT = 0.4  # a few rows' share of the squared residuals
@@ -249,7 +249,7 @@ class BranchLearner:
             is_flat = len(own) < 2 or not np.ptp(values) > 100 * rounding[output]
             if is_flat or effort.spent > 1.4 * _MAX_EFFORT:
                 continue
-            factor = _USUAL_FACTOR
+            factor = 1.0
             if earlier is not None:
                 fresh = np.isin(own, new) & (history.origins[own] >= ACQUIRED)
                 factor = _calibrated(earlier, points[fresh], values[fresh])
@@ -306,7 +306,7 @@ def _calibrated(model: BranchModel, points: Array, values: Array) -> float:
     prediction = model.prediction(points)
     ratio = rms(values - prediction.values) / max(rms(prediction.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
-    met = np.clip(_USUAL_FACTOR * ratio, 0.1, 2 * _MOST_FACTOR)
+    met = np.clip(ratio, 0.1, 2 * _MOST_FACTOR)
     factor = model.calibration ** (1 - trust) * met**trust
     return float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
 

@@ -16,11 +16,13 @@ from .structure.selection import select_members
 from .uncertainty import Residuals
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
-_MAX_KINKS = 12
+_MAX_KINKS, _ROWS_PER_KINK = 12, 10  # rows besides two per input; on fewer, kinks fit by chance
 _MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
 # Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
 _ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
+# A model with p parameters fitted to n rows errs by about 1 + p / n times what it expects.
+_N_FITTED = 15  # the usual p
 _BORDER_STEPS = 10  # for the hyperparameters of a border, which the search leaves as they are
 _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
@@ -48,7 +50,9 @@ def learn(
         size = len(values) if 1.2 * size > len(values) else size
         rows = Rows(points[:size], values[:size], weights[:size], 1, effort)
         starts = [_carried(each, rows) for each in model.members] if model else []
-        max_kinks = min(_MAX_KINKS, size // (2 * points.shape[1] + 10)) * kinks
+        # A one-hot code has many columns for few degrees of freedom.
+        n_inputs = int((~rows.is_binary).sum() + np.log2(1 + rows.is_binary.sum()))
+        max_kinks = min(_MAX_KINKS, size // (2 * n_inputs + _ROWS_PER_KINK)) * kinks
         allowance = _ALLOWANCE * max(1, size / 300) ** 1.7
         allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2
         if is_final := is_last and size == len(values):
@@ -57,7 +61,8 @@ def learn(
         search = Search(rows, max_kinks, allowance, rng)
         best = search.run(starts)
         best = search.without_faint_kinks(best) if is_final else best
-        model = BranchModel(tuple(map(_fitted, select_members(best, search.met))))
+        members = tuple(map(_fitted, select_members(best, search.met)))
+        model = BranchModel(members, optimism=1 + _N_FITTED / size)
     return model
 
 

@@ -28,6 +28,7 @@ class BranchModel:
     """All methods take points of the frame's [-1, 1]^d."""
 
     members: tuple[Member, ...]
+    optimism: float = 1.0  # a factor on the deviations, for what was fitted to the same rows
     calibration: float = 1.0  # the errors met at fresh points, over the deviations foreseen
     error: float = np.inf  # the RMS error foreseen over the box, once it has been judged
 
@@ -80,14 +81,18 @@ class BranchModel:
         own = [each.prediction(points) for each in self.members]
         values = _median([each.values for each in own])
         deviations = _median([np.hypot(each.deviations, each.values - values) for each in own])
-        return own[0]._replace(values=values, deviations=deviations)
+        return own[0]._replace(
+            values=values, deviations=self.optimism * deviations, gated=self.optimism * own[0].gated
+        )
 
     def deviation(self, points: Array) -> Array:
         size = sum(each.functionals.loadings.size for each in self.members)
         chunks = np.array_split(points, 1 + len(points) * size // _ENTRIES_PER_CHUNK)
         with one_blas_thread():
             deviations = [self.prediction(each).deviations for each in chunks]
-        return max(self.calibration, _LEAST_MARGIN) * np.concatenate(deviations)
+        # The optimism is a typical one. On few rows it varies as much again from fit to fit.
+        margin = max(self.calibration, self.optimism, _LEAST_MARGIN / self.optimism)
+        return margin * np.concatenate(deviations)
 
 
 def _median(arrays: list[Array]) -> Array:

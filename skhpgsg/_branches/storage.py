@@ -24,12 +24,17 @@ _CLASSIFIER = ("variance", "inverse_lengths", "centres", "alpha", "site_variance
 
 def store_model(model: BranchModel) -> Stored:
     lead, *others = map(_store_member, model.members)
-    return lead | {"caution": model.calibration, "error": model.error, "others": others}
+    return lead | {
+        "caution": model.calibration,
+        "error": model.error,
+        "others": others,
+        "optimism": model.optimism,
+    }
 
 
 def load_model(stored: Stored) -> BranchModel:
     members = tuple(map(_load_member, [stored, *stored.get("others", [])]))
-    return BranchModel(members, stored["caution"], stored["error"])
+    return BranchModel(members, stored.get("optimism", 1.0), stored["caution"], stored["error"])
 
 
 def _store_member(member: Member) -> Stored:

@@ -2,7 +2,7 @@
 
 The hyperprior is normal, with mean m and precision P. A log inverse length is the sum of three
 independent terms: its own, its input's and its component's. So an input that matters little to
-one component is expected to matter little to the others. A log variance is penalised only above 0.
+one component is expected to matter little to the others. A log variance is penalised only above m.
 
 With D_i = dK / dt_i, the gradient of nlml is (trace(K^-1 D_i) - alpha' D_i alpha) / 2 (GPML eq.
 5.9). Newton's steps take the average information (D_i alpha)' K^-1 (D_j alpha) / 2 for its Hessian
@@ -38,6 +38,7 @@ _OF_LOG_VARIANCE, _OF_WARP, _OF_DIRECTION = 4.0, 0.4, 2.0
 # Trust regions: a longer step is more often rejected, and a shorter one needs more steps.
 _MAX_VARIANCE_STEP, _MAX_LENGTH_STEP, _MAX_WARP_STEP = 3.0, 0.9, 0.5
 _BESIDE_A_DIRECTION = 1.0  # by which the usual log inverse lengths fall, as it takes up the most
+_SLIGHT_NOISE = -8.0  # a log variance. More is penalised, or a few rows would all pass for noise
 _MAX_WARP = 4.0  # keeps the logarithm's pole off the box
 _IDLE = 0.4  # a part that takes fewer degrees of freedom is switched off
 _CONTRADICTED = 5.0  # times the quadratic term that is expected
@@ -219,7 +220,7 @@ def _layout_of(is_on: bytes, has_noise: bool, n_inputs: int) -> _Layout:
         free,
         is_variance,
         flat(*steps)[free],
-        flat(0, usual - _BESIDE_A_DIRECTION * turns, 0, 0, 0)[free],
+        flat(0, usual - _BESIDE_A_DIRECTION * turns, 0, 0, _SLIGHT_NOISE)[free],
         np.where(is_variance[free], 0, -np.inf),
         hyperprior_precision,
         float(np.linalg.slogdet(hyperprior_precision)[1]),

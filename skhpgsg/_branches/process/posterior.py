@@ -40,6 +40,12 @@ class Rows:
         return len(self.values)
 
     @cached_property
+    def is_binary(self) -> Array:
+        """By input, whether it takes two values at most. f can have no kink along such a one."""
+        ends = self.points.min(axis=0), self.points.max(axis=0)
+        return np.asarray(((self.points == ends[0]) | (self.points == ends[1])).all(axis=0))
+
+    @cached_property
     def transform(self) -> OutputTransform:
         return OutputTransform.fitting(self.values, self.power)
 
@@ -130,6 +136,10 @@ class Posterior(Conditioned):
         self.quadratic_term = float(rows.targets @ self.alpha)
         volume = float(np.log(self._upper.diagonal()).sum()) + rows.log_jacobian
         self.nlml = self.quadratic_term / 2 + volume
+
+    def main_axes(self, count: int) -> Array:
+        """Return the inputs that matter most, the binary ones last."""
+        return np.argsort(self.rows.is_binary - self.prior.relevance, kind="stable")[:count]
 
     def with_prior(self, **changes: object) -> "Posterior":
         return Posterior(self.rows, replace(self.prior, **changes), self.labels)  # type: ignore[arg-type]

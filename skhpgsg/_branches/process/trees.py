@@ -43,6 +43,12 @@ def substitute(tree: Tree, old: Tree, new: Tree) -> Tree:
     return tree[0], substitute(tree[1], old, new), substitute(tree[2], old, new)
 
 
+def flipped(tree: Tree, one: int, other: int) -> Tree:
+    """Swap min and max at the joint that parts two branches, if the tree has both."""
+    joints = [node for node in _nodes(tree) if {one, other} <= set(leaves(node))]
+    return substitute(tree, joints[-1], (-joints[-1][0], *joints[-1][1:])) if joints else tree
+
+
 def renumber(tree: Tree, numbers: dict[int, int]) -> Tree | None:
     """Give the branches new numbers, and take out those that get none."""
     if isinstance(tree, int):

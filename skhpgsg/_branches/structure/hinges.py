@@ -10,7 +10,6 @@ import numpy as np
 from ..._core.jit import Array
 from ..process.posterior import Posterior
 
-_MAX_INPUTS = 8  # that are searched, and that a hinge's plane has
 _COARSE, _FINE = 24, 9  # cuts that are tried along an input, and then around the best
 _PER_TERM = 1.5  # nats that a hinge must gain for each
 
@@ -23,7 +22,7 @@ class Hinge(NamedTuple):
 
 def find_hinges(judge: Posterior, axes: Array, most: int) -> list[Hinge]:
     """Add the best hinge on another of the `axes`, move all to their best cuts, and repeat."""
-    fit, found = _Fit(judge, axes[:_MAX_INPUTS]), list[tuple[int, float]]()
+    fit, found = _Fit(judge, axes), list[tuple[int, float]]()
     shares = (np.arange(_COARSE) + 1) / (_COARSE + 1)
     options = [(int(axis), cut) for axis in fit.axes for cut in 2 * shares - 1]
     columns = fit.columns(options)

@@ -20,15 +20,17 @@ from ..process.prior import (
     directions,
     log_inverse_lengths,
 )
-from ..process.trees import all_trees, chain, leaves, substitute, winners
+from ..process.trees import all_trees, chain, flipped, leaves, substitute, winners
 from .annealing import find_blends
+from .gates import NO_PARTNER, Gates
 from .hinges import find_hinges
 from .labels import relabel
 from .ramps import Ramp, find_ramps, peel
 from .steps import find_step
 
 _PER_PLACE = 4  # ramps that are tried among all rows, and among those of one branch
-_MIN_ROWS_TO_SPLIT = 8
+_MIN_ROWS_TO_SPLIT = 8  # a branch of fewer cannot show a kink
+_MAX_HINGED_INPUTS = 8  # that are searched for hinges, and that a hinge's plane has
 _MAX_REJOINED, _MAX_NESTED = 8, 4  # regimes: under one max or min, and in any tree
 _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
 
@@ -69,7 +71,7 @@ def with_hinges(posterior: Posterior, most: int) -> Posterior | None:
     theta[_PATCHES, CURVED] = OFF
     plain = replace(prior, theta=theta, log_noise=noise - 2)
     judge = Posterior(rows, plain, np.empty((0, len(rows)), np.int64))
-    hinges = find_hinges(judge, np.argsort(-posterior.prior.relevance, kind="stable"), most)
+    hinges = find_hinges(judge, posterior.main_axes(_MAX_HINGED_INPUTS), most)
     if len(hinges) < 2:
         return None
     firsts = range(N_SHARED, N_SHARED + 2 * len(hinges), 2)
@@ -124,6 +126,14 @@ def rejoined(posterior: Posterior) -> Iterator[Posterior]:
         trees = [*trees, *(misses[each] for each in sorted(misses)[:2])]
     for tree in dict.fromkeys(trees):
         yield posterior.with_prior(trees=(tree,))
+
+
+def with_a_flip(posterior: Posterior, gates: Gates) -> Iterator[Posterior]:
+    """Two branches that are both gated may just be joined by the wrong one of min and max."""
+    for gate in gates:
+        if gate.partner != NO_PARTNER:
+            trees = (flipped(each, gate.branch, gate.partner) for each in posterior.prior.trees)
+            yield posterior.with_prior(trees=tuple(trees))
 
 
 def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:

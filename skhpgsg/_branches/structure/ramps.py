@@ -10,9 +10,10 @@ import numpy as np
 from ..._core.jit import Array
 from ..process.posterior import Posterior
 
-_N_STARTS, _N_BENT = 48, 10
-_MAX_CURVED_INPUTS = 6
-_MAX_PEELED = 12
+# More of each find more kinks, at a cost in time.
+_N_STARTS, _N_BENT = 48, 10  # flat ramps, and those among them that may then bend
+_MAX_CURVED_INPUTS, _MAX_LOCAL_INPUTS = 6, 10  # in a bent ramp, and in a local quadratic fit
+_MAX_PEELED = 12  # rows
 
 
 class Ramp(NamedTuple):
@@ -29,7 +30,7 @@ def find_ramps(judge: Posterior, rng: np.random.Generator) -> list[Ramp]:
     flat = np.column_stack([np.ones(n_rows), points])
     gains, signs, rows = _fit(judge, flat, levels > 0, 7)
 
-    axes = np.argsort(-judge.prior.relevance, kind="stable")[:_MAX_CURVED_INPUTS]
+    axes = judge.main_axes(_MAX_CURVED_INPUTS)
     first, second = np.triu_indices(len(axes))
     curved = np.column_stack([flat, points[:, axes[first]] * points[:, axes[second]]])
     if 3 * curved.shape[1] < n_rows:
@@ -78,8 +79,10 @@ def starting_levels(judge: Posterior, rng: np.random.Generator) -> Array:
     odds = judge.loo_residuals**2 * judge.precisions + 1e-300
     centres = rng.choice(len(points), _N_STARTS, p=odds / odds.sum())
     normals = rng.normal(size=(len(centres), points.shape[1])) * judge.prior.relevance
-    normals[1::4] = _steepest_bends(points, targets, centres[1::4])
-    normals[2::4] = _steepest_bends(points, targets, centres[2::4])
+    axes = np.sort(judge.main_axes(_MAX_LOCAL_INPUTS))
+    for own in (slice(1, None, 4), slice(2, None, 4)):
+        normals[own] = 0
+        normals[own, axes] = _steepest_bends(points[:, axes], targets, centres[own])
     along_axis = normals[3::8]
     along_axis[np.abs(along_axis) < np.abs(along_axis).max(axis=1, keepdims=True)] = 0
     levels = normals @ points.T

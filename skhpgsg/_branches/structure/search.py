@@ -31,17 +31,13 @@ class Search:
     def __init__(self, rows: Rows, max_kinks: int, allowance: float, rng: np.random.Generator):
         self._rows, self._max_kinks, self._rng = rows, max_kinks, rng
         self._begun, self._allowance = rows.effort.spent, allowance
-        self.met: list[Candidate] = []  # every structure that was polished
+        self.met: list[Candidate] = []  # the structures that may become members
 
     def run(self, starts: list[Posterior]) -> Candidate:
         """`starts` are earlier structures, the best first."""
         if not starts:
             return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
-        best = self._polished(relabel(starts[0], 2), 2)
-        for start in starts[1:]:
-            self.met.append(other := settled(relabel(start, 2), 4))
-            best = self._better(best, other, NEAR_MISS)
-        best = self._simplified(best)
+        best = self._updated(starts)
         if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
             plain = self._with_ridge(self._smooth(best.rows.power))
             best = plain if plain.beats(best) else best
@@ -87,6 +83,13 @@ class Search:
         is_clear = is_likelier or best.error < _CLEAR_FALL * plain.error
         return best if is_clear and plain.error > _ROUNDING else plain
 
+    def _updated(self, starts: list[Posterior]) -> Candidate:
+        best = self._polished(relabel(starts[0], 2), 2)
+        for start in starts[1:]:
+            self.met.append(other := settled(relabel(start, 2), 4))
+            best = self._better(best, other, NEAR_MISS)
+        return self._simplified(best)
+
     def _goes_on(self, best: Candidate) -> bool:
         """A doubtful model has the most to gain, and gets twice the allowance."""
         used, allowed = self._rows.effort.spent - self._begun, self._allowance
@@ -115,10 +118,9 @@ class Search:
         prior = best.prior
         if prior.theta[RIDGE, CURVED] > OFF or len(prior.warps) == 1 or not self._goes_on(best):
             return best
-        trial = min(
-            _tried(moves.with_a_ridge(best.posterior), 4), key=lambda each: each.lower_bound
-        )
-        return self._better(best, trial, NEAR_MISS)
+        trials = _tried(moves.with_a_ridge(best.posterior), 4)
+        self.met += trials
+        return self._better(best, min(trials, key=lambda each: each.lower_bound), NEAR_MISS)
 
     def _blended(self, best: Candidate) -> Candidate:
         is_open = best.error > _DOUBTFUL and len(best.rows) <= _FEW_ROWS
@@ -176,13 +178,13 @@ class Search:
 
     def _simplified(self, best: Candidate) -> Candidate:
         """Join the branches in a plainer way, or drop one that no longer pays."""
-        is_strained = best.objective > best.lower_bound + 2 * NEAR_MISS
+        starts = [*moves.with_a_flip(best.posterior, best.inequalities.gates)]
+        is_strained = best.objective > best.lower_bound + NEAR_MISS
         if is_strained or (len(best.prior.trees) > 1 and not best.is_exact):
-            options = _tried(moves.rejoined(best.posterior), 1)
-            if options:
-                best = self._better(
-                    best, min(options, key=lambda each: each.objective), 3 * NEAR_MISS
-                )
+            starts += moves.rejoined(best.posterior)
+        if starts:
+            trial = min(_tried(starts, 1), key=lambda each: each.objective)
+            best = self._better(best, trial, 3 * NEAR_MISS)
         if best.prior.trees:
             fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.nlml)
             best = self._better(best, settled(revive(fewer), 4), NEAR_MISS)

@@ -23,7 +23,7 @@ def find_step(judge: Posterior, rng: np.random.Generator) -> Ramp | None:
     points, n_rows, relevance = judge.rows.points, len(judge.rows), judge.prior.relevance
     judge.rows.effort.charge(n_rows, 1.0, 10.0)
     precision, starts = judge.whitener.T @ judge.whitener, starting_levels(judge, rng) > 0
-    axes = np.argsort(-relevance, kind="stable")[:_MAX_TILTED_INPUTS]
+    axes = judge.main_axes(_MAX_TILTED_INPUTS)
     terms = np.vstack([np.ones(n_rows), points.T[axes]])
     fits = (
         _fit(judge, precision, *each, rng)
