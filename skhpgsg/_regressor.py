@@ -17,15 +17,21 @@ from ._core.outputs import (
     to_user_values,
 )
 from ._core.warn import warn
-from ._estimator.bounds import check_n_inputs
-from ._estimator.domain import read_domain
+from ._estimator.bounds import Names, check_n_inputs, name_input
+from ._estimator.domain import Domain, read_domain
 from ._estimator.function_fit import FunctionSurrogate
+from ._estimator.messages import list_some
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
 from ._grid.predictor import GridPredictor
 from ._plateaus.detection import with_plateaus
-from ._regression.sample import far_outliers, merge_repeats
-from ._tables.choice import fit_rows
+from ._regression.sample import merge_repeats
+from ._tables.choice import fit_table
+from ._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
+from ._tables.models import Table
+from ._tables.outliers import far_rows, wrong_values
+from ._tables.predictor import WithAddedError
+from .exceptions import AccuracyWarning
 
 
 class HPSparseGridRegressor(FunctionSurrogate):
@@ -69,7 +75,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
     n_jobs : int, default=None
         Threads for `predict` and `gradient`.
     random_state : int, RandomState or None, default=0
-        With `branches`, seeds the choice of held-out rows and the search.
+        Seeds the choice of held-out rows, and with `branches` the search.
     refinement, q_min, max_evals, vectorized, batch_size, on_error, warm_start, verbose
         Fits of a function only.
 
@@ -82,8 +88,10 @@ class HPSparseGridRegressor(FunctionSurrogate):
     values_ : ndarray of shape (n_knots,) or (n_knots, n_outputs)
         The grid at its knots.
     error_estimate_ : float or ndarray of shape (n_outputs,)
-        The RMS error on new rows, noise included, by generalised cross-validation; for branches,
-        on the held-out rows.
+        The RMS error on new rows, noise included. For a design, such as a factorial one, it is
+        that at new points between its levels.
+    outliers_ : ndarray of int
+        The numbers of the rows that were left out: far out in X, or grossly wrong in y.
     stop_reason_ : {"cross_validation", "max_knots"}
     converged_ : bool
         Whether cross-validation, and not a cap on the size, ended the growth.
@@ -171,7 +179,8 @@ class HPSparseGridRegressor(FunctionSurrogate):
             If given, it is sampled, and the rows lend their names and check the result.
         bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
             Per input (low, high), or a continuous ``scipy.stats`` distribution. For data, the
-            default is the range of each column.
+            default is the range of each column, with a small margin where clipping new rows
+            would show in the error.
         known : (X, y), default=None
             Earlier runs of f. Fits of a function only.
         """
@@ -226,50 +235,74 @@ class HPSparseGridRegressor(FunctionSurrogate):
                 f'output_scale="log" needs positive values, but {name_output(found[1], labels)} is '
                 f'{Y[found]} in row {found[0]} of y. Drop such rows, or set output_scale="linear".'
             )
-        X, Y, weights = merge_repeats(X, Y, weights)
+        X, Y, weights, numbers = merge_repeats(X, Y, weights)
 
-        if bounds is None:
-            X, Y, weights = _without_far_outliers(X, Y, weights)
-            bounds = np.column_stack([X.min(axis=0), X.max(axis=0)])
-        domain, names = read_domain(bounds, self.breakpoints, X.shape[1], columns._names())
-        lowest, highest = domain.tolerant_bounds()
-        if (
-            self.out_of_bounds != "clip"
-            and (outside := ((X < lowest) | (X > highest)).any(axis=1)).any()
-        ):
-            raise ValueError(
-                f"Rows such as {X[outside.argmax()].tolist()} lie outside bounds. Widen the "
-                'bounds, drop those rows, or set out_of_bounds="clip".'
-            )
+        is_far = far_rows(X) if bounds is None else np.zeros(len(X), bool)
+        X, Y, weights = X[~is_far], Y[~is_far], weights[~is_far]
+        given = ranges_of(X) if bounds is None else bounds
+        domain, names = read_domain(given, self.breakpoints, X.shape[1], columns._names())
+        wider = domain
+        if self.out_of_bounds != "clip":
+            _check_rows_are_inside(X, domain)
+        elif bounds is None:
+            wider = read_domain(with_margin(X), self.breakpoints, X.shape[1], names)[0]
 
-        points = domain.axes.clipped_to_model(X)
-        choice = fit_rows(
-            domain.box, points, to_model_values(Y, logs), weights, settings, alpha, max_knots
+        points, values = domain.axes.clipped_to_model(X), to_model_values(Y, logs)
+        is_wrong = wrong_values(points, values, weights)
+        far, wrong = (
+            np.flatnonzero(np.isin(numbers, each))
+            for each in (np.flatnonzero(is_far), np.flatnonzero(~is_far)[is_wrong])
         )
-        result = choice.grid
-        grid, sizes = result.interpolant, result.sizes
-        errors = result.errors.copy()
-        errors[result.best_round] = choice.errors
-        predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.surfaces)
-        attributes = self._describe_fit(
-            with_plateaus(predictor, points, Y, logs),
+        _warn_of_outliers(far, wrong)
+        points, values, Y, weights = (each[~is_wrong] for each in (points, values, Y, weights))
+        table = Table(domain.box, points, values, weights, settings, alpha, max_knots)
+        attributes = self._describe_choice(table, Y, (domain, wider), logs, (names, labels))
+        self._replace_fit(attributes | {"outliers_": np.union1d(far, wrong)})
+
+    def _describe_choice(
+        self,
+        table: Table,
+        Y: Array,
+        domains: tuple[Domain, Domain],
+        logs: Array,
+        names: tuple[Names, Names],
+    ) -> dict[str, Any]:
+        """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
+        choice = fit_table(table, domains[1].box)
+        result, added = choice.grid, choice.added
+        grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
+        predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
+        if (pair := never_together(table.X)) is not None:
+            _warn_of_unseen_interactions(pair, names[0])
+            added = np.hypot(added, unseen_error(predictor, table.X))
+        predictor = WithAddedError(predictor, added) if added.any() else predictor
+        total = errors[result.best_round] = np.hypot(choice.errors, added)
+        own_shares = np.hypot(choice.own_errors, added) / np.where(total > 0, total, np.inf)
+        return self._describe_fit(
+            with_plateaus(predictor, table.X, Y, logs),
             grid,
             to_user_values(grid.predict(grid.knots()), logs),
-            domain,
+            domains[grid.box is not table.box],
             logs,
-            (names, labels),
+            names,
             {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": errors},
             result.best_round,
-        )
-        self._replace_fit(
-            attributes
-            | {
-                "_own_share": choice.own_share,
-                "n_evals_": 0,
-                "stop_reason_": result.stop_reason,
-                "converged_": result.stop_reason == "cross_validation",
-                "failed_points_": np.empty((0, X.shape[1])),
-            }
+        ) | {
+            "_own_share": float(own_shares.max()),
+            "_coverage": Coverage.of(table.X, np.column_stack([table.box.low, table.box.high])),
+            "n_evals_": 0,
+            "stop_reason_": result.stop_reason,
+            "converged_": result.stop_reason == "cross_validation",
+            "failed_points_": np.empty((0, table.X.shape[1])),
+        }
+
+
+def _check_rows_are_inside(X: Array, domain: Domain) -> None:
+    lowest, highest = domain.tolerant_bounds()
+    if (outside := ((X < lowest) | (X > highest)).any(axis=1)).any():
+        raise ValueError(
+            f"Rows such as {X[outside.argmax()].tolist()} lie outside bounds. Widen the "
+            'bounds, drop those rows, or set out_of_bounds="clip".'
         )
 
 
@@ -290,11 +323,29 @@ def _check_weights(sample_weight: Any, n_rows: int) -> Array:
     return weights
 
 
-def _without_far_outliers(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
-    far = far_outliers(X)
-    if far.any():
-        warn(
-            f"{far.sum()} row(s) of X lie hundreds of times further out than the rest, and were "
-            "left out of the fit and its bounds. Transform those columns, or pass bounds.",
+def _warn_of_outliers(far: Array, wrong: Array) -> None:
+    findings = []
+    if len(far):
+        findings.append(
+            f"{len(far)} row(s) of X lie hundreds of times further out than the rest, and were "
+            f"left out of the fit and its bounds: {list_some(far.tolist())}. Transform those "
+            "columns, or pass bounds."
         )
-    return X[~far], Y[~far], weights[~far]
+    if len(wrong):
+        findings.append(
+            f"{len(wrong)} row(s) of y are gross outliers, which the rows around them contradict, "
+            f"and were left out of the fit: {list_some(wrong.tolist())}. Correct or drop them, or "
+            "if they are right, add rows near them."
+        )
+    if findings:
+        warn(" ".join([*findings, "outliers_ lists the rows."]))
+
+
+def _warn_of_unseen_interactions(pair: tuple[int, int], names: Names) -> None:
+    one, other = (name_input(axis, names) for axis in pair)
+    warn(
+        f"No row varies both {one} and {other}, as when inputs are varied one at a time. Their "
+        "interaction is unseen, so away from the rows error_estimate_ is a guess. Add rows that "
+        "vary the inputs together, such as a Latin hypercube.",
+        AccuracyWarning,
+    )

@@ -42,21 +42,26 @@ _RATIO_FOR_LOG = 10  # over a shorter span, the labels of a logarithmic axis col
 
 def plot_knots(
     model: Surrogate,
-    inputs: Sequence[Input] = (0, 1),
+    inputs: Input | Sequence[Input] | None = None,
     *,
     color: str = "degree",
     min_level: int = 5,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Scatter the knots, projected on two inputs.
+    """Scatter the knots, projected on two inputs, or their levels along one.
+
+    The default is the first two inputs, or the only one.
 
     `color="degree"` shows the higher of a knot's two degrees. `color="kink"` marks the knots at
     which the strategy fell back to a hat function, on `min_level` or a finer level.
     """
     check_choice("color", color, ("degree", "kink"))
-    axes = _find_inputs(model, inputs, counts=(2,))
+    axes = _find_inputs(model, inputs)
     knots, degrees = model.knots_[:, axes], model.degrees_[:, axes]
     ax = _axes(ax)
+    if len(axes) == 1:
+        knots = np.column_stack([knots, model.levels_[:, axes]])
+        ax.set(ylabel="level")
     if color == "degree":
         from matplotlib import colormaps
 
@@ -100,7 +105,7 @@ def plot_slice(
     of the box, or the median of a distribution. If `f` is given it is drawn dashed, which calls it
     at every point of the picture: `resolution` per input, by default 401 for one and 101 for two.
     """
-    axes = _find_inputs(model, inputs, counts=(1, 2))
+    axes = _find_inputs(model, inputs)
     default = 401 if len(axes) == 1 else 101
     mesh, points = _mesh(model, axes, at, default if resolution is None else resolution)
     output = _check_output(model, output)
@@ -137,7 +142,7 @@ def plot_slice(
 
 def plot_regimes(
     model: Surrogate,
-    inputs: Sequence[Input] = (0, 1),
+    inputs: Input | Sequence[Input] | None = None,
     *,
     at: Sequence[float] | Mapping[Input, float] | None = None,
     output: Output = 0,
@@ -146,9 +151,10 @@ def plot_regimes(
 ) -> "Axes":
     """Colour two inputs by `predict_regime`, under the contours of the surrogate.
 
-    See `plot_slice` for `at`. A regime has the same colour in every slice.
+    Along one input, the regimes are bands under its curve. The default is the first two inputs, or
+    the only one. See `plot_slice` for `at`. A regime has the same colour in every slice.
     """
-    axes, output = _find_inputs(model, inputs, counts=(2,)), _check_output(model, output)
+    axes, output = _find_inputs(model, inputs), _check_output(model, output)
     mesh, points = _mesh(model, axes, at, resolution)
     checked, shape = model._check_box(points), mesh[0].shape
     regimes = model._regimes(*checked)[:, output].reshape(shape)
@@ -162,11 +168,20 @@ def plot_regimes(
     for regime in np.unique(regimes[regimes >= 0]).tolist():
         colour = palette(regime % palette.N)
         # Each covers the later ones too, so that no gap opens where three meet.
-        ax.contourf(*mesh, 1.0 * (regimes >= regime), [0.5, 1.5], colors=[colour])
+        if len(axes) == 1:
+            band = {"color": colour, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+            ax.fill_between(mesh[0], 0, 1, where=regimes >= regime, **band)
+        else:
+            ax.contourf(*mesh, 1.0 * (regimes >= regime), [0.5, 1.5], colors=[colour])
         handles.append(Patch(color=colour, label=str(regime)))
+    ax.legend(handles=handles, title="regime", loc="upper left", bbox_to_anchor=(1, 1))
+    if len(axes) == 1:
+        ax.plot(mesh[0], values, color="0.3")
+        ax.set(ylabel=_output_label(model, output))
+        _label_inputs(model, axes, ax)
+        return ax
     levels = np.unique(np.quantile(values, np.linspace(0.05, 0.95, 8)))
     lines = ax.contour(*mesh, values, levels, colors="0.3", linewidths=0.6, linestyles="-")
-    ax.legend(handles=handles, title="regime", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_title(_output_label(model, output, alone=""))
     _label_inputs(model, axes, ax)
     ax.clabel(lines, fmt="%.3g", fontsize="small")
@@ -280,12 +295,14 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _find_inputs(model: Surrogate, inputs: Any, counts: tuple[int, ...]) -> list[int]:
+def _find_inputs(model: Surrogate, inputs: Any) -> list[int]:
+    n_inputs = model._grid().box.n_inputs
+    if inputs is None:
+        return list(range(min(n_inputs, 2)))
     keys = list(inputs) if np.ndim(inputs) else [inputs]
-    axes = [find_input(key, model._grid().box.n_inputs, model._names()) for key in keys]
-    if len(set(axes)) != len(axes) or len(axes) not in counts:
-        wanted = " or ".join(map(str, counts))
-        raise ValueError(f"inputs must name {wanted} different inputs, got {inputs!r}.")
+    axes = [find_input(key, n_inputs, model._names()) for key in keys]
+    if len(set(axes)) != len(axes) or len(axes) not in (1, 2):
+        raise ValueError(f"inputs must name 1 or 2 different inputs, got {inputs!r}.")
     return axes
 
 

@@ -106,3 +106,13 @@ def test_refusals(model):
         plot.plot_knots(model, (0, 0))
     with pytest.raises(ValueError, match="no error estimates"):
         plot.plot_convergence(fit(f1, cube(2), 50, refinement="levelwise"))
+
+
+def test_knots_and_regimes_along_the_only_input():
+    model = fit(lambda X: np.abs(X[:, 0] - 0.3), cube(1), 40, branches="auto")
+    dots = np.vstack([each.get_offsets() for each in plot.plot_knots(model).collections])
+    assert sorted(dots.tolist()) == sorted(np.hstack([model.knots_, model.levels_]).tolist())
+    ax = plot.plot_regimes(model)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, np.abs(x - 0.3), atol=1e-2)
+    assert len(ax.collections) == len(np.unique(model.predict_regime(x[:, None])))

@@ -2,8 +2,13 @@
 
 from typing import Any, Protocol
 
+import numpy as np
+
 from .box import Box
 from .jit import Array
+from .norms import rms
+
+_ROWS_FOR_SLOPES, _MAX_SLOPES = (8, 256), 1 << 22  # bound the time and the memory
 
 
 class Predictor(Protocol):
@@ -33,3 +38,9 @@ class Predictor(Protocol):
 
     def stored(self) -> dict[str, Any]:
         """Return arrays, scalars and plain containers for a dump, with the model's "kind"."""
+
+
+def typical_slopes(model: Predictor, points: Array) -> Array:
+    """Return the (n_outputs, n_inputs) RMS derivatives at some of the points."""
+    count = np.clip(_MAX_SLOPES // (model.n_outputs * points.shape[1]), *_ROWS_FOR_SLOPES)
+    return rms(model.gradient(points[np.random.default_rng(0).permutation(len(points))[:count]])).T

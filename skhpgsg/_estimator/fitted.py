@@ -13,12 +13,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
 from .._core.jit import Array, frozen
-from .._core.predictor import Predictor
+from .._core.predictor import Predictor, typical_slopes
 from .._core.threads import share_rows, usable_cores
 from .._core.warn import warn
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._grid.kernels import all_inside
 from .._plateaus.predictor import in_user_units
+from .._tables.coverage import Coverage
 from .bounds import Names, name_input
 from .domain import Domain
 from .parameters import check_out_of_bounds
@@ -26,9 +27,10 @@ from .persistence import from_stored, to_stored
 from .rows import column_names
 
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
+_POINTS_FOR_SLOPES = 128  # give a typical slope to about 10%
 _PRIVATE_TO_A_FIT = {
     "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
-    "_is_plain", "_run", "_is_behind", "_published",
+    "_is_plain", "_run", "_is_behind", "_published", "_coverage",
 }  # fmt: skip
 
 
@@ -49,6 +51,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
     _domain: Domain
     _logs: Array  # whether each output is modelled by its logarithm
     _own_share: float  # of the deviation: what is not the noise of a new row
+    _coverage: Coverage | None = None  # of a fit of data
     _inside: tuple[tuple[Array, Array], ...]  # the bounds forgiven for doubles, and for float32
     _is_plain: bool  # whether model coordinates and values are the user's
 
@@ -61,7 +64,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
             Points outside the box are treated as `out_of_bounds` says.
         return_std : bool, default=False
             Also return the expected size of the error at each row, in the units of f. For a fit
-            of data it includes the noise of a new row.
+            of data it includes the noise of a new row. It grows with the distance from the box.
 
         Returns
         -------
@@ -72,6 +75,8 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if not return_std:
             return values[:, 0] if values.shape[1] == 1 else values
         deviations = self._predictor.deviation(self._domain.axes.clipped_to_model(points))
+        if outside is not None:
+            deviations = np.hypot(deviations, self._change_by_clipping(points, outside))
         deviations = deviations * np.where(self._logs | np.isnan(values), values, 1)
         return _by_row(values), _by_row(deviations)
 
@@ -200,6 +205,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
             "_logs": logs,
             "_own_share": 1.0,
             **_shortcuts(domain, logs),
+            "outliers_": np.empty(0, np.int64),
             "n_features_in_": grid.box.n_inputs,
             **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
             "error_estimate_": by_last_axis(errors[step].copy()),
@@ -269,6 +275,23 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if outside is not None and self.out_of_bounds == "nan":
             values[outside.any(axis=1)] = np.nan
         return values
+
+    def _change_by_clipping(self, points: Array, outside: Array) -> Array:
+        """Guess how far model values move outside the box: slope times distance, input by input.
+
+        The slope at the face may not last, so the typical one over the box counts as well.
+        """
+        axes, box, rows = self._domain.axes, self._domain.box, outside.any(axis=1)
+        points, changes = points[rows], np.zeros((len(points), len(self._logs)))
+        distances = (
+            outside[rows] * (points - points.clip(axes.low, axes.high)) / axes.stretch(points)
+        )
+        shares = np.random.default_rng(0).random((_POINTS_FOR_SLOPES, box.n_inputs))
+        typical = typical_slopes(self._predictor, box.to_user(2 * box.quantiles(shares) - 1))
+        slopes = np.hypot(self._predictor.gradient(axes.clipped_to_model(points)), typical)
+        with np.errstate(over="ignore"):
+            changes[rows] = np.hypot.reduce(slopes * distances[:, None], axis=2, initial=0.0)
+        return changes
 
     def _regimes(self, points: Array, outside: Array | None) -> Array:
         regimes = self._predictor.regimes(self._domain.axes.clipped_to_model(points))

@@ -19,6 +19,8 @@ from .._grid.interpolant import Interpolant
 from .._grid.predictor import GridPredictor
 from .._loop.run import Run
 from .._plateaus.predictor import PlateauPredictor
+from .._tables.coverage import Coverage
+from .._tables.predictor import WithAddedError
 from .domain import Domain
 
 FORMAT_VERSION = 2
@@ -45,6 +47,8 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
         }
         state["_predictor"] = state["_predictor"].stored()
     state |= {name: _store_domain(state[name]) for name in _DOMAINS if name in state}
+    if "_coverage" in state:
+        state["_coverage"] = state["_coverage"]._asdict()
     if "_known" in state:
         state["_known"] = asdict(state["_known"])
     if isinstance(state.get("_paid"), Ledger):
@@ -70,8 +74,11 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         attributes = _from_version_1(attributes)
     if "_interpolant" in attributes:
         grid = attributes["_interpolant"] = _load_grid(attributes["_interpolant"])
+        attributes.setdefault("outliers_", np.empty(0, np.int64))
         attributes["_predictor"] = _load_predictor(attributes["_predictor"], grid)
     attributes |= {name: _load_domain(attributes[name]) for name in _DOMAINS if name in attributes}
+    if "_coverage" in attributes:
+        attributes["_coverage"] = Coverage(**attributes["_coverage"])
     if "_known" in attributes:
         attributes["_known"] = KnownRows(**attributes["_known"])
     if (run := attributes.get("_run")) is not None:
@@ -101,6 +108,8 @@ def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
     predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
     if "surfaces" in stored:
         predictor = BranchPredictor.from_stored(predictor, stored)
+    if "added_error" in stored:
+        predictor = WithAddedError(predictor, stored["added_error"])
     return PlateauPredictor.from_stored(predictor, stored) if "plateaus" in stored else predictor
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from .._analysis.moments import Moments
 from .._analysis.sampled import (
@@ -23,6 +24,7 @@ from .._core.predictor import Predictor
 from .._core.warn import warn
 from .._grid.interpolant import Interpolant
 from .._plateaus.predictor import PlateauPredictor, in_user_units, levels_of
+from .._tables.coverage import MUCH_UNSEEN, Coverage
 from ..exceptions import AccuracyWarning, TruncationWarning
 from .bounds import Names, name_input
 from .distributions import TAIL
@@ -54,6 +56,19 @@ class Statistics:
     output_names: Sequence[str] | None
     error_estimate: Array
     own_share: float  # of the error: what is the model's, and not the noise of a new row
+    coverage: Coverage | None  # of a fit of data
+
+    def __post_init__(self) -> None:
+        if self.coverage is None:
+            return
+        unseen = self.coverage.unseen_share(self._integrator.plain_points(_POINTS_FOR_CHECKS))
+        if unseen > MUCH_UNSEEN:
+            warn(
+                f"The rows leave about {unseen:.0%} of the box unseen, as correlated or skewed "
+                "columns do, and statistics over it rest on extrapolation. Give distributions "
+                "that stay among the rows, or take the statistic of predict(X) at typical rows.",
+                AccuracyWarning,
+            )
 
     def mean(self, statistic: str = "mean") -> Array:
         mean = self._moment(Moments.mean, Integrator.mean) + self._added_by_plateaus(np.mean)
@@ -88,7 +103,7 @@ class Statistics:
 
     def integral(self) -> Array:
         """Return the mean times the volume, which alone may lie beyond the range of doubles."""
-        widths = self.domain.axes.high - self.domain.axes.low
+        widths = self.domain.axes.high - self.domain.axes.low - self._margins.sum(axis=1)
         fractions, exponents = np.frexp(widths[widths > 0])
         fraction, exponent = np.frexp(self.mean("integral"))
         with np.errstate(over="ignore"):
@@ -177,7 +192,7 @@ class Statistics:
         results: dict[int, Array] = {}
         if is_exact.any():
             grid = replace(self.grid, surpluses=self.grid.surpluses[:, is_exact])
-            found = exactly(Moments(grid, self.marginals))
+            found = exactly(Moments(grid, self._inputs))
             results.update(zip(np.flatnonzero(is_exact), found, strict=True))
         if not is_exact.all():
             found = by_sampling(self._integrator.of(lambda X: self._predict(X)[:, ~is_exact]))
@@ -208,8 +223,24 @@ class Statistics:
         return in_user_units(self.predictor, self.predictor.predict(points), self.logs)
 
     @cached_property
+    def _margins(self) -> Array:
+        """(n_inputs, 2): what a fit of data has added to the ranges of its rows."""
+        box = self.grid.box
+        ends = np.column_stack([box.low, box.high])
+        return np.abs(ends - (ends if self.coverage is None else self.coverage.ranges))
+
+    @cached_property
+    def _inputs(self) -> list[Any]:
+        """The marginals, of which the uniform ones leave the margins out."""
+        box, inputs = self.grid.box, list(self.marginals)
+        for axis in np.flatnonzero(self._margins.any(axis=1)):
+            low, high = np.array([box.low[axis], box.high[axis]]) + self._margins[axis] * [1, -1]
+            inputs[axis] = inputs[axis] or stats.uniform(low, high - low)
+        return inputs
+
+    @cached_property
     def _integrator(self) -> Integrator:
-        return Integrator(self._predict, self.predictor.box, self.marginals)
+        return Integrator(self._predict, self.predictor.box, self._inputs)
 
     def _of_output(self, output: int) -> Integrator:
         """Sample one output in model values, which have the order of the user's."""

@@ -20,7 +20,8 @@ class Surrogate(FittedModel):
     def integrate(self) -> float | Array:
         """Return the surrogate's integral over the box. Fixed inputs are not integrated over."""
         self._grid()
-        return by_last_axis(self._statistics_under(self._domain.uniform_marginals()).integral())
+        statistics = self._statistics_under(self._domain.uniform_marginals())
+        return by_last_axis(statistics.integral())
 
     def mean(self, distributions: Any = None) -> float | Array:
         """Return the surrogate's mean: a float, or one per output.
@@ -119,6 +120,7 @@ class Surrogate(FittedModel):
             self._output_names(),
             np.atleast_1d(self.error_estimate_),
             self._own_share,
+            self._coverage,
         )
 
     def _read_limits(self, name: str, limits: Any, default: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.outputs import to_model_values
-from .._core.predictor import Predictor
+from .._core.predictor import Predictor, typical_slopes
 from .predictor import (
     ENTRIES_PER_BLOCK,
     Neighbours,
@@ -23,13 +23,11 @@ _MIN_ROWS = 3  # of one value: fewer cannot spread along an input
 # An output with more repeated values is rounded, and a level must then be so many times as common.
 _MAX_LEVELS, _STANDS_OUT = 8, 3
 _RELEVANT = 0.05  # of the steepest input's slope: a fit leaves some on inputs that do not matter
-_ROWS_FOR_SLOPES, _ROWS_FOR_BORDERS = 256, 2000  # bound the time
+_ROWS_FOR_BORDERS = 2000  # bounds the time
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _SIGNIFICANT = 1.0  # standard errors of harm, at which the neighbours lose their say
-_FITTED = (
-    1e-3  # of the wide band: a row that is missed by less was interpolated, and proves nothing
-)
+_FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
 
 
 def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -> Predictor:
@@ -89,15 +87,9 @@ def _repeated_values(values: Array) -> tuple[Array, Array, Array]:
     return outputs[kept], levels[kept], (1 * is_largest - is_least)[kept]
 
 
-def _some(n_rows: int, count: int) -> Array:
-    return np.random.default_rng(0).permutation(n_rows)[:count]
-
-
 def _relevance(model: Predictor, points: Array) -> Array:
     """Return (n_outputs, n_inputs): the RMS change across the box, over the largest."""
-    count = np.clip(ENTRIES_PER_BLOCK // (model.n_outputs * points.shape[1]), 8, _ROWS_FOR_SLOPES)
-    slopes = model.gradient(points[_some(len(points), count)])
-    changes = rms(slopes).T * (model.box.high - model.box.low)
+    changes = typical_slopes(model, points) * (model.box.high - model.box.low)
     return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
 
 
@@ -124,7 +116,7 @@ class _Survey:
 
     def __init__(self, model: Predictor, points: Array, values: Array, rows: Neighbours) -> None:
         self.values, self._fitted = values, model.predict(points)
-        self._asked = _some(len(points), _ROWS_FOR_BORDERS)
+        self._asked = np.random.default_rng(0).permutation(len(points))[:_ROWS_FOR_BORDERS]
         self._nearest, self._weights = rows.nearest(rows.rows[self._asked], skip=1)
         self._halfway = model.predict(points[self._asked] / 2 + points[self._nearest[:, 0]] / 2)
 
@@ -134,10 +126,7 @@ class _Survey:
         """Return the narrow and the wide band, and whether enough members lie side by side."""
         asked, values = self._asked, self.values[:, outputs]
         gaps = gaps_from(self._fitted[:, outputs] - levels, sides)
-        shares = sum(
-            weights[:, None] * members[numbers]
-            for numbers, weights in zip(self._nearest.T, self._weights.T, strict=True)
-        )
+        shares = np.einsum("ik,ikp->ip", self._weights, members[self._nearest])
         is_paired = members[asked] & members[self._nearest[:, 0]]
         # Errors fall on both sides of a level, so those beyond a floor tell of those above it.
         between = is_paired * np.abs(self._halfway[:, outputs] - levels)

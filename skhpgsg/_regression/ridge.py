@@ -48,7 +48,8 @@ class Basis:
 
     def least_penalties(self) -> Array:
         """Damp the terms that rest on a row or two, however small the noise is on average."""
-        return _JITTER * self.sample.count + (self.squares < 10) / np.maximum(self.squares, 1) ** 2
+        is_weak = self.squares < self.sample.least_squares
+        return _JITTER * self.sample.count + is_weak / np.maximum(self.squares, 1) ** 2
 
     def subset(self, kept: Array) -> "Basis":
         terms, gram = [self.terms[i] for i in kept], self.gram[np.ix_(kept, kept)]

@@ -8,7 +8,7 @@ from .._core.box import Box
 from .._core.jit import Array
 
 _FEW_VALUES = 12
-_FENCE = 200  # in lengths of a column's central 90%
+_FEW_ROWS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +20,13 @@ class Sample:
     offset: Array
     scale: Array  # 0 for a constant output
     spread: Array
+    least_squares: float = _FEW_ROWS  # a term whose column has a smaller sum of squares is damped
 
     @classmethod
-    def from_rows(cls, box: Box, X: Array, Y: Array, weights: Array) -> "Sample":
-        count = float(np.minimum(weights / np.median(weights), 1).sum())
-        if _repeats_by_nature(X, Y):
+    def from_rows(cls, box: Box, X: Array, Y: Array, weights: Array, copies: float = 1) -> "Sample":
+        """So many `copies` of a row count as one observation."""
+        count = float(np.minimum(weights / np.median(weights), 1).sum()) / copies
+        if repeats_by_nature(X, Y):
             count = max(count, float(weights.sum()))
         weights = weights * (count / weights.sum())
         deviations = Y - Y[0]  # keeps a constant exact
@@ -44,7 +46,7 @@ class Sample:
         )
 
 
-def _repeats_by_nature(X: Array, Y: Array) -> bool:
+def repeats_by_nature(X: Array, Y: Array) -> bool:
     """Say whether equal rows are to be expected, and so are observations and not copies."""
 
     def is_discrete(table: Array) -> bool:
@@ -53,26 +55,19 @@ def _repeats_by_nature(X: Array, Y: Array) -> bool:
     return is_discrete(X) or (is_discrete(Y) and len(np.unique(X, axis=0)) < 0.9 * len(X))
 
 
-def merge_repeats(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array]:
+def merge_repeats(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """Sort the rows, drop those without weight, and merge equal ones.
 
     A copy of a row is no second observation: counting it would hide the noise. Merging also makes
-    integer weights and repeated rows the same problem to the last bit.
+    integer weights and repeated rows the same problem to the last bit. The last result is each
+    given row's new number, or -1.
     """
     rows, group = np.unique(np.hstack([X, Y])[weights > 0] + 0.0, axis=0, return_inverse=True)
+    numbers = np.full(len(X), -1)
+    numbers[weights > 0] = group.ravel()
     return (
         rows[:, : X.shape[1]],
         rows[:, X.shape[1] :],
         np.bincount(group.ravel(), weights[weights > 0]),
+        numbers,
     )
-
-
-def far_outliers(X: Array) -> Array:
-    """Say which rows lie so far out that the others would share one tiny cell of the grid."""
-    low, high = (
-        np.quantile(X, 0.05, axis=0, method="higher"),
-        np.quantile(X, 0.95, axis=0, method="lower"),
-    )
-    reach = np.where(high > low, _FENCE * (high - low), np.inf)
-    far = ((X < low - reach) | (X > high + reach)).any(axis=1)
-    return far if far.mean() <= 0.05 else np.zeros(len(X), bool)

@@ -1,95 +1,86 @@
-"""Choose between the grid and the branch model for rows of data, by rows that neither has seen."""
+"""Choose between the models of a table by rows that neither has seen, and estimate the error."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._branches.frame import Frame
-from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.model import BranchModel
-from .._branches.process.posterior import Effort
-from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
-from .._core.settings import Settings
-from .._regression.growth import DataFit, Growth
-from .._regression.sample import Sample
+from .._regression.growth import DataFit
+from .coverage import clipping_error, points_like
+from .models import BranchFits, Estimate, Table
+from .validation import is_clearly_smaller, plan_validation
+from .weights import best_weighting
 
-_MIN_ROWS = 32  # fewer cannot both teach and judge
-_HELD_OUT, _MAX_HELD_OUT = 0.25, 5000
-# The branch model must win by so many standard errors, or by this factor. Under noise a small lead
-# may be chance, and the grid is the safe choice.
-_SIGNIFICANT, _DECISIVE = 2.0, 0.7
+_DECISIVE = 0.7  # a branch model with this share of the grid's error wins without a test
+_MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
+_NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
 
 
 class Choice(NamedTuple):
     grid: DataFit
     frame: Frame
-    surfaces: list[BranchModel | None]  # None where the grid is kept
-    errors: Array  # on new rows, of the models chosen
-    own_share: float  # of those errors: what is not the noise of the rows
+    models: list[BranchModel | None]  # None where the grid is kept
+    errors: Array  # that the chosen models' own deviations describe
+    own_errors: Array  # the part of those that is not the noise of the rows
+    added: Array  # the further error that validation has found
 
 
-def fit_rows(
-    box: Box,
-    X: Array,
-    Y: Array,
-    weights: Array,
-    settings: Settings,
-    alpha: float | None,
-    max_knots: int | None,
-) -> Choice:
-    """The rows are distinct, sorted and inside the box."""
+def fit_table(table: Table, wider: Box) -> Choice:
+    """Fit in the table's box, or in the `wider` one if new rows would lose by being clipped."""
+    X, validation = table.X, plan_validation(table.box, table.X, table.settings.seed)
+    grids, new = best_weighting(table, validation), points_like(X)
+    frame = Frame.around(wider.low, wider.high, X[:0])
+    outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
+    if validation.reach is None:
+        folds = folds[: bool(outputs) or len(X) <= _MANY_ROWS]
 
-    def fit_grid(rows: Array | slice) -> tuple[DataFit, float]:
-        sample = Sample.from_rows(box, X[rows], Y[rows], weights[rows])
-        return Growth(box, sample, settings, alpha, max_knots).run(), sample.count
+    models: list[BranchModel | None] = [None] * table.Y.shape[1]
+    held_out, of_branches = np.zeros(len(models)), np.full((3, len(models)), np.nan)
+    if folds:
+        weights = grids.weights[np.concatenate(folds)]
+        misses, shares = grids.misses(folds), weights / weights.sum()
+        held_out = rms(misses, shares)
+        for output in outputs:
+            branches = BranchFits(table, frame, output)
+            error = rms(own := branches.misses(folds), shares)
+            if error < _DECISIVE * held_out[output] or is_clearly_smaller(
+                own, misses[:, output], shares
+            ):
+                models[output], of_branches[:, output] = branches.finish(new)
+                held_out[output] = error
 
-    n_rows, n_outputs = Y.shape
-    frame, errors = Frame.around(box.low, box.high, X[:0]), np.full(n_outputs, np.nan)
-    surfaces: list[BranchModel | None] = [None] * n_outputs
-    is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and n_outputs <= MAX_OUTPUTS
-    if settings.branches and is_in_reach and n_rows >= _MIN_ROWS:
-        rng = np.random.default_rng([settings.seed, 5])
-        order = rng.permutation(n_rows)
-        training, held_out = np.split(order, [n_rows - min(int(_HELD_OUT * n_rows), _MAX_HELD_OUT)])
-        grid_misses = Y[held_out] - fit_grid(np.sort(training))[0].interpolant.predict(X[held_out])
-        shares = weights[held_out] / weights[held_out].sum()
+    def finish(box: Box) -> tuple[DataFit, Estimate]:
+        grid, of_grid = grids.finish(box, new)
+        return grid, Estimate(*np.where(np.isnan(of_branches), of_grid, of_branches))
 
-        def learnt(earlier: BranchModel | None, rows: Array, output: int) -> BranchModel:
-            rows = rows[:MAX_ROWS]
-            return learn(
-                earlier,
-                frame.to_unit(X[rows]),
-                Y[rows, output],
-                weights[rows] / np.median(weights),
-                kinks=settings.branches == "auto",
-                rng=rng,
-                effort=Effort(),
-                n_outputs=n_outputs,
-            )
-
-        with one_blas_thread():
-            for output in np.flatnonzero(np.ptp(Y[training[:MAX_ROWS]], axis=0) > 0).tolist():
-                surface = learnt(None, training, output)
-                misses = Y[held_out, output] - surface.predict(frame.to_unit(X[held_out]))
-                if _is_clearly_smaller(misses, grid_misses[:, output], shares):
-                    surfaces[output] = learnt(surface, order, output)
-                    errors[output] = rms(misses, shares)
-    grid, count = fit_grid(slice(None))
-    of_grid = min(1.0, (len(grid.interpolant.factors) / count) ** 0.5)
-    own_share = max(of_grid if each is None else each.own_share for each in surfaces)
-    errors = np.where(np.isnan(errors), grid.errors[grid.best_round], errors)
-    return Choice(grid, frame, surfaces, errors, own_share)
+    grid, estimate = finish(table.box)
+    losses = clipping_error(grid.interpolant, X)
+    if wider is not table.box and (losses > _NOTICEABLE * estimate.errors).any():
+        other = finish(wider)
+        if (other[1].errors < np.hypot(estimate.errors, losses)).any():
+            grid, estimate = other
+    errors, own_shares, least = estimate
+    added = _excess(np.maximum(least, losses * (grid.interpolant.box is not wider)), errors)
+    if validation.reach is not None:
+        spreads = rms(table.Y - np.median(table.Y, axis=0))
+        added = _at_reach(_excess(held_out, errors), spreads, validation.reach)
+    return Choice(grid, frame, models, errors, own_shares * errors, added)
 
 
-def _is_clearly_smaller(misses: Array, others: Array, shares: Array) -> bool:
-    size = rms(others, shares)
-    if not rms(misses, shares) < size:
-        return False
-    gains = (others / size) ** 2 - (misses / size) ** 2
-    gain = shares @ gains
-    return bool(
-        gain > min(1 - _DECISIVE**2, _SIGNIFICANT * np.linalg.norm(shares * (gains - gain)))
-    )
+def _at_reach(errors: Array, spreads: Array, reach: float) -> Array:
+    """Scale held-out errors down to points that lie `reach` times as far from the rows.
+
+    An error falls with the square of the distance, as that of linear interpolation does, but only
+    in proportion where it is as large as the values' spread.
+    """
+    unresolved = errors / np.maximum(spreads, np.finfo(float).tiny)
+    return np.asarray(errors * reach * np.clip(unresolved, reach, 1))
+
+
+def _excess(larger: Array, smaller: Array) -> Array:
+    """Return sqrt(larger^2 - smaller^2), or 0, without squaring either."""
+    return np.asarray(np.sqrt(np.maximum(larger - smaller, 0)) * np.sqrt(larger + smaller))

@@ -1,0 +1,147 @@
+"""Which part of the inputs' space some rows cover, and what the rest may cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+from sklearn.neighbors import NearestNeighbors
+
+from .._core.jit import Array
+from .._core.norms import rms
+from .._core.predictor import Predictor, typical_slopes
+from .._grid.interpolant import Interpolant
+
+SAME = 1e-6  # of an input's range: closer values are one level
+# The margin mirrors the k-th row from an end, and a new row lies beyond it with a chance of about
+# 2^-k / n. A wider one leaves more of the box to extrapolation.
+_MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
+_KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
+_FAR = 1.5  # times the distance within which evenly spread rows would leave 95% of the points
+MUCH_UNSEEN = 0.2  # of a box; evenly spread rows leave a few percent
+
+
+class Coverage(NamedTuple):
+    """What the statistics of a fit of data need to know of its rows, in model coordinates."""
+
+    rows: Array  # some of them
+    ranges: Array  # (n_inputs, 2): the box less its margin
+
+    @classmethod
+    def of(cls, points: Array, ranges: Array) -> "Coverage":
+        rows = points[np.random.default_rng(0).permutation(len(points))[:_KEPT_ROWS]]
+        return cls(np.unique(rows, axis=0), ranges)
+
+    def unseen_share(self, points: Array) -> float:
+        """Return the share of some points that lie far from every row.
+
+        The distance is Mahalanobis's, so that leaving a thin cloud of rows counts for much.
+        """
+        low, widths = self.ranges[:, 0], np.ptp(self.ranges, axis=1)
+        rows, points = ((x - low)[:, widths > 0] / widths[widths > 0] for x in (self.rows, points))
+        if rows.size == 0 or len(rows) == 1:
+            return float(rows.size > 0)
+        rng = np.random.default_rng(0)
+        even = _mahalanobis(rng.random(points.shape), rng.random(rows.shape))
+        return float(np.mean(_mahalanobis(points, rows) > _FAR * np.quantile(even, 0.95)))
+
+
+def ranges_of(X: Array) -> Array:
+    return np.column_stack([X.min(axis=0), X.max(axis=0)])
+
+
+def points_like(X: Array) -> Array:
+    """Return new points: all over the rows' ranges if they fill those, and else between rows."""
+    coverage = Coverage.of(X, ranges_of(X))
+    even = _spread_over(coverage.ranges)
+    if len(coverage.rows) < 3 or coverage.unseen_share(even) <= MUCH_UNSEEN:
+        return even
+    search = NearestNeighbors(n_neighbors=2).fit(_to_unit(coverage.rows, coverage.ranges))
+    return np.vstack([coverage.rows / 2 + coverage.rows[n] / 2 for n in search.kneighbors()[1].T])
+
+
+def with_margin(X: Array) -> Array:
+    """Return (n_inputs, 2) bounds that hold new rows too: the range, and a margin at each end."""
+    ranges, most = ranges_of(X), _MAX_MARGIN * np.ptp(X, axis=0)[:, None]
+    with np.errstate(over="ignore"):
+        wider = ranges + np.minimum(_outer_gaps(X).sum(axis=0), most) * [-1, 1]
+        return np.where(np.isfinite(np.ptp(wider, axis=1, keepdims=True)), wider, ranges)
+
+
+def clipping_error(grid: Interpolant, X: Array) -> Array:
+    """Return each output's RMS error from clipping new rows to the range of these.
+
+    One in n lies beyond each end. It loses what an outermost row does if moved in to the next.
+    """
+    gaps, errors = _outer_gaps(X), np.zeros(grid.n_outputs)
+    for axis, end in np.argwhere(gaps.any(axis=0)):
+        inward = 1 - 2 * end
+        outer = X[np.argsort(inward * X[:, axis])[: len(gaps)]]
+        moved = outer.copy()
+        moved[:, axis] += inward * gaps[:, axis, end]
+        errors = np.hypot(errors, rms(grid.predict(outer) - grid.predict(moved)))
+    return np.asarray(errors / np.sqrt(len(X)))
+
+
+def never_together(X: Array) -> tuple[int, int] | None:
+    """Return two inputs of which no row moves both from their base, as in one at a time.
+
+    Switches are exempt, since those of one category exclude each other by nature.
+    """
+    moved = {}
+    for axis, column in enumerate(_to_unit(X, ranges_of(X)).T):
+        levels = find_levels(column)
+        if levels.max() > 1 and (counts := np.bincount(levels)).max() > len(X) / 4:
+            moved[axis] = levels != counts.argmax()
+    table = np.array(list(moved.values()), float).reshape(-1, len(X))
+    apart = table @ table.T == 0
+    # Sparse columns may miss each other by chance, but a design spends most rows on such inputs.
+    if table[apart.any(axis=0)].any(axis=0).mean() < 0.5:
+        return None
+    one, other = np.array(list(moved))[np.argwhere(apart)[0]].tolist()
+    return one, other
+
+
+def unseen_error(model: Predictor, X: Array) -> Array:
+    """Guess each output's error where no row can check it: its slope times the distance."""
+    ranges = ranges_of(X)
+    distances = nearest_distances(_to_unit(_spread_over(ranges), ranges), _to_unit(X, ranges))
+    return np.asarray(rms((typical_slopes(model, X) * np.ptp(X, axis=0)).T) * rms(distances))
+
+
+def find_levels(column: Array) -> Array:
+    """Number the distinct values of a column of [0, 1] in rising order."""
+    order, numbers = np.argsort(column), np.empty(len(column), np.int64)
+    numbers[order] = np.cumsum(np.diff(column[order], prepend=0) > SAME)
+    return numbers
+
+
+def nearest_distances(points: Array, rows: Array, rank: int = 1) -> Array:
+    search = NearestNeighbors(n_neighbors=rank, algorithm="brute").fit(rows)
+    return np.asarray(search.kneighbors(points)[0][:, -1])
+
+
+def _outer_gaps(X: Array) -> Array:
+    """Return (k, n_inputs, 2) gaps between the outermost rows.
+
+    They are 0 where a column repeats its end, as a design or a clipped input does.
+    """
+    ordered, count = np.sort(X, axis=0), min(_MIRRORED, len(X) // _ROWS_PER_MIRRORED)
+    ends = np.stack([ordered[: count + 1], ordered[::-1][: count + 1]], axis=2)
+    gaps = np.abs(np.diff(ends, axis=0))
+    return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(X, axis=0)[:, None]))
+
+
+def _spread_over(ranges: Array) -> Array:
+    shares = qmc.Sobol(len(ranges), rng=0).random(_POINTS)
+    return np.asarray(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares)
+
+
+def _to_unit(X: Array, ranges: Array) -> Array:
+    widths = np.ptp(ranges, axis=1)
+    return np.asarray((X - ranges[:, 0]) / np.where(widths > 0, widths, np.inf))
+
+
+def _mahalanobis(points: Array, rows: Array) -> Array:
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(rows.T)))
+    centre, whitener = rows.mean(axis=0), axes / np.sqrt(np.maximum(variances, SAME))
+    return nearest_distances((points - centre) @ whitener, (rows - centre) @ whitener)

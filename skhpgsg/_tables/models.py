@@ -1,0 +1,129 @@
+"""Fit either model to some rows of a table."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._branches.frame import Frame
+from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.model import BranchModel
+from .._branches.process.posterior import Effort
+from .._core.blas import one_blas_thread
+from .._core.box import Box
+from .._core.jit import Array
+from .._core.norms import rms
+from .._core.settings import Settings
+from .._regression.growth import DataFit, Growth
+from .._regression.sample import Sample
+
+_MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
+# Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
+# there. The error is at least this share of that. The branches' error falls abruptly with the rows.
+_GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
+
+
+class Table(NamedTuple):
+    """Rows that are distinct, sorted and inside the box, in model coordinates and values."""
+
+    box: Box
+    X: Array
+    Y: Array
+    weights: Array
+    settings: Settings
+    alpha: float | None
+    max_knots: int | None
+
+    def rows_besides(self, held_out: Array) -> Array:
+        return np.delete(np.arange(len(self.X)), held_out)
+
+
+class Estimate(NamedTuple):
+    """RMS errors at new rows like the given ones, with an entry per output."""
+
+    errors: Array  # as the model's own deviation has them
+    own_shares: Array  # of those: what is not the noise of the rows
+    least: Array  # by comparison with a fit to fewer rows
+
+
+@dataclass
+class GridFits:
+    table: Table
+    weights: Array  # in place of the table's
+    copies: float = 1.0  # rows that make one observation
+    _earlier: DataFit | None = None
+
+    def misses(self, folds: list[Array]) -> Array:
+        """Return the errors at the rows of each fold, when those are left out."""
+        X, Y, misses = self.table.X, self.table.Y, []
+        for held_out in folds:
+            self._earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
+            misses.append(Y[held_out] - self._earlier.interpolant.predict(X[held_out]))
+        return np.vstack(misses)
+
+    def finish(self, box: Box, new: Array) -> tuple[DataFit, Estimate]:
+        """Fit all rows, and estimate the error over some `new` points."""
+        fit, count = self._fit(box, slice(None))
+        grid, errors = fit.interpolant, fit.errors[fit.best_round].copy()
+        shift = np.zeros(len(errors))
+        if self._earlier is not None:
+            shift = rms(grid.predict(new) - self._earlier.interpolant.predict(new))
+        own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
+        return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
+
+    def _fit(self, box: Box, rows: Array | slice) -> tuple[DataFit, float]:
+        tight, X, Y, _, settings, alpha, max_knots = self.table
+        sample = Sample.from_rows(box, X[rows], Y[rows], self.weights[rows], self.copies)
+        # A margin shrinks a cubic's sum of squares by this, though it rests on the same rows.
+        widths = box.high - box.low
+        shrinking = (
+            np.min((tight.high - tight.low)[widths > 0] / widths[widths > 0], initial=1) ** 6
+        )
+        sample = replace(sample, least_squares=sample.least_squares * shrinking)
+        return Growth(box, sample, settings, alpha, max_knots).run(), sample.count
+
+
+class BranchFits:
+    """Those of one output."""
+
+    def __init__(self, table: Table, frame: Frame, output: int) -> None:
+        self._table, self._frame, self._values = table, frame, table.Y[:, output]
+        self._rng = np.random.default_rng([table.settings.seed, 5, output])
+
+    @staticmethod
+    def outputs_of(table: Table, frame: Frame) -> list[int]:
+        """Return the outputs for which a branch model is wanted and possible."""
+        is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and table.Y.shape[1] <= MAX_OUTPUTS
+        if not (table.settings.branches and is_in_reach and len(table.X) >= _MIN_ROWS):
+            return []
+        return np.flatnonzero(np.ptp(table.Y, axis=0) > 0).tolist()
+
+    def misses(self, folds: list[Array]) -> Array:
+        """Return the errors at the rows of each fold, when those are left out."""
+        misses = []
+        for held_out in folds:
+            training = self._rng.permutation(self._table.rows_besides(held_out))
+            self._earlier, self._order = self._fit(None, training), np.append(training, held_out)
+            predicted = self._earlier.predict(self._frame.to_unit(self._table.X[held_out]))
+            misses.append(self._values[held_out] - predicted)
+        return np.concatenate(misses)
+
+    def finish(self, new: Array) -> tuple[BranchModel, tuple[float, float, float]]:
+        """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
+        final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
+        error, shift = rms(final.deviation(unit)), final.predict(unit) - self._earlier.predict(unit)
+        return final, (float(error), final.own_share, _BRANCH_SHIFT * float(rms(shift)))
+
+    def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:
+        table, rows = self._table, rows[:MAX_ROWS]
+        with one_blas_thread():
+            return learn(
+                earlier,
+                self._frame.to_unit(table.X[rows]),
+                self._values[rows],
+                table.weights[rows] / np.median(table.weights),
+                kinks=table.settings.branches == "auto",
+                rng=self._rng,
+                effort=Effort(),
+                n_outputs=table.Y.shape[1],
+            )

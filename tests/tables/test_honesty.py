@@ -1,0 +1,178 @@
+"""Fits of awkward tables are right, or say that they are not."""
+
+import itertools
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from cases import HELD_OUT, PAPER, VARIED
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import cube, fit, rms_error, uniform
+
+from skhpgsg import HPSparseGridRegressor
+from skhpgsg._tables.outliers import wrong_values
+from skhpgsg.exceptions import AccuracyWarning
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def kinked(X):
+    return np.minimum(X[:, 0] + X[:, 1] ** 2, 0.9 + 0.3 * np.sin(3 * X[:, 0]))
+
+
+def smooth(X):
+    return np.exp(X[:, 0] * X[:, 1]) + np.sin(3 * X[:, 2])
+
+
+def wavy(X):
+    return np.abs(X[:, 0] - 0.37) + np.sin(7 * X[:, 1]) + X[:, 2]
+
+
+def polynomial(X):
+    return X[:, 0] * X[:, 1] + X[:, 2] ** 2
+
+
+def assert_honest(model, f, X=None):
+    assert 1 / 3 < rms_error(model, f, X) / model.error_estimate_ < 3
+
+
+@pytest.mark.parametrize(("branches", "limit"), [(None, 0.025), ("auto", 1e-4)])
+def test_a_wrong_value_is_set_aside_with_one_warning(branches, limit):
+    X = uniform(cube(2), 100)
+    y = kinked(X)
+    y[7] = 10
+    with pytest.warns(UserWarning, match="gross outliers.*7") as record:
+        model = HPSparseGridRegressor(branches=branches).fit(X, y)
+    assert len(record) == 1 and model.outliers_.tolist() == [7]
+    assert rms_error(model, kinked, uniform(cube(2))) < limit
+
+
+def test_outliers_are_numbered_as_the_user_gave_them():
+    X = uniform(cube(2), 600)
+    Y, weights = np.column_stack([kinked(X), X[:, 0]]), np.ones(600)
+    Y[[20, 300], [0, 1]], X[400, 0], weights[:10] = -9999, 1e9, 0
+    X[599], Y[599] = X[20], Y[20]
+    with pytest.warns(UserWarning, match="1 row.*of X.*3 row.*of y"):
+        model = HPSparseGridRegressor(max_knots=20).fit(X, Y, weights)
+    assert pickle.loads(pickle.dumps(model)).outliers_.tolist() == [20, 300, 400, 599]
+
+
+@given(st.integers(0, 999), st.integers(1, 5), st.sampled_from([-9999, 1e3, 1e300]), st.booleans())
+def test_wrong_values_do_not_mask_each_other(seed, count, value, is_noisy):
+    rng = np.random.default_rng(seed)
+    X, rows = rng.random((80, 3)), rng.permutation(80)[:count]
+    y = smooth(X) + is_noisy * rng.normal(0, 0.1, 80)
+    y[rows] = value
+    assert set(np.flatnonzero(wrong_values(X, y[:, None], np.ones(80)))) == set(rows)
+
+
+@pytest.mark.parametrize("n_rows", [30, 100, 600])
+def test_the_peaks_and_regimes_of_the_benchmarks_are_no_outliers(n_rows):
+    for case in PAPER + VARIED + HELD_OUT:
+        X = uniform(case.bounds, n_rows, seed=1)
+        assert not wrong_values(X, case.f(X)[:, None], np.ones(n_rows)).any(), case.key
+
+
+@pytest.mark.parametrize("n_inputs", [2, 8])
+def test_a_few_rows_beyond_a_jump_are_a_regime(n_inputs):
+    X = uniform(cube(n_inputs), 100)
+    y = X.sum(axis=1) + 20 * (X[:, 0] >= np.sort(X[:, 0])[-3])
+    assert not wrong_values(X, y[:, None], np.ones(100)).any()
+
+
+@pytest.mark.parametrize(("branches", "f"), [(None, polynomial), ("auto", smooth)])
+def test_fresh_rows_just_beyond_the_data_are_not_clipped(branches, f):
+    X, new = uniform(cube(3), 150, seed=1), uniform(cube(3))
+    model = HPSparseGridRegressor(branches=branches).fit(X, f(X))
+    assert rms_error(model, f, new) < 2e-5
+    far = 4 * new - 2
+    assert_array_equal(model.predict(far), model.predict(far.clip(*model.bounds_.T)))
+
+    ranges = np.column_stack([X.min(axis=0), X.max(axis=0)])
+    mean = f(stats.qmc.scale(stats.qmc.Sobol(3, rng=0).random(2**14), *ranges.T)).mean()
+    assert model.mean() == pytest.approx(mean, rel=1e-4)
+    assert model.integrate() == pytest.approx(mean * np.ptp(ranges, axis=1).prod(), rel=1e-4)
+
+
+def test_the_box_has_no_margin_where_it_guards_or_would_not_pay():
+    X = uniform(cube(3), 150)
+    for y, out_of_bounds in ((polynomial(X), "raise"), (np.sin(9 * X.sum(axis=1)), "clip")):
+        model = HPSparseGridRegressor(out_of_bounds=out_of_bounds).fit(X, y)
+        assert_array_equal(model.bounds_.T, [X.min(axis=0), X.max(axis=0)])
+
+
+@pytest.mark.parametrize("of_data", [False, True])
+def test_the_deviation_grows_with_the_distance_from_the_box(of_data):
+    X, far = uniform(cube(2), 100), np.array([[-0.5, 0.2], [-3, 0.2], [-30, 0.2], [0.1, 0.2]])
+    model = fit(kinked, cube(2), 100, out_of_bounds="clip")
+    model = HPSparseGridRegressor().fit(X, kinked(X)) if of_data else model
+    values, deviations = model.predict(far, return_std=True)
+    assert_allclose(deviations[:3], np.abs(values - kinked(far))[:3], rtol=0.6)
+    assert deviations[3] < 0.05
+
+
+DESIGNS = {
+    "factorial": np.array(list(itertools.product(np.linspace(0, 1, 5), repeat=3))),
+    "runs": np.c_[uniform(cube(2), 6).repeat(25, axis=0), np.tile(np.linspace(0, 1, 25), 6)],
+    "copies": uniform(cube(3), 40).repeat(4, axis=0) + 1e-9 * uniform(cube(3), 160),
+    "near copies": uniform(cube(3), 40).repeat(4, axis=0) + 5e-3 * uniform(cube(3), 160),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "branches"), [*((name, None) for name in DESIGNS), ("factorial", "smooth")]
+)
+def test_the_estimate_of_a_design_holds_between_its_rows(name, branches):
+    X = DESIGNS[name]
+    model = pickle.loads(pickle.dumps(HPSparseGridRegressor(branches=branches).fit(X, wavy(X))))
+    new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]))
+    assert 1 / 10 < rms_error(model, wavy, new) / model.error_estimate_ < 3
+    deviations = model.predict(new, return_std=True)[1]
+    assert np.sqrt(np.mean(deviations**2)) > rms_error(model, wavy, new) / 3
+
+
+def test_one_input_at_a_time_is_named():
+    def f(X):
+        return np.sin(3 * X[:, 0] * X[:, 1]) * np.exp(X[:, 2])
+
+    X = 0.5 + np.kron(np.eye(3), np.linspace(-0.5, 0.5, 15)[:, None])
+    with pytest.warns(AccuracyWarning, match="one at a time"):
+        assert_honest(HPSparseGridRegressor().fit(X, f(X)), f)
+
+
+def test_the_columns_of_one_category_are_no_such_design():
+    X = np.c_[np.eye(3)[np.arange(90) % 3], uniform(cube(1), 90)]
+    assert HPSparseGridRegressor().fit(X, X @ [1, 2, 3, 4]).error_estimate_ < 1e-2
+
+
+def test_statistics_warn_where_the_rows_leave_the_box_unseen():
+    X = uniform(cube(3), 200)
+    HPSparseGridRegressor().fit(X, smooth(X)).mean()
+    X[:, 1] = X[:, 0] + 0.1 * X[:, 1]
+    model = pickle.loads(pickle.dumps(HPSparseGridRegressor().fit(X, smooth(X))))
+    for statistic in (model.mean, model.sobol_indices, lambda: model.quantile(0.5)):
+        with pytest.warns(AccuracyWarning, match="unseen"):
+            statistic()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The surrogate's error")
+        model.mean([stats.uniform(0.45, 0.02), stats.uniform(0.5, 0.02), None])
+
+
+@pytest.mark.parametrize("n_exact", [1, 60])
+def test_true_weights_do_not_spoil_a_fit(n_exact):
+    rng = np.random.default_rng(0)
+    X, weights = rng.random((100, 2)), np.where(np.arange(100) < n_exact, 1e6, 1)
+    y = kinked(X) + rng.normal(0, 0.01, 100) / np.sqrt(weights)
+    weighted, plain = (HPSparseGridRegressor().fit(X, y, each) for each in (weights, None))
+    assert rms_error(weighted, kinked) < 1.25 * rms_error(plain, kinked)
+
+
+def test_weights_that_change_the_answer_are_kept():
+    X = uniform(cube(1), 200)
+    y, weights = np.arange(200) % 2, np.where(np.arange(200) % 2, 99, 1)
+    model = HPSparseGridRegressor(q_max=0).fit(X, y, weights)
+    assert model.predict([[0.5]]) == pytest.approx(0.99)
