@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._core.jit import Array
 from ._core.known import KnownRows
-from ._core.ledger import finite_rows, first_rows
+from ._core.ledger import finite_rows, row_keys
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
@@ -204,10 +204,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         self, run: Run, points: Array, values: Array, labels: list[str] | None
     ) -> tuple[Array, Array]:
         """Add rows to the known ones. Return those that were asked for after all."""
-        is_asked = run.ledger.find(points) >= 0
-        is_asked |= ~first_rows(np.vstack([run.waiting(), points]))[
-            len(run.waiting()) :
-        ] & first_rows(points)
+        is_asked, waiting = run.ledger.find(points) >= 0, set(row_keys(run.waiting()))
+        is_asked |= np.array([key in waiting for key in row_keys(points)], bool)
         first = run.known.numbers.max(initial=-1) + 1
         rows = KnownRows(points + 0.0, values, first + np.arange(len(points))).select(~is_asked)
         run.check_values(known := run.known.joined(without_repeats(rows)))

@@ -8,7 +8,16 @@ import pytest
 import skhpgsg
 
 PACKAGE = Path(skhpgsg.__file__).parent
-MODELS = {"_core", "_domain", "_grid", "_refinement", "_branches", "_regression", "_analysis", "_plateaus"}
+MODELS = {
+    "_core",
+    "_domain",
+    "_grid",
+    "_refinement",
+    "_branches",
+    "_regression",
+    "_analysis",
+    "_plateaus",
+}
 MAY_IMPORT = {
     "_core": set(),
     "_grid": {"_core"},

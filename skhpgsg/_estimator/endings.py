@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
@@ -12,6 +13,7 @@ from .._core.ledger import rows_not_among
 from .._core.outputs import name_output
 from .._core.warn import warn
 from .._loop.run import Run
+from .._loop.validation import for_grid
 from .._sampling.sampler import describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
 
@@ -51,9 +53,9 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
         )
     elif run.stop_reason == "max_evals" and run.loop.state.is_confirming:
         warn(
-            f"The surrogate expects to be within w_max, but the budget of {n_calls} calls ended "
-            "before fresh points could confirm that. Raise max_evals by a few dozen "
-            "(warm_start=True keeps the calls made), or set w_max=0 to spend a budget on purpose.",
+            f"Refinement stopped short of w_max after {n_calls} calls: the surrogate expects to be "
+            "within it, but the budget ended before fresh points could confirm that. Raise "
+            "max_evals by a few dozen (warm_start=True keeps the calls made), or set w_max=0.",
             ConvergenceWarning,
         )
     elif run.stop_reason in _REMEDIES and not run.settings.spends_budget:
@@ -91,13 +93,13 @@ def _n_off_the_grid(run: Run, origin: int) -> int:
 
 def _check_warm_start(run: Run) -> None:
     n_unused = _n_off_the_grid(run, EARLIER) * (CARRIED not in run.known.numbers)
-    if n_unused > len(run.ledger) / 4:
+    if n_unused > len(run.ledger) / 4 + 2 * for_grid(len(run.ledger)):  # any fit has such rows
         problem = (
             f"{n_unused} of the {len(run.ledger)} values kept by warm_start do not suit the new "
             f"settings, but count towards max_evals. Raise max_evals by {n_unused} to get the "
             "model that a fresh fit would give."
         )
-        if run.loop.grid.builder.n_kept == 0:
+        if np.isnan(run.loop.grid.builder.freeze()[1][0]).all():  # not even its centre
             raise ValueError(f"{problem} The values are still kept.")
         warn(problem, ConvergenceWarning)
 

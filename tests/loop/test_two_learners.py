@@ -100,7 +100,9 @@ def test_workers_and_a_memory_map_change_nothing(model, tmp_path):
 @pytest.mark.parametrize("first", [33, 50])
 def test_a_larger_budget_continues_the_same_sequence(model, first):
     f = Recorder(tilted)
-    warm = with_branches(f, cube(2), first, warm_start=True).set_params(max_evals=70).fit(f, cube(2))
+    warm = (
+        with_branches(f, cube(2), first, warm_start=True).set_params(max_evals=70).fit(f, cube(2))
+    )
     assert len(f.points) == 70 and not f.has_repeats
     assert_same_answers(warm, model)
 
@@ -186,7 +188,9 @@ def test_many_inputs_are_left_to_the_grid():
 
 
 def test_jumps_along_the_axes_are_found_sooner_than_by_the_grid():
-    assert rms_error(with_branches(f3, cube(2), 200), f3) < 0.1 * rms_error(fit(f3, cube(2), 200), f3)
+    assert rms_error(with_branches(f3, cube(2), 200), f3) < 0.1 * rms_error(
+        fit(f3, cube(2), 200), f3
+    )
 
 
 def test_the_look_ahead_foresees_the_error_of_a_larger_grid():

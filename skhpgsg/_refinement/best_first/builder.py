@@ -87,7 +87,7 @@ class BestFirstBuilder(Builder):
         if self._has_new_failures:
             self.searches.start(self._mend())
         self._noise = self._noise or NoiseWatch(self)
-        if self._noise.is_due:
+        if self._noise.is_due and len(self._latest):
             self.searches.start(self._watch(self._noise))
 
     def propose(self, count: int) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.jit import Array, kernel
-from ..._grid.tree import HALF_WIDTH, level_of
+from ..._grid.tree import HALF_WIDTH, child_of, level_of
 from ..table import FAILED, Columns
 from ..weights import Weights, weight_of
 
@@ -14,35 +14,39 @@ _OPEN_CELL = 0.6  # the error left in a cell, over its term: 1 at a jump, and 0.
 def surplus_error(columns: Columns, n_knots: int, latest: Array, weights: Weights) -> Array:
     """Return, by output, the larger of two norms.
 
-    What the `latest` leaves changed is about as much as is left. And a cell that lacks a child may
-    still hold a kink or a jump, however long ago it was refined, so the largest such term counts.
+    What the `latest` leaves changed is about as much as is left. And a cell that no line of knots
+    has looked into may still hold a kink or a jump, so the largest term on such a cell counts.
     """
     is_latest, errors = np.zeros(n_knots, bool), np.zeros((2, columns.surpluses.shape[1]))
     is_latest[latest] = True
-    _sum_terms(columns, is_latest, weights.norms, errors[0], errors[1])
+    _sum_terms(columns, is_latest, weights.norms, errors)
     return np.asarray(errors.max(axis=0))
 
 
 @kernel
-def _sum_terms(
-    columns: Columns, is_latest: Array, norms: Array, leaves: Array, cells: Array
-) -> None:
+def _sum_terms(columns: Columns, is_latest: Array, norms: Array, errors: Array) -> None:
     factors, sizes, _, _, status, _, children, _, _, _, surpluses = columns
+    seen = {factors[0, 0]}
+    for knot in range(len(is_latest)):
+        for slot in range(sizes[knot] if status[knot] >= FAILED else 0):
+            seen.add(factors[knot, slot])
     for knot in range(1, len(is_latest)):
         norm, is_leaf, n_open = 1.0, True, 0
         for slot in range(sizes[knot] if status[knot] >= FAILED else 0):
-            level, n_children = level_of(factors[knot, slot]), 0
-            norm *= _L2_NORMS[level] * weight_of(factors[knot, slot], norms)
-            for child in children[knot, slot]:
-                n_children += child > 0 and status[child] >= FAILED
-            is_leaf &= n_children == 0
-            if level > 1 or sizes[knot] == 1:
-                n_open = max(n_open, min(level, 2) - n_children)
-        for output in range(len(leaves) if status[knot] >= FAILED else 0):
+            factor, n_unseen = factors[knot, slot], 0
+            norm *= _L2_NORMS[level_of(factor)] * weight_of(factor, norms)
+            for side in range(min(level_of(factor), 2)):
+                child = children[knot, slot, child_of(factor, side) & 1]
+                if child > 0 and status[child] >= FAILED:
+                    is_leaf = False
+                else:
+                    n_unseen += child_of(factor, side) not in seen
+            n_open = max(n_open, n_unseen)
+        for output in range(errors.shape[1] if status[knot] >= FAILED else 0):
             term = norm * abs(surpluses[knot, output])
-            cells[output] = max(cells[output], _OPEN_CELL * term * np.sqrt(n_open / 2))
+            errors[1, output] = max(errors[1, output], _OPEN_CELL * term * np.sqrt(n_open / 2))
             if is_leaf and is_latest[knot]:
-                leaves[output] = np.hypot(leaves[output], term)
+                errors[0, output] = np.hypot(errors[0, output], term)
 
 
 def basis_norms(factors: Array, weights: Weights) -> Array:
