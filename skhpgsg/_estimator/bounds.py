@@ -10,6 +10,7 @@ from scipy.optimize import Bounds
 from .._core.jit import Array
 from .._core.warn import warn
 from .._grid.tree import MAX_INPUTS
+from .._sampling.arguments import requires_keywords
 from .distributions import Span, find_span, is_distribution
 
 Names = Sequence[str] | Array | None
@@ -142,25 +143,35 @@ def _read_table(table: Any, columns: Names) -> Any:
     # Labels that X does not use only describe the rows.
     if not _are_names(inputs) or (columns is not None and set(inputs).isdisjoint(columns)):
         return pairs
-    if len(set(inputs)) < len(inputs):
-        raise ValueError(f"bounds names an input twice: {inputs}. Give each one pair.")
+    if len(set(inputs)) < len(inputs) or (columns is not None and set(inputs) != set(columns)):
+        warn(
+            f"The labels of bounds, {inputs}, do not name each input once, so its pairs go by "
+            "position. Mend the labels, or pass .to_numpy()."
+        )
+        return pairs
     return dict(zip(inputs, pairs, strict=True))
 
 
 def _guess_reading(readings: list[Any]) -> Any:
     """Choose between the rows and the columns of a 2 by 2 table whose labels do not say."""
-    (down, across, _), by_column = readings
     ordered = [each for each in readings if all(low <= high for low, high in each[2])]
     if len(ordered) == 1:
         return ordered[0]
-    remedy = 'Label the two ends "low" and "high", or give a dict from name to (low, high).'
-    if _are_names(down):
-        raise ValueError(
-            f"bounds is ambiguous: the inputs could be its rows {down} or its columns {across}. "
-            f"{remedy}"
-        )
-    warn(f"bounds is ambiguous, and its columns {across} were taken for the inputs. {remedy}")
-    return by_column
+    warn(
+        "bounds is ambiguous, and its rows were taken for the inputs, not its columns "
+        f'{readings[0][1]}. Label the two ends "low" and "high", or give a dict from name to '
+        "(low, high)."
+    )
+    return readings[0]
+
+
+def orient_table(bounds: Any, f: Any) -> Any:
+    """Read a table of pairs by column if f cannot be called without the columns' names."""
+    if hasattr(type(bounds), "columns") and len(bounds) == 2:
+        across = list(bounds.columns)
+        if _are_names(across) and not _find_ends(across) and requires_keywords(f, across):
+            return _read_table(bounds, across)
+    return bounds
 
 
 def _find_ends(labels: list[Any]) -> list[int] | None:

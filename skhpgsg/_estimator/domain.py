@@ -33,6 +33,7 @@ class Domain:
     axes: Axes
     densities: tuple[Density | None, ...]
     is_cut: Array  # (2, n_inputs): low and high
+    has_loose_names: bool = False  # only a table of bounds gave them, so X may use others
 
     @classmethod
     def plain(cls, box: Box) -> "Domain":
@@ -123,7 +124,8 @@ def read_domain(
         None if each is None else _tabulate(each, axes, axis)
         for axis, each in enumerate(distributions)
     )
-    return Domain(axes, densities, np.array([span.is_cut for span in spans]).T), names
+    is_loose = columns is None and names is not None and hasattr(type(bounds), "columns")
+    return Domain(axes, densities, np.array([span.is_cut for span in spans]).T, is_loose), names
 
 
 def find_input(key: Any, n_inputs: int, names: Names) -> int:

@@ -23,7 +23,7 @@ from .bounds import Names, name_input
 from .domain import Domain
 from .parameters import check_out_of_bounds
 from .persistence import from_stored, to_stored
-from .rows import column_names
+from .rows import column_names, read_loosely_named
 
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
 _PRIVATE_TO_A_FIT = {
@@ -289,7 +289,10 @@ class FittedModel(RegressorMixin, BaseEstimator):
             and len(points) > 0
             and "feature_names_in_" not in vars(self)
         ):
-            points = validate_data(self, X, reset=False, dtype="numeric")
+            if self._domain.has_loose_names:
+                points = read_loosely_named(X, list(self.feature_names_in_))
+            else:
+                points = validate_data(self, X, reset=False, dtype="numeric")
         return self._check_box(points)
 
     def _check_box(self, points: Array) -> tuple[Array, Array | None]:

@@ -18,7 +18,7 @@ from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
 from . import evidence
-from .bounds import name_input
+from .bounds import name_input, orient_table
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
@@ -91,6 +91,7 @@ class FunctionSurrogate(Surrogate):
         if not callable(f):
             raise ValueError(f"f must be callable, got {f!r:.80}. Call fit(f, bounds).")
         finished_for, function = getattr(self, "_finished_for", None), _uncached(f)
+        bounds = orient_table(bounds, function)
         run, beginning = self._prepare_run(bounds, known, X, column_names(y))
         domain, names = beginning["_paid_domain"], beginning["_feature_names"]
         code = code_key(function)

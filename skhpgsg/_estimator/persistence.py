@@ -110,6 +110,7 @@ def _store_domain(domain: Domain) -> dict[str, Any]:
         "curves": [tuple(curve) for curve in axes.curves],
         "densities": [each and (each.nodes, each.shares) for each in domain.densities],
         "is_cut": domain.is_cut,
+        "has_loose_names": domain.has_loose_names,
     }
 
 
@@ -119,6 +120,7 @@ def _load_domain(stored: dict[str, Any]) -> Domain:
         Axes(stored["low"], stored["high"], stored["breakpoints"], curves),
         tuple(each and Density(*each) for each in stored["densities"]),
         stored["is_cut"],
+        stored.get("has_loose_names", False),
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_array
 
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
@@ -21,6 +22,22 @@ def column_names(table: Any) -> list[str] | None:
     names = list(table.columns) if hasattr(type(table), "columns") else []
     are_names = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return names if names and are_names else None
+
+
+def read_loosely_named(X: Any, names: list[str]) -> Array:
+    """Return the points of X, whose columns need not bear the labels of a table of bounds."""
+    columns = column_names(X) or names
+    if set(columns) == set(names):
+        X = _select(X, names)
+    elif len(columns) == len(names):
+        warn(
+            f"X has the columns {columns}, but bounds had the labels {names}, so they go by "
+            "position. Use the same names, or pass .to_numpy()."
+        )
+    points = check_array(X, input_name="X")
+    if points.shape[1] != len(names):
+        raise ValueError(f"X has {points.shape[1]} features, but the inputs are {names}.")
+    return points
 
 
 def read_rows(

@@ -114,6 +114,12 @@ def _needs_names(f: Function) -> bool:
     return False
 
 
+def requires_keywords(f: Function, names: Sequence[str]) -> bool:
+    """Whether f takes these inputs by name, and cannot take them as one array."""
+    signature = _signature(f, follow_wrapped=True)
+    return signature is not None and _needs_names(f) and _accepts(signature, (), names)
+
+
 def _signature(f: Function, follow_wrapped: bool) -> Signature | None:
     if follow_wrapped and isinstance(f, np.vectorize):
         f = f.pyfunc

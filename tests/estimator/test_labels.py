@@ -81,13 +81,29 @@ def test_labelled_bounds_are_read_either_way_round(bounds):
 
 
 def test_tables_of_bounds_whose_labels_do_not_say():
-    with pytest.raises(ValueError, match="ambiguous"):
-        fit(np.sum, TABLE.set_axis(["p", "q"]), 5)
-    with pytest.warns(UserWarning, match="ambiguous"):
-        assert_array_equal(fit(np.sum, pd.DataFrame(BOUNDS), 5).bounds_, [(0, 1), (5, 9)])
+    named_rows = pd.DataFrame([(0, 1), (2, 3)], index=["p", "q"], columns=["x0", "x1"])
+    for table in (pd.DataFrame({"l": [0, 2], "u": [1, 3]}), named_rows):
+        with pytest.warns(UserWarning, match="ambiguous"):
+            assert_array_equal(fit(np.sum, table, 5).bounds_, [(0, 1), (2, 3)])
+    assert_array_equal(fit(beam, pd.DataFrame(BOUNDS), 5).bounds_, [(0, 1), (5, 9)])
     assert_array_equal(fit(np.sum, pd.DataFrame([(0, 1), (5, 9)]), 5).bounds_, [(0, 1), (5, 9)])
     three = pd.DataFrame(BOUNDS | {"age": (2, 3)})
     assert_array_equal(fit(np.sum, three, 9).bounds_, three.T)
+
+
+def test_the_labels_of_a_table_of_bounds_refuse_no_frame():
+    model = pickle.loads(pickle.dumps(fit(lambda x: x[0] + 2 * x[1], TABLE.T, 9)))
+    truth = ROWS["length"] + 2 * ROWS["load"]
+    for X in (ROWS, ROWS.to_numpy(), ROWS[["load", "length"]]):
+        assert_allclose(model.predict(X), truth)
+    with pytest.warns(UserWarning, match="go by position"):
+        assert_allclose(model.predict(ROWS.set_axis(["p", "q"], axis=1)), truth)
+    with pytest.raises(ValueError, match="1 features"):
+        model.predict(ROWS[["load"]])
+    for labels in (["load", "load"], ["length", "force"]):
+        with pytest.warns(UserWarning, match="go by position"):
+            model.fit(ROWS, f=np.sum, bounds=TABLE.T.set_axis(labels))
+        assert_array_equal(model.bounds_, TABLE.T)
 
 
 def test_series_of_distributions_and_breakpoints_go_by_name():
