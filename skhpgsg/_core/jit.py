@@ -2,14 +2,19 @@
 
 import functools
 import inspect
+import logging
+import signal
+import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 from numpy.typing import DTypeLike, NDArray
 
@@ -26,9 +31,12 @@ def kernel(
     function.__qualname__ += f"_{_checksum_of_callees(function):08x}"
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(liberties)}
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
+        dispatcher.compile = functools.partial(_compile, dispatcher.compile)
+    return dispatcher
 
 
 def helper(function: Function) -> Function:
@@ -49,6 +57,45 @@ def frozen(array: Array, dtype: DTypeLike = np.float64) -> Array:
     view = np.require(array, dtype, ["C", "A", "E"]).view()
     view.flags.writeable = False
     return view
+
+
+def _compile(compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
+    with _deferring_ctrl_c(), event.install_listener("numba:compile", _Announcer()):
+        return compile_or_load(signature)
+
+
+@contextmanager
+def _deferring_ctrl_c() -> Iterator[None]:
+    """LLVM calls back into Python, and can crash if an exception cuts such a call short."""
+    handler, frames = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda _, frame: frames.append(frame))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if frames:
+            handler(signal.SIGINT, frames[0])
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, once per process. Loading a cached kernel sends no event."""
+
+    has_spoken = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Announcer.has_spoken:
+            _Announcer.has_spoken = True
+            # Not a warning, which a program may have turned into an error.
+            logging.getLogger("skhpgsg").warning(
+                "skhpgsg is compiling its kernels for this machine, which can take a minute. "
+                "Ctrl-C takes effect after the current one."
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 def _checksum_of_callees(function: FunctionType) -> int:
