@@ -14,7 +14,7 @@ from .exceptions import (
     TruncationWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

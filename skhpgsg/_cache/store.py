@@ -61,7 +61,7 @@ class Store:
         with self._explaining_errors():
             path.parent.mkdir(parents=True, exist_ok=True)
             # The default rollback journal, since WAL does not work on network file systems.
-            self._db = sqlite3.connect(path, _SECONDS_PER_TRY, isolation_level=None)
+            self._db = sqlite3.connect(path, timeout=_SECONDS_PER_TRY, isolation_level=None)
             try:
                 # SQLite takes a file of one byte for an empty database, and would write over it.
                 if path.stat().st_size == 1:
