@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any
 
+from .flow import Step, in_postorder, read_flow
+
 _VARIABLES = ("GLOBAL", "NAME", "DEREF", "ATTR", "METHOD")
 _LOADS = {"IMPORT_FROM", "LOAD_SUPER_ATTR", "LOAD_CLASSDEREF"} | {f"LOAD_{v}" for v in _VARIABLES}
 _STORES = {f"STORE_{kind}" for kind in _VARIABLES}
@@ -23,9 +25,12 @@ class Code:
     """A function's code, and that of the functions inside it. Comments and lines do not count."""
 
     digest: bytes = b""
+    anonymous: bytes = b""  # the same without the names of locals, which generated code counts up
+    verbatim: bytes = b""  # of the instructions as they stand, which release 0.2 used
     globals: set[str] = field(default_factory=set)
     read: set[str] = field(default_factory=set)  # variables and attributes alike
     written: set[str] = field(default_factory=set)
+    accumulated: set[str] = field(default_factory=set)  # by += or append
     imports: set[tuple[str, int, tuple[str, ...]]] = field(default_factory=set)
 
     @property
@@ -50,14 +55,15 @@ def read_code(code: CodeType) -> Code:
     _sort_names(steps, found)
     if code.co_name in _CONSTRUCTORS:
         found.written.clear()
+        found.accumulated.clear()
     n_parameters = code.co_argcount + code.co_kwonlyargcount
     parts = [repr((code.co_varnames[:n_parameters], code.co_flags & _KINDS_OF_CALL))]
     for number, step in enumerate(steps):
         argument = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
-        parts.append(f"{step.opname} {_spell(argument)}")
+        parts.append(f"{step.opname} {_spell(argument, 'verbatim')}")
         if isinstance(argument, CodeType):
             inner = read_code(argument)
-            for name in ("globals", "read", "written", "imports"):
+            for name in ("globals", "read", "written", "accumulated", "imports"):
                 getattr(found, name).update(getattr(inner, name))
         elif step.opname == "IMPORT_NAME":
             found.imports.add((argument, steps[number - 2].argval, steps[number - 1].argval or ()))
@@ -67,8 +73,24 @@ def read_code(code: CodeType) -> Code:
                     found.read.update(re.findall(r"^\w+$|(?<=\.)\w+", text))
     if found.globals & {"globals", "eval"}:
         found.globals |= found.read
-    found.digest = digest(*parts, code.co_exceptiontable)
+    found.verbatim = digest(*parts, code.co_exceptiontable)
+    flow, numbers = read_flow(code), {name: n for n, name in enumerate(code.co_varnames)}
+    found.digest = digest(parts[0], _hash_flow(flow, "digest", {}))
+    found.anonymous = _hash_flow(flow, "anonymous", numbers)
     return found
+
+
+def _hash_flow(steps: list[Step], kind: str, local_names: dict[str, int]) -> bytes:
+    """Hash each step with its successors, so that a block and its copy have one hash."""
+    hashes: dict[int, bytes] = {}
+    loops: dict[int, int] = {}  # a number for each step at which a loop begins
+    for index in in_postorder(steps):
+        operation, argument, successors = steps[index]
+        if "_FAST" in operation:
+            argument = local_names.get(argument, argument)
+        rest = [hashes.get(each) or str(loops.setdefault(each, len(loops))) for each in successors]
+        hashes[index] = digest(operation, _spell(argument, kind), *rest)
+    return digest(hashes[0], *(hashes[index] for index in loops))
 
 
 def _sort_names(steps: list[dis.Instruction], found: Code) -> None:
@@ -85,22 +107,26 @@ def _sort_names(steps: list[dis.Instruction], found: Code) -> None:
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             found.globals.add(step.argval)
         method = following.argval if following.opname in ("LOAD_ATTR", "LOAD_METHOD") else None
+        is_updated = (step.argval, span) in stores
         only_writes = (
             method in _ADDS
-            or (step.argval, span) in stores
+            or is_updated
             or (method is None and (span.lineno, span.col_offset) in items)
         )
+        if is_updated or method in _ADDS - {"update"}:
+            found.accumulated.add(step.argval)
         if only_writes or method in _ALTERS:
             found.written.add(step.argval)
         if not only_writes:
             found.read.add(step.argval)
 
 
-def _spell(constant: Any) -> str:
+def _spell(constant: Any, kind: str) -> str:
+    """`kind` is the field of Code that stands for an inner function."""
     if isinstance(constant, CodeType):
-        return read_code(constant).digest.hex()
+        return getattr(read_code(constant), kind).hex()
     if isinstance(constant, frozenset):
-        return repr(sorted(map(_spell, constant)))
+        return repr(sorted(_spell(each, kind) for each in constant))
     if isinstance(constant, tuple):
-        return repr(tuple(map(_spell, constant)))
+        return repr(tuple(_spell(each, kind) for each in constant))
     return getattr(constant, "__name__", None) or repr(constant)

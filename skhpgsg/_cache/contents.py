@@ -16,6 +16,7 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from .bytecode import Code, digest, read_code
 from .origins import is_own_function, is_own_module, library_name
@@ -29,6 +30,17 @@ _PLUMBING = {
 _AMBIENT = (os.environ, vars(random)["_inst"], vars(np.random.mtrand)["_rand"])
 _FRESH_ENTROPY = 2**96  # numpy draws 128 bits when it is given no seed
 _METHODS = (types.FunctionType, staticmethod, classmethod, property, functools.partialmethod)
+
+
+class RealLabel(bytes):
+    """The label of a floating-point number."""
+
+
+class IntegerLabel(bytes):
+    """The label of an integer."""
+
+
+_LABELS = {float: RealLabel, int: IntegerLabel}
 
 
 @dataclass(slots=True)
@@ -47,11 +59,11 @@ def as_constant(value: Any) -> bytes | None:
     if kind in (str, bytes):
         return digest(kind.__name__, value)
     if kind in SCALARS:
-        return _spell(value).encode()
+        return _LABELS.get(kind, bytes)(_spell(value).encode())
     if kind in (tuple, frozenset) and _are_scalars(value):
         return _hash_scalars(value)
     if issubclass(kind, np.generic) and not issubclass(kind, np.void):
-        return digest(value.dtype.str, repr(value.item()))
+        return _LABELS.get(type(value.item()), bytes)(digest(value.dtype.str, repr(value.item())))
     if issubclass(kind, PurePath):
         return digest("path", os.fspath(value))
     if issubclass(kind, types.ModuleType):
@@ -61,7 +73,8 @@ def as_constant(value: Any) -> bytes | None:
     return None
 
 
-def read_contents(value: Any) -> Contents:
+def read_contents(value: Any, legacy: bool = False) -> Contents:
+    """`legacy` reads it as release 0.2 did."""
     kind = type(value)
     if kind in (np.ndarray, np.memmap) and not value.dtype.hasobject:
         data = np.ascontiguousarray(value).reshape(-1).view(np.uint8) if value.nbytes else b""
@@ -75,7 +88,7 @@ def read_contents(value: Any) -> Contents:
             return Contents("dict", _numbered(part for item in value.items() for part in item))
         return Contents(_hash_scalars(value), {_spell(key): part for key, part in value.items()})
     if kind is types.FunctionType:
-        return _read_function(value)
+        return _read_function(value, legacy)
     if issubclass(kind, type):
         members = {
             name: member
@@ -84,12 +97,12 @@ def read_contents(value: Any) -> Contents:
         }
         return Contents(value.__qualname__, _numbered([kind, *value.__bases__]), members)
     is_ordinary = _has_only_own_readers(kind)  # type: ignore[arg-type]
-    if not is_ordinary and (parts := _parts_of_special(value)) is not None:
+    if not is_ordinary and (parts := _parts_of_special(value, legacy)) is not None:
         return Contents(kind.__qualname__, _numbered(parts))
     return _read_object(value)
 
 
-def _read_function(f: types.FunctionType) -> Contents:
+def _read_function(f: types.FunctionType, legacy: bool) -> Contents:
     code, variables = read_code(f.__code__), {f".{k}": v for k, v in vars(f).items()}
     for name, cell in zip(f.__code__.co_freevars, f.__closure__ or (), strict=True):
         try:
@@ -97,13 +110,13 @@ def _read_function(f: types.FunctionType) -> Contents:
         except ValueError:  # not assigned yet
             continue
     defaults = _numbered(f.__defaults__ or ()) | (f.__kwdefaults__ or {})
-    label = digest(f.__qualname__, code.digest)
-    if is_own_function(f):
+    label = digest(f.__qualname__, code.verbatim if legacy else code.digest)
+    if is_own_function(f, legacy):
         return Contents(label, defaults, variables, code=code)
     return Contents(label, defaults | variables)
 
 
-def _parts_of_special(value: Any) -> list[Any] | None:
+def _parts_of_special(value: Any, legacy: bool) -> list[Any] | None:
     """List the parts of the objects that pickling cannot read, or reads with their scratch."""
     kind = type(value)
     package = str(kind.__module__).partition(".")[0]
@@ -125,7 +138,9 @@ def _parts_of_special(value: Any) -> list[Any] | None:
         case property():
             return [value.fget, value.fset]
         case types.CodeType():
-            return [read_code(value).digest]
+            return [read_code(value).verbatim if legacy else read_code(value).digest]
+        case cKDTree():  # its pickle holds the addresses of its nodes
+            return [value.data, value.indices, value.boxsize, getattr(value, "__dict__", None)]
         case np.ufunc() if " " in value.__name__:  # made by frompyfunc
             return gc.get_referents(value)
         case MappingView():

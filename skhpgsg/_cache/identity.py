@@ -1,89 +1,98 @@
 """The automatic name of a function: a hash of its code and its data, less what it changes itself.
 
-Stored caches depend on these names: a change to what is hashed needs a new cache format.
+Stored caches depend on these names. A change to what is hashed must keep the old name computable,
+as `Snapshot.legacy_name` does.
 """
 
 import functools
 import inspect
 import threading
-import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from .bytecode import digest, read_code
-from .format1 import function_key
-from .reach import MAX_OBJECTS, Entry, Reach
+from .bytecode import Code, digest, read_code
+from .changes import Author, find_changes, record_changes, reference_to, set_back
+from .contents import IntegerLabel, RealLabel
+from .format1 import TooTangled, function_key
+from .reach import FULL, LINK, MAX_OBJECTS, Effort, Entries, Entry, Reach
 
-
-class _Change(NamedTuple):
-    before: bytes | None  # None: there was no such place
-    after: bytes | None
-    parent: bytes
-    variable: str  # of the object, in which the place lies
-    author: bytes
-
-
-# What calls have done in this process, by the address and id of the object that they did it to.
-_changes: dict[tuple[bytes, int], tuple[Callable[[], Any], dict[bytes, _Change]]] = {}
-_lock = threading.Lock()
-
-
-def _reach_all(f: Any) -> Reach:
-    if not (reach := Reach(f)).is_complete:
-        raise ValueError(
-            f"f reaches more than {MAX_OBJECTS:,} objects, too many for an automatic key. Give "
-            "CachedFunction a name=."
-        )
-    return reach
-
-
-def unreadable(f: Any) -> list[str]:
-    """Name the types of the objects whose contents are missing from the automatic name."""
-    return sorted({_full_name(type(n.value)) for n in _reach_all(f).nodes if n.is_unreadable})
+_LOOK_UP_BY_TEXT = {"eval", "exec", "globals"}
 
 
 class Snapshot:
-    """A function as it is now, but with the traces of its own calls undone."""
+    """A function as it is now, but with the traces of its own calls undone.
 
-    def __init__(self, f: Any) -> None:
-        self._f, reach = f, _reach_all(f)
-        self._entries = reach.entries()
+    Only with the full `effort` is its name a key. `author` overrides whose traces are its own.
+    """
+
+    def __init__(self, f: Any, effort: Effort = FULL, author: Author | None = None) -> None:
+        self._f, self._effort = f, effort
+        self.reach, self._found = self._read()
         code = getattr(_entry_point(f), "__code__", None)  # counts even in an installed package
-        self._author = read_code(code).digest if inspect.iscode(code) else b""
-        self._labels = _undo_changes(self._entries, self._author, reach.written)
-        self.name = digest(
-            self._author,
-            *(address + self._labels[address] for address in sorted(self._labels)),
-        ).hex()
+        self._code = read_code(code) if inspect.iscode(code) else Code()
+        originals = {a: change.original for a, change in find_changes(self._found).items()}
+        self._original = set_back(self._found, originals)
+        self.author = author or Author(
+            _hash(self._code.digest, self._original, (RealLabel,)),
+            _hash(self._code.digest, self._original, (RealLabel, IntegerLabel)),
+            reference_to(f.__self__ if inspect.ismethod(f) else f),
+        )
+        self.entries = self._undo_own_changes(self._found)
+        self.name = _hash(self._code.digest, self.entries).hex()
+
+    def legacy_name(self) -> str:
+        """Return the name that release 0.2 gave to f."""
+        entries = Reach(self._f, legacy=True).entries()
+        return _hash(self._code.verbatim, self._undo_own_changes(entries)).hex()
+
+    def hash_data(self) -> str:
+        """Return a hash that outlives an edit to the body of a function, but no other argument."""
+        parts = [
+            digest(name, node.value.__qualname__ if node and node.code else label)
+            for label, _, node, name in self.entries.values()
+            if not label.startswith(LINK)
+        ]
+        return digest(*sorted(parts)).hex()
+
+    def blind_spots(self) -> list[str]:
+        """Describe what f uses, and the name is known to miss."""
+        nodes = self.reach.nodes
+        kinds = sorted({_full_name(type(node.value)) for node in nodes if node.is_unreadable})
+        calls = {name for node in nodes if node.code for name in node.code.globals}
+        return [
+            *(f"a {kind} that f uses" for kind in kinds),
+            *(f"what f looks up with {name}()" for name in sorted(calls & _LOOK_UP_BY_TEXT)),
+            *[f"all of the over {MAX_OBJECTS:,} objects that f reaches"] * bool(self.reach.width),
+        ]
 
     def note_changes(self) -> None:
         """Put down to f whatever has changed since the snapshot was taken."""
-        old, reach = self._entries, Reach(self._f)
-        if not reach.is_complete:
-            return
-        new, owners, variables = reach.entries(), {b"": b""}, {b"": ""}
-        both = old | new
-        for address, entry in both.items():  # parents come first
-            stayed = address in old and address in new and _is_same(old[address], new[address])
-            owners[address] = address if stayed else owners.get(entry.parent, b"")
-            is_direct = owners[address] == entry.parent
-            variables[address] = entry.name if is_direct else variables.get(entry.parent, "")
-        with _lock:
-            for address, entry in both.items():
-                after = new[address].label if address in new else None
-                if after != (old[address].label if address in old else None):
-                    owner = _value(new[owners[address]])
-                    key = owners[address], id(owner)
-                    if key not in _changes or _changes[key][0]() is not owner:
-                        _changes[key] = _reference(owner), {}
-                    _changes[key][1][address] = _Change(
-                        self._labels.get(address),
-                        after,
-                        entry.parent,
-                        variables[address],
-                        self._author,
-                    )
+        reach, found = self._read()
+        if reach.width == self.reach.width:
+            record_changes(self._found, found, self._original, self.entries, self.author)
+
+    def _read(self) -> tuple[Reach, Entries]:
+        reach = Reach.within_limit(self._f, self._effort)
+        entries = reach.entries()
+        if reach.width and self._effort.reads_files:  # format 1 reads all that is bound to f
+            with suppress(TooTangled, RecursionError):
+                entries[digest("bound")] = Entry(digest(function_key(self._f)), b"", None)
+        return reach, entries
+
+    def _undo_own_changes(self, entries: Entries) -> Entries:
+        """What another function left is an input to f, unless it is a tally that f adds to."""
+        earlier = {
+            address: change.before
+            for address, change in find_changes(entries).items()
+            if change.author.is_like(self.author) or change.variable in self.reach.accumulated
+        }
+        return set_back(entries, earlier)
+
+
+def _hash(code: bytes, entries: Entries, without: tuple[type, ...] = ()) -> bytes:
+    labels = ((address, entries[address].label) for address in sorted(entries))
+    return digest(code, *(a if isinstance(label, without) else a + label for a, label in labels))
 
 
 class Watch:
@@ -92,61 +101,23 @@ class Watch:
     def __init__(self) -> None:
         self._lock, self._n_users = threading.RLock(), 0
 
-    def name(self, f: Any) -> str:
+    def snapshot(self, f: Any) -> Snapshot:
         with self._lock:
-            return (self._snapshot if self._n_users else Snapshot(f)).name
+            return self._snapshot if self._n_users else Snapshot(f)
 
     @contextmanager
-    def calls(self, f: Any) -> Iterator[str]:
+    def calls(self, f: Any) -> Iterator[Snapshot]:
         with self._lock:
             if not self._n_users:
                 self._snapshot: Snapshot = Snapshot(f)
             self._n_users += 1
         try:
-            yield self._snapshot.name
+            yield self._snapshot
         finally:
             with self._lock:
                 self._n_users -= 1
                 if not self._n_users:
                     vars(self).pop("_snapshot").note_changes()
-
-
-def _undo_changes(
-    entries: dict[bytes, Entry], author: bytes, written: set[str]
-) -> dict[bytes, bytes]:
-    """Return the labels by address, with each place that is as f left it set back.
-
-    What another function left is an input to f, unless f writes to that variable too.
-    """
-    labels = {address: entry.label for address, entry in entries.items()}
-    with _lock:
-        for key, (reference, changes) in list(_changes.items()):
-            if (owner := reference()) is None:
-                del _changes[key]
-            elif key[0] in entries and _value(entries[key[0]]) is owner:
-                for address, (before, after, parent, variable, changer) in changes.items():
-                    if changer != author and variable not in written:
-                        continue
-                    if after != (entries[address].label if address in entries else None):
-                        continue
-                    if before is None:
-                        labels.pop(address, None)
-                    elif after is not None or parent in labels:
-                        labels[address] = before
-    return labels
-
-
-def _value(entry: Entry) -> Any:
-    return entry.node and entry.node.value
-
-
-def _is_same(old: Entry, new: Entry) -> bool:
-    """Whether both hold one object, of a kind that can be remembered without keeping it alive."""
-    return _value(old) is _value(new) and bool(type(_value(old)).__weakrefoffset__)
-
-
-def _reference(value: Any) -> Callable[[], Any]:
-    return weakref.ref(value) if type(value).__weakrefoffset__ else lambda: value
 
 
 def _without_partials(f: Any) -> Any:

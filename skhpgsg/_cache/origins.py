@@ -35,7 +35,10 @@ def is_own_module(module: ModuleType | None) -> bool:
     )
 
 
-def is_own_function(f: FunctionType) -> bool:
+def is_own_function(f: FunctionType, legacy: bool = False) -> bool:
+    # From Python 3.13 on, the prompt's main module names a file of the standard library.
+    if not legacy and f.__globals__.get("__name__") == "__main__":
+        return True
     return _is_own_file(f.__globals__.get("__file__") or f.__code__.co_filename)
 
 

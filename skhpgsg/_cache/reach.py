@@ -17,7 +17,9 @@ from .contents import SCALARS, Contents, as_constant, read_contents
 from .origins import import_own
 
 MAX_OBJECTS = 300_000  # some seconds of reading; an array or a list of numbers is one object
-_OBJECTS_AT_A_GLANCE, _NUMBERS_AT_A_GLANCE = 20_000, 1_000_000  # in all, and in one array
+_WIDTHS = (1000, 30)  # beyond that limit, objects with more parts than this are left unread
+_DEPTH = 6  # and so are those that lie this far from any code
+LINK = b"see"  # begins the label of a second way to an object, and its address follows
 _SORTING_DEPTH = 6  # members of a set that are alike this far down come in any order
 _DATA = (*SCALARS, np.generic, np.ndarray, list, tuple, dict, set, deque)
 _READS_ANY_NAME = {"getattr", "vars", "__dict__", "attrgetter", "asdict", "astuple", "eval"}
@@ -34,6 +36,7 @@ class Node:
     is_unordered: bool = False
     is_unreadable: bool = False
     namespace: dict[str, Any] | None = None  # if it is a module's globals
+    depth: int = 0  # steps from the function, class or module that led to it
 
 
 class Entry(NamedTuple):
@@ -45,15 +48,29 @@ class Entry(NamedTuple):
     name: str = ""  # under which the parent holds it
 
 
+Entries = dict[bytes, Entry]  # by address
+
+
+class Effort(NamedTuple):
+    """A key needs both. Without a cache, a look at f should have no effects and no great cost."""
+
+    imports: bool = True  # the user's modules that f would import
+    reads_files: bool = True  # those that are mapped into memory
+
+
+FULL, PASSIVE = Effort(), Effort(imports=False, reads_files=False)
+
+
 class Reach:
     """The graph. Of a module it holds only the globals that some code in it names.
 
-    A `glance` is cheap and harmless: it imports nothing, and leaves out what is large or far.
+    A `legacy` one is that of release 0.2. With a `width`, large and deep data are left unread.
     """
 
-    def __init__(self, root: Any, follow_globals: bool = True, glance: bool = False) -> None:
-        self._follow_globals, self._glance = follow_globals, glance
-        limit = _OBJECTS_AT_A_GLANCE if glance else MAX_OBJECTS
+    def __init__(
+        self, root: Any, effort: Effort = FULL, legacy: bool = False, width: int | None = None
+    ) -> None:
+        self._effort, self._legacy, self.width = effort, legacy, width
         self._known: dict[int, tuple[Any, Node | bytes]] = {}  # holds values, so ids stay theirs
         self._waiting: deque[Node] = deque()
         self._names: set[str] = set()
@@ -62,17 +79,24 @@ class Reach:
         self.nodes: list[Node] = []
         self.root = Node(root, edges={"f": self._find(root)})
         with warnings.catch_warnings(action="ignore"):  # of pickling, which nobody asked for
-            while self._waiting and len(self.nodes) < limit:
+            while self._waiting and len(self.nodes) + len(self._waiting) <= MAX_OBJECTS:
                 self._read(self._waiting.popleft())
                 if not self._waiting:
                     self._follow_attributes()
         self.is_complete = not self._waiting
-        self.read, self.written = self._names_in_use()
+        self.read, self.written, self.accumulated = self._names_in_use()
 
-    def entries(self, ignored: Collection[str] = ()) -> dict[bytes, Entry]:
+    @classmethod
+    def within_limit(cls, root: Any, effort: Effort = FULL) -> "Reach":
+        for width in (None, *_WIDTHS):
+            if (reach := cls(root, effort, width=width)).is_complete:
+                break
+        return reach
+
+    def entries(self) -> Entries:
         """Return each place by its address, parents first, less what f only writes."""
         reads_any = bool(self.read & _READS_ANY_NAME)
-        ignored = {*ignored, *(() if reads_any else self.written - self.read)}
+        ignored = set() if reads_any else self.written - self.read
         colours = self._colours() if any(node.is_unordered for node in self.nodes) else {}
         entries = {b"": Entry(b"", b"", self.root)}
         addresses, waiting = {self.root: b""}, deque([self.root])
@@ -100,17 +124,17 @@ class Reach:
                     entries[home] = Entry(child.label, here, child, variable)
                     waiting.append(child)
                 if addresses[child] != address:
-                    entries[address] = Entry(b"see" + addresses[child], here, None, variable)
+                    entries[address] = Entry(LINK + addresses[child], here, None, variable)
         return entries
 
-    def _find(self, value: Any) -> Node | bytes:
+    def _find(self, value: Any, depth: int = 0) -> Node | bytes:
         if id(value) not in self._known:
             found: Node | bytes | None = as_constant(value)
             if found is None and issubclass(type(value), ModuleType):
                 found = self._namespace(vars(value), value)
                 self._modules[found] = vars(value)
             elif found is None:
-                found = Node(value)
+                found = Node(value, depth=depth)
                 self._waiting.append(found)
             self._known[id(value)] = value, found
         return self._known[id(value)][1]
@@ -124,19 +148,23 @@ class Reach:
         return self.namespaces[id(names)]
 
     def _read(self, node: Node) -> None:
-        is_array = issubclass(type(node.value), np.ndarray)
+        is_skipped = not self._effort.reads_files and type(node.value) is np.memmap
         try:
-            is_skipped = self._glance and is_array and node.value.size > _NUMBERS_AT_A_GLANCE
-            contents = Contents("large") if is_skipped else read_contents(node.value)
+            contents = Contents("file") if is_skipped else read_contents(node.value, self._legacy)
         except Exception:  # an object's own hooks can raise anything
             contents = Contents(type(node.value).__qualname__, is_unreadable=True)
         node.label, node.code = digest(contents.label), contents.code
         node.is_unordered, node.is_unreadable = contents.is_unordered, contents.is_unreadable
-        node.edges = {k: self._find(v) for k, v in (contents.parts | contents.variables).items()}
+        parts, depth = contents.parts | contents.variables, node.depth + 1
+        if issubclass(type(node.value), type | FunctionType):
+            depth = 0
+        elif self.width is not None and (len(parts) > self.width or depth > _DEPTH):
+            parts = {}
+        node.edges = {name: self._find(part, depth) for name, part in parts.items()}
         if contents.variables:
             node.data = {k for k, v in contents.variables.items() if issubclass(type(v), _DATA)}
         self.nodes.append(node)
-        if node.code is not None and self._follow_globals:
+        if node.code is not None:
             self._follow_code(node, node.value, node.code)
 
     def _follow_code(self, node: Node, f: FunctionType, code: Code) -> None:
@@ -144,14 +172,14 @@ class Reach:
         node.edges["(globals)"] = namespace = self._namespace(f.__globals__, f)
         self._follow_names(namespace, f.__globals__, code.globals)
         for statement in sorted(code.imports):
-            if self._glance and statement[0] not in sys.modules:
+            if not self._effort.imports and statement[0] not in sys.modules:
                 continue
             if (module := import_own(*statement, f.__globals__)) is not None:
                 node.edges[repr(statement)] = self._find(module)
 
     def _follow_attributes(self) -> None:
         n_modules = 0
-        while self._follow_globals and n_modules < len(self._modules):  # a package holds more
+        while n_modules < len(self._modules):  # a package holds more
             n_modules = len(self._modules)
             for node, names in list(self._modules.items()):
                 wanted = names.keys() if self._names & _READS_ANY_NAME else self._names
@@ -165,10 +193,11 @@ class Reach:
                 if issubclass(type(names[name]), _DATA):
                     node.data.add(name)
 
-    def _names_in_use(self) -> tuple[set[str], set[str]]:
-        """Return what is read and what is written, but for methods that no such code names."""
+    def _names_in_use(self) -> tuple[set[str], set[str], set[str]]:
+        """Return what is read, written and accumulated, but for methods that no code names."""
         read: set[str] = set()
         written: set[str] = set()
+        accumulated: set[str] = set()
         unnamed: dict[str, list[Node]] = {}
         seen, waiting = set(), [self.root]
         while waiting:
@@ -178,6 +207,7 @@ class Reach:
             if node.code is not None:
                 read |= node.code.read
                 written |= node.code.written
+                accumulated |= node.code.accumulated
                 for name in node.code.read | node.code.written:
                     waiting += unnamed.pop(name, [])
             is_class = issubclass(type(node.value), type)
@@ -191,7 +221,7 @@ class Reach:
                     unnamed.setdefault(name, []).append(child)
                 else:
                     waiting.append(child)
-        return read, written
+        return read, written, accumulated
 
     def _colours(self) -> dict[Node, bytes]:
         """Hash each node with its surroundings, to sort sets by something other than addresses."""

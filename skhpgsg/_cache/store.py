@@ -25,6 +25,7 @@ FORMAT_VERSION = 2
 _SECONDS_PER_TRY = 0.25  # SQLite is deaf to Ctrl-C while it waits for a lock
 _SECONDS_TO_WARN = 3  # other fits hold a lock for milliseconds
 _SECONDS_TO_GIVE_UP = 600
+_MAX_NAMESAKES = 50
 _DAMAGED = "Restore it from a copy, or move it aside and start a new one."
 
 _FORMAT_1 = [
@@ -47,10 +48,16 @@ class Identity(NamedTuple):
     """The first columns of the table of functions."""
 
     key: bytes
-    title: str
+    title: str  # what the user calls f, and for an automatic name a space and a hash of its data
     name: str
     automatic: bool
     version: str
+
+
+class Namesake(NamedTuple):
+    key: bytes
+    title: str
+    name: str
 
 
 class Store:
@@ -121,38 +128,50 @@ class Store:
         rows = self._select("SELECT vectorized, labels FROM functions WHERE key = ?", key)
         return (bool(rows[0][0]), _read_labels(rows[0][1])) if rows else None
 
-    def namesake(self, f: Identity) -> tuple[str, int] | None:
-        """Return the name and the number of values of the latest function that may be f."""
+    def namesakes(self, f: Identity) -> list[Namesake]:
+        """Return other functions that Python calls as it calls f, first those with its data."""
+        title = f.title.partition(" ")[0] + " "
         rows = self._select(
-            "SELECT name, (SELECT count(*) FROM evaluations WHERE function = key) FROM functions "
-            "WHERE title = ? AND version = ? AND name != ? AND (automatic OR ?) "
-            "ORDER BY rowid DESC LIMIT 1",
-            *(f.title, f.version, f.name, f.automatic),
+            "SELECT key, title, name FROM functions WHERE instr(title || ' ', ?) = 1 "
+            "AND version = ? AND name != ? AND (automatic OR ?) "
+            "ORDER BY title = ? DESC, rowid DESC LIMIT ?",
+            *(title, f.version, f.name, f.automatic, f.title, _MAX_NAMESAKES),
         )
-        return rows[0] if rows else None
+        return [Namesake(*row) for row in rows]
+
+    def has_title(self, title: str) -> bool:
+        return bool(self._select("SELECT 1 FROM functions WHERE automatic AND title = ?", title))
+
+    def count(self, key: bytes) -> int:
+        return self._select("SELECT count(*) FROM evaluations WHERE function = ?", key)[0][0]
 
     def has_old_keys(self) -> bool:
         return bool(self._select("SELECT 1 FROM old_keys LIMIT 1"))
 
     def inherit(self, f: Identity, old_key: bytes) -> None:
-        """Copy the values that format 1 stored.
+        """Copy the values that an earlier release stored under another key, if there are any.
 
-        The old key misses edits that the automatic name sees, so only one such name gets them.
+        The old key may miss edits that the automatic name sees, so only one such name gets them.
         """
 
         def copy() -> None:
+            query = "SELECT vectorized, labels FROM functions WHERE key = ?"
+            if habits := self._db.execute(query, (old_key,)).fetchone():
+                self._db.execute("INSERT OR IGNORE INTO old_keys VALUES (?, NULL)", (old_key,))
             query = "SELECT 1 FROM old_keys WHERE key = ? AND (coalesce(heir = ?, 1) OR NOT ?)"
             if not self._db.execute(query, (old_key, f.name, f.automatic)).fetchall():
                 return
             query = "SELECT * FROM evaluations WHERE function = ?"
             for row in self._db.execute(query, (old_key,)).fetchall():
                 self._decode(*row)
+                _, point, value, _, labels = row
                 self._db.execute(
-                    "INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, NULL)",
-                    (f.key, *row[1:3], _checksum(f.key, row[1], row[2], None)),
+                    "INSERT OR IGNORE INTO evaluations VALUES (?, ?, ?, ?, ?)",
+                    (f.key, point, value, _checksum(f.key, point, value, labels), labels),
                 )
             self._db.execute(
-                "INSERT OR IGNORE INTO functions VALUES (?, ?, ?, ?, ?, NULL, NULL)", f
+                "INSERT OR IGNORE INTO functions VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (*f, *(habits or (None, None))),
             )
             if f.automatic:
                 self._db.execute("UPDATE old_keys SET heir = ? WHERE key = ?", (f.name, old_key))

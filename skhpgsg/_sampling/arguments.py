@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from inspect import Parameter, Signature
 from numbers import Real
 from typing import Any
@@ -23,6 +23,11 @@ class Keywords:
     names: tuple[str, ...]
     positional: tuple[str, ...] = ()  # the parameters before a "/"
     certain: bool = True  # False: f can also take one array, and gets one if that works
+    may_want_array: bool = False  # though certain: it gets one if it stumbles over names
+
+    @property
+    def is_settled(self) -> bool:
+        return self.certain and not self.may_want_array
 
     def for_key(self) -> tuple[Sequence[str], bool]:
         """Return the names on which stored values depend, and whether f surely goes by them."""
@@ -50,11 +55,12 @@ def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
     takes_array = _accepts(signature, [None], ())
     if names and _accepts(signature, positional, [n for n in names if n not in positional]):
         if not takes_array:
-            return Keywords(names, positional)
+            return Keywords(names, positional, may_want_array=signature != own)
         if parameters and (first := parameters[0]).name in names:
             is_a_number = isinstance(first.default, Real) or first.annotation in (float, "float")
-            return Keywords(names, positional, certain=is_a_number and len(names) > 1)
-    if takes_array or (signature != own and sum(p.name in names for p in parameters) < 2):
+            certain = is_a_number and len(names) > 1
+            return Keywords(names, positional, certain, may_want_array=certain)
+    if takes_array or signature != own:
         return None  # a decorator may supply the other arguments
     raise TypeError(_mismatch(signature, parameters, names))
 
@@ -97,7 +103,7 @@ def read_call(
             "functools.partial before caching f."
         )
     given = np.stack(columns, axis=-1).astype(np.float64)
-    return given, replace(keywords, certain=keywords.certain or len(named) > 1)
+    return given, Keywords(keywords.names, keywords.positional, keywords.certain or len(named) > 1)
 
 
 def _passes_all_on(signature: Signature) -> bool:

@@ -1,7 +1,7 @@
 """A function whose values are kept on disk."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 
 from .._cache import format1
-from .._cache.bytecode import digest
-from .._cache.identity import Watch, code_key, title, unreadable
-from .._cache.manifest import Differences, Manifest
-from .._cache.shelf import Shelf
+from .._cache.identity import Snapshot, Watch, code_key, title
+from .._cache.modules import Differences, ModuleState, edited_since_import
+from .._cache.reach import PASSIVE
 from .._cache.store import Identity, Store
+from .._cache.values import StoredValues
 from .._core.ledger import Ledger
 from .._core.warn import warn
 from .arguments import Function, read_call
 from .labels import positions
-from .parcel import refuse_other_code
+from .messages import describe_differences
+from .pickled import refuse_outdated
 from .sampler import Sampler
 
-_begun_here: set[tuple[Path, bytes]] = set()  # functions whose first values this process stored
+_begun_here: set[tuple[Path, str, str]] = set()  # those whose first values this process stored
 
 
 class CachedFunction:
@@ -43,7 +44,7 @@ class CachedFunction:
         Your own key, which outlives any edit. By default the key is a hash of the code of f, of
         all your own code that it reaches, and of the data that this code is bound to or names.
     verify : bool, default=True
-        Before a process first reuses stored values, call f at one of them, and warn if it differs.
+        Before a fit reuses stored values, call f at one of them, and warn if it differs.
         Set it to False for a noisy f.
     """
 
@@ -65,17 +66,18 @@ class CachedFunction:
         self.f, self.path, self.version = f, Path(path).expanduser().absolute(), version
         self.name, self.verify = name, bool(verify)
         self._start()
-        if name is None and (kinds := unreadable(f)):
+        if name is None and (unseen := Snapshot(f).blind_spots()):
             warn(
-                f"The cache cannot read a {' or a '.join(kinds)} that f uses, so a change to "
-                "it would go unnoticed. Change version= when it changes, or give a name=."
+                f"The cache cannot read {' or '.join(unseen)}, so a change there may go "
+                "unnoticed. Give a name=, and change version= when f changes."
             )
 
     def _start(self) -> None:
         self.__wrapped__ = self.f  # lends its signature
-        self._aliases: dict[str, str] = {}  # the name in the process that sent this object
+        # For its name here, the name and the legacy name in the process that sent this object.
+        self._aliases: dict[str, tuple[str, str]] = {}
         self._old_key: str | None = None
-        self._sender: Manifest | None = None
+        self._differences = Differences()  # from that process
         self._watch = Watch()
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
@@ -90,7 +92,7 @@ class CachedFunction:
         with open_function(self) as (f, store):
             assert store is not None
             names = keywords.names if keywords else None
-            subject = self.path, store.identity.key
+            subject, store.checks_once = (self.path, store.identity.name, str(self.version)), True
             if subject in _begun_here:  # one who repeats a call expects it to be free
                 store.checks_as = None
             with Sampler(f, ledger, store=store, input_names=names, keywords=keywords) as sampler:
@@ -108,20 +110,29 @@ class CachedFunction:
         return values[0] if given.ndim == 1 else values
 
     @contextmanager
-    def _open(self) -> Iterator[Shelf]:
-        if self._sender is not None:
-            refuse_other_code(Differences(outdated=self._sender.compare().outdated))
-            self._sender = None
-        with nullcontext(self.name) if self.name else self._watch.calls(self.f) as name:
-            name, version = self._aliases.get(name, name), str(self.version)
-            identity = Identity(digest(name, version), title(self.f), name, not self.name, version)
+    def _open(self) -> Iterator[StoredValues]:
+        refuse_outdated(edited_since_import(self._differences.outdated))
+        if self._differences.names:
+            warn(describe_differences(self._differences.names, "here than where it was pickled"))
+        with nullcontext() if self.name else self._watch.calls(self.f) as snapshot:
+            heading, name, legacy_name = title(self.f), str(self.name), None
+            if snapshot is not None:
+                heading += f" {snapshot.hash_data()}"
+                name, legacy_name = self._names(snapshot)
+            identity = Identity(b"", heading, name, not self.name, str(self.version))
             checks_as = (code_key(self.f) if self.name else "") if self.verify else None
             with closing(Store(self.path)) as store:
-                yield Shelf(store, identity, self._format_1_key, checks_as)
+                yield StoredValues(store, identity, self._format_1_key, legacy_name, checks_as)
 
-    def _automatic_name(self) -> str:
-        name = self._watch.name(self.f)
-        return self._aliases.get(name, name)
+    def _names(self, snapshot: Snapshot) -> tuple[str, Callable[[], str]]:
+        """Return the automatic name, and a way to that of release 0.2."""
+        if snapshot.name not in self._aliases:
+            return snapshot.name, snapshot.legacy_name
+        name, legacy_name = self._aliases[snapshot.name]
+        return name, lambda: legacy_name
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(self.f, PASSIVE) if self.name else self._watch.snapshot(self.f)
 
     def _format_1_key(self) -> bytes | None:
         with suppress(format1.TooTangled, RecursionError):
@@ -135,10 +146,10 @@ class CachedFunction:
     def __getstate__(self) -> dict[str, Any]:
         state = {each: getattr(self, each) for each in ("f", "path", "version", "name", "verify")}
         # A search's workers must find the same values, though their f is only a copy.
-        automatic = None if self.name else self._automatic_name()
+        name, legacy_name = self._names(snapshot := self._snapshot())
         return state | {
-            "automatic": automatic,
-            "manifest": tuple(Manifest.of(self.f)),
+            "names": None if self.name else (name, legacy_name()),
+            "modules": tuple(ModuleState.of(snapshot)),
             "key": self._old_key,
         }
 
@@ -147,11 +158,11 @@ class CachedFunction:
         self.name, self.verify = state.get("name"), state.get("verify", True)
         self._start()
         self._old_key = state["key"]
-        sender = Manifest(*state["manifest"]) if "manifest" in state else None
-        if sender is not None and sender.compare().any:
-            self._sender = sender
-        elif state.get("automatic") is not None:
-            self._aliases = {self._automatic_name(): state["automatic"]}
+        if "modules" in state:
+            sender, snapshot = ModuleState(*state["modules"]), self._snapshot()
+            self._differences = sender.compare(snapshot)
+            if state["names"] and not self._differences.names:
+                self._aliases = {snapshot.name: state["names"]}
 
     def __repr__(self) -> str:
         options = f", name={self.name!r}" * bool(self.name) + ", verify=False" * (not self.verify)
@@ -159,10 +170,10 @@ class CachedFunction:
 
 
 @contextmanager
-def open_function(f: Function) -> Iterator[tuple[Function, Shelf | None]]:
+def open_function(f: Function) -> Iterator[tuple[Function, StoredValues | None]]:
     """Yield the function that workers call, and its stored values if it has any."""
     if isinstance(f, CachedFunction):
-        with f._open() as shelf:
-            yield f.f, shelf
+        with f._open() as stored:
+            yield f.f, stored
     else:
         yield f, None

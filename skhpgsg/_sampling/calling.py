@@ -5,17 +5,19 @@ import pickle
 import signal
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._cache.modules import Differences
 from .._core.jit import Array
 from .._core.ledger import Labels
 from .arguments import Function, Keywords
 from .labels import BadField, BadReply, BadShape, as_reals, split_batch, split_point
+from .messages import CallTimedOut
 
 # What a function raises when it is handed one point in place of a batch, or the reverse.
 _SHAPE_ERRORS = (AssertionError, IndexError, TypeError, ValueError)
@@ -33,7 +35,7 @@ class Convention:
 
     @property
     def is_known(self) -> bool:
-        return self.vectorized is not None and (self.keywords is None or self.keywords.certain)
+        return self.vectorized is not None and (self.keywords is None or self.keywords.is_settled)
 
 
 class Reply(NamedTuple):
@@ -69,7 +71,7 @@ class Outcome:
     replies: list[Reply] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     seconds: float = 0.0
-    other_settings: Sequence[str] = ()  # globals whose values differ in the worker
+    differences: Differences = field(default_factory=Differences)  # of the worker's f from ours
 
 
 def is_failure(error: BaseException) -> bool:
@@ -87,6 +89,8 @@ def run_task(
     keywords = convention.keywords
     if keywords is not None and not keywords.certain:
         return _try_an_array_first(f, points, rows, convention, keywords)
+    if keywords is not None and keywords.may_want_array:
+        return _try_names_first(f, points, rows, convention, keywords)
     f = f if keywords is None else partial(keywords.call, f)
     outcome, started = Outcome(rows, convention), time.perf_counter()
     try:
@@ -117,6 +121,41 @@ def _try_an_array_first(
             return second
         error.add_note(f"Called by name instead, f gave {second.failures[0].error!r}")
     return replace(outcome, convention=convention)
+
+
+def _try_names_first(
+    f: Function, points: Array, rows: Array, convention: Convention, keywords: Keywords
+) -> Outcome:
+    """Give f one array only if it treats a number as one, or misses a positional argument."""
+    errors: list[Exception] = []
+
+    def watched(*args: Any, **kwargs: Any) -> Any:
+        try:
+            reply = f(*args, **kwargs)
+        except Exception as error:
+            errors.append(error)
+            raise
+        # An f that indexes x also runs on a column of one number, but returns no column.
+        if errors and isinstance(reply, float) and _wants_an_array(errors[0]):
+            raise errors[0]
+        return reply
+
+    by_name = replace(convention, keywords=replace(keywords, may_want_array=False))
+    outcome = run_task(watched, points, rows, by_name, True)
+    if outcome.replies or not errors or not all(map(_wants_an_array, errors)):
+        return outcome
+    second = run_task(f, points, rows, replace(convention, keywords=None), True)
+    if second.replies or not is_failure(second.failures[0].error):
+        return second
+    outcome.failures[0].error.add_note(
+        f"Called with one array instead, f gave {second.failures[0].error!r}"
+    )
+    return replace(outcome, convention=convention)
+
+
+def _wants_an_array(error: Exception) -> bool:
+    kinds = AssertionError, AttributeError, IndexError, TypeError
+    return isinstance(error, kinds) or "to unpack" in str(error)
 
 
 def _call_one_by_one(f: Function, points: Array, outcome: Outcome, stop_at_failure: bool) -> None:
@@ -158,6 +197,9 @@ def _call_in_halves(
 def _find_convention(f: Function, point: Array, outcome: Outcome) -> None:
     """Learn from one point whether f takes points or batches."""
     as_point = _attempt(_call_point, f, point, outcome.rows)
+    if isinstance(as_point, CallTimedOut):  # a misread argument fails at once
+        outcome.failures.append(Failure(outcome.rows, as_point))
+        return
     # A batch function may take the d coordinates for d points, and return d numbers.
     in_doubt = not isinstance(as_point, Reply) or (
         1 < len(point) == as_point.values.size

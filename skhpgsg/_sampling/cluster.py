@@ -1,6 +1,5 @@
 """Workers on a Dask cluster."""
 
-import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -9,15 +8,14 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
-from joblib import wrap_non_picklable_objects
-
 from .._core.warn import warn
 from ..exceptions import EvaluationError
 from .arguments import Function
 from .calling import Outcome
 from .messages import WorkerDied
-from .parcel import Parcel
-from .workers import SECONDS_PER_LOOK, Futures, Task, unusable
+from .pickled import dumps, loads
+from .supervision import Packager, Portable, SupervisedFunction, end_processes
+from .workers import SECONDS_PER_LOOK, Finished, Futures, Task
 
 _SECONDS_FOR_RESTARTS = 15.0  # a cluster that has lost its workers is given this long in silence
 _JOBLIBS_TIMEOUT = 10  # its default for wait_for_workers_timeout, which no batch queue meets
@@ -29,14 +27,17 @@ _MAX_STARTS, _DASKS_ALLOWED_FAILURES = 2, 3
 class Cluster(Futures):
     """Dask, however few threads it has at the moment."""
 
-    def __init__(self, f: Function, backend: Any) -> None:
+    def __init__(self, f: Function, backend: Any, package: Packager) -> None:
         super().__init__(f)
+        self._package = package
         self._backend, self._client = backend, backend.client
         self._n_threads, self._looked_at = 0, -SECONDS_PER_LOOK
         self._last_alive: float | None = None
         self._first_look: float | None = None
         self._has_warned = False
         self._journal = f"skhpgsg-{uuid.uuid4().hex}"
+        self._notes: dict[int, list[str]] = {}  # each task's entry in the journal, by its id
+        self._collected: list[list[str]] = []
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -66,10 +67,14 @@ class Cluster(Futures):
             warn("The Dask cluster has no workers. Waiting for some to start; Ctrl-C stops.")
 
     @cached_property
-    def _parcel(self) -> Any:
-        parcel = Parcel(self._f)
+    def _portable(self) -> Portable:
+        return self._package(self._f)
+
+    @cached_property
+    def _argument(self) -> Any:
         # A task, unlike scattered data, is done again when its worker is lost.
-        return self._send(partial(_itself, parcel)) if len(parcel.data) > _LARGE_BYTES else parcel
+        is_large = len(self._portable.data) > _LARGE_BYTES
+        return self._send(partial(_itself, self._portable)) if is_large else self._portable
 
     def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
         with self._backend.retrieval_context():  # a fit inside a worker gives up its thread
@@ -80,14 +85,25 @@ class Cluster(Futures):
                 crash = error
         raise crash
 
+    def collect(self, seconds: float = SECONDS_PER_LOOK) -> Finished | None:
+        if (finished := super().collect(seconds)) is not None:
+            self._collected.append(self._notes.pop(id(finished[0])))
+        return finished
+
+    def release(self) -> None:
+        """Dask drops a result with its future. The journal's copy must be written over."""
+        while self._collected and self._client.status == "running":
+            with suppress(OSError):
+                self._client.set_metadata(self._collected.pop(), _MAX_STARTS)
+
     def _submit(self, task: Task) -> Any:
         import dask
 
         is_default = (
             dask.config.get("distributed.scheduler.allowed-failures") == _DASKS_ALLOWED_FAILURES
         )
-        entry = [self._journal, uuid.uuid4().hex]
-        return self._send(partial(_run_once, task, entry, is_default), self._parcel)
+        entry = self._notes[id(task)] = [self._journal, uuid.uuid4().hex]
+        return self._send(partial(_run_once, task, entry, is_default), self._argument)
 
     def _send(self, function: Callable[..., Any], *arguments: Any) -> Any:
         options = self._backend.submit_kwargs | {"key": f"skhpgsg-{uuid.uuid4().hex}"}
@@ -96,32 +112,35 @@ class Cluster(Futures):
     def _explain(self, error: Exception) -> Exception:
         if type(error).__name__ in ("KilledWorker", "WorkerDied"):
             return WorkerDied(is_to_blame=True)
-        return _lost(error) if isinstance(error, CancelledError | OSError) else unusable(error)
+        is_lost = isinstance(error, CancelledError | OSError)
+        return _lost(error) if is_lost else super()._explain(error)
 
     def close(self) -> None:
         self._running.clear()  # Dask drops the tasks that no future refers to
-        if vars(self).pop("_parcel", None) is not None and self._client.status == "running":
+        if vars(self).pop("_argument", None) is not None and self._client.status == "running":
             with suppress(OSError):
                 self._client.set_metadata(self._journal, {})
+                if isinstance(self._portable, SupervisedFunction):
+                    self._client.run(end_processes, self._portable.token, on_error="ignore")
 
 
-def _itself(parcel: Parcel) -> Parcel:
-    return parcel
+def _itself(f: Portable) -> Portable:
+    return f
 
 
-def _run_once(task: Task, entry: list[str], limits_starts: bool, parcel: Parcel) -> Outcome:
+def _run_once(task: Task, entry: list[str], limits_starts: bool, f: Portable) -> Outcome:
     """Do a task, with a note on the scheduler, since Dask repeats all that a lost worker held."""
     from distributed import get_client
 
     client = get_client()
     note = client.get_metadata(entry, default=0)  # the number of starts, or the outcome
     if isinstance(note, bytes):
-        return pickle.loads(note)
+        return loads(note)
     if limits_starts and note >= _MAX_STARTS:
         raise WorkerDied
     client.set_metadata(entry, note + 1)
-    outcome = parcel.run(*task)
-    client.set_metadata(entry, pickle.dumps(wrap_non_picklable_objects(outcome, False)))
+    outcome = f.run(*task)
+    client.set_metadata(entry, dumps(outcome))
     return outcome
 
 

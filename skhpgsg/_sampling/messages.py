@@ -40,9 +40,23 @@ class WorkerDied(Exception):
         self.is_to_blame = is_to_blame  # a task has done it again and again
 
 
+class CallTimedOut(TimeoutError):
+    """A call of f took too long, and was ended."""
+
+
+def describe_differences(names: Sequence[str], where: str) -> str:
+    return (
+        f"f uses {', '.join(names[:5])}, which has another value {where}: each process imports "
+        "its module for itself. If that affects f, the results are wrong: pass the value as an "
+        "argument with functools.partial, or reload an edited module and restart the workers."
+    )
+
+
 def describe_failure(error: BaseException) -> str:
+    if isinstance(error, CallTimedOut):
+        return str(error)
     if isinstance(error, WorkerDied):
         return "its worker died, as after a segfault or for lack of memory"
     if isinstance(error, SystemExit):
-        return f"it called sys.exit({error.code!r})"
+        return f"it called sys.exit({', '.join(map(repr, error.args))})"  # tblib drops its code
     return f"it raised {error!r}"

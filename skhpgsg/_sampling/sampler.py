@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from .._cache.shelf import Shelf
+from .._cache.modules import Differences
+from .._cache.values import StoredValues
 from .._core.jit import Array
 from .._core.ledger import Labels, Ledger, finite_rows
 from .._core.warn import warn
@@ -14,9 +15,16 @@ from ..exceptions import CacheError, EvaluationError
 from .arguments import Function, Keywords, find_keywords
 from .calling import Convention, Failure, Outcome, Reply, is_failure
 from .labels import BadReply, BadShape
-from .messages import WorkerDied, describe_failure, describe_point, nothing_worked
+from .messages import (
+    CallTimedOut,
+    WorkerDied,
+    describe_differences,
+    describe_failure,
+    describe_point,
+    nothing_worked,
+)
 from .ordering import OutputOrder
-from .parcel import OtherCode, Unusable
+from .pickled import Unusable
 from .pools import choose_workers
 from .verification import verify
 from .workers import Task
@@ -34,6 +42,7 @@ class Sampler:
 
     `keywords` overrides the signature of f. `allows` says at which points a check may call f;
     without it, only at those that are asked for. `remedy` ends the messages about failed points.
+    A call that lasts over `timeout` seconds has failed.
     """
 
     def __init__(
@@ -43,8 +52,9 @@ class Sampler:
         *,
         vectorized: bool | None = None,
         n_jobs: int | None = None,
+        timeout: float | None = None,
         skip_failures: bool = False,
-        store: Shelf | None = None,
+        store: StoredValues | None = None,
         input_names: Sequence[str] | None = None,
         keywords: Keywords | None = None,
         allows: Callable[[Array], Array] | None = None,
@@ -56,17 +66,17 @@ class Sampler:
         self._on_progress = on_progress
         self._convention = Convention(vectorized, keywords or find_keywords(f, input_names))
         if store is not None:
-            given = self._convention.keywords
-            store.select(*(given.for_key() if given else ((), False)))
-        self._workers = choose_workers(f, n_jobs)
+            self._select(store)
+        has_key = store is not None and store.identity.automatic
+        self._workers = choose_workers(f, n_jobs, timeout, has_key)
         # A function of one point looks like a batch function if its very first call crashes.
         self._may_misread, self._misread = vectorized is None, False
         self._must_verify = store is not None and store.checks_as is not None
-        self._may_replace_workers, self._has_loaded, self._is_retrying = True, False, False
+        self._has_loaded, self._is_retrying = False, False
         self._seconds_per_call = np.inf
         self._error: BaseException | None = None
         self._in_flight: dict[int, Array] = {}
-        self._warned: set[str] = set()
+        self._warned: set[tuple[str, ...]] = set()
         self.last_exception: BaseException | None = None
 
     def __enter__(self) -> Self:
@@ -98,7 +108,18 @@ class Sampler:
         self._give_up_if_hopeless()
         self._raise_if_stopped()
 
-    def _take_from_store(self, store: Shelf) -> None:
+    def _select(self, store: StoredValues) -> None:
+        keywords = self._convention.keywords
+        store.select(*(keywords.for_key() if keywords else ((), False)))
+        if keywords is not None and keywords.may_want_array and store.is_new:
+            store.select(keywords.names, False)
+            if store.is_new:
+                store.select(keywords.names, True)
+            else:  # its stored values show that f takes an array
+                self._convention = replace(self._convention, keywords=None)
+        store.look_for_namesakes()
+
+    def _take_from_store(self, store: StoredValues) -> None:
         # A stored NaN is tried again unless failures are skipped: f may have been mended.
         replies = [
             Reply(np.array([row]), values[None], labels)
@@ -112,7 +133,7 @@ class Sampler:
             self._record(reply)
         self._raise_if_stopped()
 
-    def _points_to_check(self, store: Shelf) -> Array:
+    def _points_to_check(self, store: StoredValues) -> Array:
         if self._allows is None:
             return self._points
         points = store.some_points(self._ledger.n_inputs)
@@ -125,29 +146,20 @@ class Sampler:
         errors: list[BaseException] = []
         for vectorized in [before, not before] if known is None else [known]:
             convention = replace(self._convention, vectorized=vectorized)
+            task = point[None], np.zeros(1, int), convention, True
             try:
-                outcome = self._run_alone((point[None], np.zeros(1, int), convention, True))
+                (outcome,) = self._workers.run(iter([task]))
             except WorkerDied as crash:
                 return crash
+            self._point_out(outcome.differences)
             if outcome.replies:
                 return outcome.replies[0]
             errors.append(error := outcome.failures[0].error)
             if isinstance(error, Unusable) or not is_failure(error):
                 raise error
+            if isinstance(error, CallTimedOut):
+                break
         return errors[0]
-
-    def _run_alone(self, task: Task) -> Outcome:
-        while True:
-            try:
-                (outcome,) = self._workers.run(iter([task]))
-                return outcome
-            except OtherCode as error:
-                self._count_on_new_workers(error)
-
-    def _count_on_new_workers(self, error: OtherCode) -> None:
-        if not self._may_replace_workers:
-            raise EvaluationError(*error.args) from None
-        self._may_replace_workers = False
 
     def _split(self, rows: Array) -> Iterator[Array]:
         n_workers = self._workers.size
@@ -173,12 +185,9 @@ class Sampler:
                 yield self._points[rows], rows, self._convention, not self._skip
 
         self._in_flight.clear()
-        try:
-            for outcome in self._workers.run(tasks()):
-                del self._in_flight[outcome.rows[0]]
-                self._receive(outcome)
-        except OtherCode as error:
-            self._count_on_new_workers(error)
+        for outcome in self._workers.run(tasks()):
+            del self._in_flight[outcome.rows[0]]
+            self._receive(outcome)
         self._raise_if_stopped()
 
     def _find_crashing_points(self, crash: WorkerDied) -> None:
@@ -206,8 +215,9 @@ class Sampler:
         self._raise_if_stopped()
 
     def _check_that_f_loads(self) -> None:
+        task = self._points[:0], np.empty(0, int), self._convention, True
         try:
-            self._run_alone((self._points[:0], np.empty(0, int), self._convention, True))
+            list(self._workers.run(iter([task])))
         except WorkerDied as crash:
             raise EvaluationError(
                 "f cannot be loaded in a worker, which dies before any call. Look for the cause "
@@ -219,27 +229,42 @@ class Sampler:
         was_unsure, self._convention = self._convention.keywords, outcome.convention
         self._seconds_per_call = max(outcome.seconds / len(outcome.rows), 1e-9)
         self._has_loaded = True
+        took_an_array = outcome.convention.keywords is None
+        if was_unsure and took_an_array and was_unsure.certain and self._store is not None:
+            self._store.select(was_unsure.names, False)
+        variant = self._variant(outcome.differences)
         for reply in _join(outcome.replies):
             kept = self._record(reply)
             if self._store is None:
                 continue
             try:
                 points, vectorized = self._points[reply.rows[kept]], outcome.convention.vectorized
-                self._store.save(points, reply.values[kept], reply.labels, vectorized)
+                self._store.save(points, reply.values[kept], reply.labels, vectorized, variant)
             except CacheError as error:
                 self._stop(error)
         for failure in outcome.failures:
             self._handle_failure(failure, has_convention=outcome.convention.is_known)
-        if was_unsure and not outcome.convention.keywords:
+        if was_unsure and took_an_array:
             self._doubt_the_array(was_unsure)
-        for name in set(outcome.other_settings) - self._warned:
-            self._warned.add(name)
-            warn(
-                f"f reads {name}, which has another value in the workers: they import its module "
-                "afresh. If it affects f, pass it as an argument with functools.partial"
-                + ", and change the cache's version=" * (self._store is not None)
-                + "."
+        self._point_out(outcome.differences)
+
+    def _variant(self, differences: Differences) -> bytes:
+        """A worker whose key for f is another stores under that. A name= speaks for all."""
+        return differences.key if self._store and self._store.identity.automatic else b""
+
+    def _point_out(self, differences: Differences) -> None:
+        if not differences.names or differences.names in self._warned:
+            return
+        self._warned.add(differences.names)
+        message = describe_differences(differences.names, "in the workers")
+        if self._store is not None and (variant := self._variant(differences)):
+            message += (
+                " The cache keeps the workers' values apart, and will not serve them for f. If the "
+                f"difference is harmless, pass name={self._store.name_of(variant)!r} to use them."
             )
+        elif self._store is not None:
+            message += " Then also change the cache's version=."
+        warn(message)
 
     def _doubt_the_array(self, keywords: Keywords) -> None:
         if 1 < len(keywords.names) == self._ledger.n_outputs:
@@ -290,7 +315,7 @@ class Sampler:
         elif self._skip:
             self.last_exception = error
             self._record(Reply(rows[:1], np.full((1, 1), np.nan), None), raised=True)
-        elif not has_convention and isinstance(error, Exception):
+        elif not (has_convention or isinstance(error, CallTimedOut | WorkerDied | SystemExit)):
             place = describe_point(self._points[rows[0]], self._names)
             error.add_note(f"f failed at its first point, x = {place}.")
             self._stop(error)
@@ -327,7 +352,7 @@ def _join(replies: Iterable[Reply]) -> Iterator[Reply]:
 def evaluate_at(
     f: Function,
     points: Array,
-    store: Shelf | None,
+    store: StoredValues | None,
     skip_failures: bool = False,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
@@ -337,6 +362,8 @@ def evaluate_at(
     Labelled outputs come in the order of `output_names`.
     """
     ledger = Ledger(points.shape[1])
+    if store is not None:
+        store.checks_once = True
     ledger.output_names = None if output_names is None else list(output_names)
     with Sampler(
         f, ledger, skip_failures=skip_failures, store=store, input_names=input_names

@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._cache.shelf import Shelf
 from .._cache.store import Stored
+from .._cache.values import StoredValues
 from .._core.jit import Array
 from .._core.warn import warn
 from .calling import Reply
@@ -20,21 +20,21 @@ _verdicts: dict[tuple[object, ...], str | None] = {}  # in this process. None: t
 
 
 def verify(
-    shelf: Shelf,
+    store: StoredValues,
     candidates: Callable[[], Array],
     call: Callable[[Array], Reply | BaseException],
     names: Sequence[str] | None,
 ) -> None:
-    """Warn if f differs from its stored values. Only a process's first check makes a call."""
-    subject = shelf.path, shelf.identity.key, shelf.checks_as
-    if subject not in _verdicts:
+    """Warn if f differs from its stored values. With `checks_once`, a verdict stands."""
+    subject = store.path, store.identity.key, store.checks_as
+    if not (store.checks_once and subject in _verdicts):
         points = candidates()
-        stored = {r: s for r, s in shelf.look_up(points).items() if np.isfinite(s[0]).all()}
+        stored = {r: s for r, s in store.look_up(points).items() if np.isfinite(s[0]).all()}
         if not stored:
             return
         row = _most_telling(points, stored)
         place = f"x = {describe_point(points[row], names)}"
-        _verdicts[subject] = _judge(call(points[row]), stored, row, place, str(shelf.path))
+        _verdicts[subject] = _judge(call(points[row]), stored, row, place, str(store.path))
     if (verdict := _verdicts[subject]) is not None:
         warn(verdict)
 

@@ -1,6 +1,7 @@
 """What all kinds of workers have in common."""
 
 import queue
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
 from itertools import islice
@@ -9,82 +10,117 @@ from typing import Any
 from .._core.jit import Array
 from .arguments import Function
 from .calling import Convention, Outcome, run_task
-from .parcel import OtherCode, Unusable
+from .messages import WorkerDied
+from .pickled import Unusable
 
 Task = tuple[Array, Array, Convention, bool]  # the arguments of run_task after f
+Finished = tuple[Task, Outcome | Exception]  # WorkerDied, or else no task can succeed
 
-_TASKS_PER_WORKER = 2  # one waits, so that no worker idles and an adaptive cluster grows
 SECONDS_PER_LOOK = 1.0  # at the size of a cluster
 _SECONDS_TO_FETCH = 30.0
 
 
 class Workers:
-    """This process alone. The others start nothing until there is a task."""
+    """This process alone. The others start nothing until there is a task.
+
+    Tasks are submitted and collected one at a time, from one thread. `run` does so for a batch.
+    """
 
     size = 1
+    tasks_per_worker = 1
 
     def __init__(self, f: Function) -> None:
         self._f = f
+        self._waiting: deque[Task] = deque()
+
+    @property
+    def n_in_flight(self) -> int:
+        return len(self._waiting)
+
+    def submit(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def collect(self, seconds: float = SECONDS_PER_LOOK) -> Finished | None:
+        """Return a task that has finished, or None if there is none in about this time."""
+        task = self._waiting.popleft()
+        return task, run_task(self._f, *task)
+
+    def release(self) -> None:
+        """Drop the workers' copies of the outcomes collected so far, once they are stored."""
 
     def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
-        """Yield outcomes as they arrive. Raise WorkerDied if some will never come."""
-        return (run_task(self._f, *task) for task in tasks)
+        """Yield outcomes as they arrive. If some will never come, raise after the others."""
+        crash: Exception | None = None
+        while True:
+            room = max(self.tasks_per_worker * self.size - self.n_in_flight, 0)
+            for task in islice(tasks, room if crash is None else 0):
+                self.submit(task)
+            if not self.n_in_flight:
+                break
+            if (finished := self.collect()) is None:
+                continue
+            if isinstance(result := finished[1], Outcome):
+                yield result
+            elif crash is None or isinstance(result, Unusable):
+                crash = result
+            self.release()
+        if crash is not None:
+            raise crash
 
     def close(self) -> None:
         pass
 
 
 class Futures(Workers):
-    """Workers that are given tasks directly, since joblib would wait for ever for a dead one."""
+    """Workers that give a future for each task."""
+
+    tasks_per_worker = 2  # one waits, so that no worker idles and an adaptive cluster grows
 
     def __init__(self, f: Function) -> None:
         super().__init__(f)
-        self._running: set[Any] = set()
+        self._running: dict[Any, Task] = {}
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        crash: Exception | None = None
-        while True:
-            room = max(_TASKS_PER_WORKER * self.size - len(self._running), 0)
-            for task in islice(tasks, room if crash is None else 0):
-                try:
-                    future = self._submit(task)
-                except BrokenExecutor as error:
-                    crash = error
-                    break
-                self._running.add(future)
-                future.add_done_callback(finished.put)
-            if not self._running:
-                break
-            try:
-                future = finished.get(timeout=SECONDS_PER_LOOK)
-            except queue.Empty:
-                continue
-            self._running.remove(future)
-            try:
-                outcome = future.result(timeout=_SECONDS_TO_FETCH)
-            except Exception as error:  # the other calls may still finish
-                if isinstance(error, TimeoutError) and future.status != "error":
-                    self._running.add(future)  # lost with its worker, and due to come again
-                    finished.put(future)
-                elif crash is None or isinstance(error, Unusable):
-                    crash = error
-            else:
-                yield outcome
-        if crash is not None:
-            raise self._explain(crash) from crash
+    @property
+    def n_in_flight(self) -> int:
+        return len(self._running) + len(self._waiting)
+
+    def submit(self, task: Task) -> None:
+        try:
+            future = self._submit(task)
+        except BrokenExecutor:  # the tasks that it held have failed with it
+            self._restart()
+            future = self._submit(task)
+        self._running[future] = task
+        future.add_done_callback(self._finished.put)
+
+    def collect(self, seconds: float = SECONDS_PER_LOOK) -> Finished | None:
+        try:
+            future = self._finished.get(timeout=seconds)
+        except queue.Empty:
+            return None
+        try:
+            result = future.result(timeout=_SECONDS_TO_FETCH)
+        except Exception as error:
+            if isinstance(error, TimeoutError) and getattr(future, "status", "error") != "error":
+                self._finished.put(future)  # lost with its Dask worker, and due to come again
+                return None
+            if (result := self._explain(error)) is not error:
+                result.__cause__ = error
+        return self._running.pop(future), result
 
     def _submit(self, task: Task) -> Any:
         raise NotImplementedError
 
-    def _explain(self, error: Exception) -> Exception:
+    def _restart(self) -> None:
         raise NotImplementedError
 
-
-def unusable(error: Exception) -> Exception:
-    if isinstance(error, OtherCode):
-        return Unusable(*error.args)  # these workers cannot be replaced from here
-    return Unusable(
-        f"A worker cannot take part: {error!r}. Give it the versions of Python, skhpgsg and the "
-        "other packages that this process has."
-    )
+    def _explain(self, error: Exception) -> Exception:
+        if isinstance(error, BrokenExecutor):
+            return WorkerDied()
+        if isinstance(error, Unusable):
+            return error
+        return Unusable(
+            f"A worker cannot take part: {error!r}. Give it the versions of Python, skhpgsg and "
+            "the other packages that this process has."
+        )

@@ -38,14 +38,14 @@ def execute(path, statement):
 
 
 @pytest.mark.parametrize("verify", [False, True])
-def test_later_fits_make_no_call_but_one_check(path, verify):
+def test_each_later_fit_makes_no_call_but_one_check(path, verify):
     f = Recorder(f1)
     first = fit(CachedFunction(f, path), cube(2), 100)
     for _ in range(2):
         assert_same_model(fit(CachedFunction(f, path, verify=verify), cube(2), 100), first)
     assert_array_equal(CachedFunction(f, path, verify=verify)(first.knots_), first.values_)
     assert CachedFunction(f, path, verify=verify)(first.knots_[3]) == first.values_[3]
-    assert len(f.points) == 100 + verify
+    assert len(f.points) == 100 + 2 * verify
 
 
 SCRIPT = """
@@ -203,8 +203,36 @@ def test_a_change_that_no_key_shows_is_found_by_the_check(path, tmp_path):
     for _ in range(2):
         with pytest.warns(UserWarning, match="differs.*version=.*verify=False"):
             assert_same_model(fit(CachedFunction(f, path), [(-1, 1)] * 2, 60), first)
-    assert len(calls) == 61
+    assert len(calls) == 60 + 2
     assert fit(CachedFunction(f, path, "2"), [(-1, 1)] * 2, 60).predict([[1, 1]]) > 2.0009
+
+
+def test_each_fit_checks_for_a_global_that_is_read_through_a_text(path):
+    script = {"__name__": "script", "table": pd.DataFrame({"k": [1, 2, 3]}), "limit": 0}
+    exec("def f(x): return len(table.query('k > @limit')) * x[0]", script)
+    f = CachedFunction(script["f"], path)
+    for _ in range(2):
+        fit(f, cube(1), 5)
+    script["limit"] = 2
+    with pytest.warns(UserWarning, match="f differs"):
+        fit(f, cube(1), 5)
+    with pytest.warns(UserWarning, match=r"looks up with eval\(\).*name="):
+        CachedFunction(lambda x: eval("x[0]"), path)
+
+
+def test_a_sweep_is_quiet_but_a_harmless_argument_is_pointed_out(path):
+    def simulate(x, k, folder):
+        return np.exp(x[0] + 2 * x[1]) + k * (x[0] - 0.5) * (x[1] - 0.5)  # no k on the axes
+
+    def sweep(k, folder, **options):
+        f = CachedFunction(functools.partial(simulate, k=k, folder=folder), path, **options)
+        return fit(f, cube(2), 30)
+
+    models = [sweep(k, "run 1") for k in (1, 2, 3)]
+    with pytest.warns(UserWarning, match="holds 30 value.*agree") as caught:
+        sweep(2, "run 2")
+    name = str(caught[0].message).split("'")[1]
+    assert_same_model(sweep(None, None, name=name, verify=False), models[1])
 
 
 def test_the_check_stays_inside_the_bounds_and_survives_a_failure(path):
@@ -221,13 +249,9 @@ def test_the_check_stays_inside_the_bounds_and_survives_a_failure(path):
 
 
 def test_a_name_outlives_edits_and_recovers_the_values_of_an_automatic_key(path):
-    def make(unit):
-        return lambda x: x[0] + 0 * len(unit) + len(calls.append(x) or "")
-
-    calls = []
-    assert CachedFunction(make("m"), path)([3]) == 3
-    with pytest.warns(UserWarning, match="holds 1 value.*another key") as caught:
-        CachedFunction(make("km"), path)([3])
+    assert CachedFunction(lambda x: x[0], path)([3]) == 3
+    with pytest.warns(UserWarning, match="holds 1 value.*another key: its code") as caught:
+        CachedFunction(lambda x: 1 * x[0], path)([3])
     name = str(caught[0].message).split("'")[1]
     assert CachedFunction(lambda x: 1 / 0, path, name=name, verify=False)([3]) == 3
     assert CachedFunction(np.negative, path, name="mine")([3]) == -3
@@ -288,8 +312,7 @@ def test_the_old_key_serves_no_later_edit(tmp_path, monkeypatch):
     f = CachedFunction(simulator.Model([1.0]), path, "a")
     assert_array_equal(f(simulator.POINTS), simulator.response(simulator.POINTS))
     monkeypatch.setattr(simulator, "response", lambda X, gain: np.sum(X, axis=-1))
-    with pytest.warns(UserWarning, match="another key"):
-        assert_array_equal(f(simulator.POINTS), simulator.POINTS.sum(axis=1))
+    assert_array_equal(f(simulator.POINTS), simulator.POINTS.sum(axis=1))
 
 
 def test_a_released_pickle_keeps_its_key(tmp_path):

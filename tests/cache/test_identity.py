@@ -1,6 +1,7 @@
 """The automatic key changes whenever the values may, and not otherwise."""
 
 import argparse
+import ast
 import collections
 import ctypes
 import dataclasses
@@ -9,6 +10,7 @@ import functools
 import importlib
 import itertools
 import logging
+import os
 import pickle
 import re
 import sqlite3
@@ -27,7 +29,7 @@ import pytest
 from fixtures import simulator
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import interpolate, sparse, stats
+from scipy import interpolate, sparse, spatial, stats
 from support import cube, fit
 
 from skhpgsg import CachedFunction
@@ -158,6 +160,7 @@ HOLDERS = [
     holding(lambda k: sparse.csr_array([[k]]), lambda matrix: matrix.sum()),
     holding(stats.norm, lambda normal: normal.mean()),
     holding(lambda k: interpolate.CubicSpline([0, 1], [k, k]), lambda spline: spline(0.5)),
+    holding(lambda k: spatial.KDTree([[k]]), lambda tree: tree.query([0])[0]),
     holding(lambda k: re.compile("a" * k), lambda pattern: len(pattern.pattern)),
     holding(lambda k: functools.cache(lambda: k), lambda get: get()),
     holding(lambda k: np.vectorize(lambda t: k), lambda get: get(0)),
@@ -325,6 +328,42 @@ def test_what_one_function_leaves_is_an_input_to_another(path):
     assert CachedFunction(plant.run, path)([1]) == 3
 
 
+@pytest.mark.parametrize(
+    ("statement", "choices"),
+    [
+        ("setattr(plant, which, x[0])", "ab"),
+        ("plant.table[which] = x[0]", "ab"),
+        ("plant.array[which] = x[0]", (0, 1)),
+        ("plant.a, plant.b = (plant.a, x[0]) if which else (x[0], plant.b)", (0, 1)),
+    ],
+)
+def test_what_one_partial_leaves_is_an_input_to_the_next(statement, choices, path):
+    source = f"""
+        def f(x, which):
+            {statement}
+            return plant.a * plant.b * plant.table["a"] * plant.table["b"] * plant.array.prod()
+    """
+
+    def start():
+        plant = types.SimpleNamespace(a=1, b=1, table={"a": 1, "b": 1}, array=np.ones(2))
+        exec(textwrap.dedent(source), script := {"__name__": "script", "plant": plant})
+        return [CachedFunction(functools.partial(script["f"], which=c), path) for c in choices]
+
+    first, second = start()
+    assert [first([3]), second([5])] == [3, 15]
+    assert start()[1]([5]) == 5
+
+
+def test_a_sweep_with_a_count_of_calls_resumes(path):
+    for sweep in [("steel", "oak"), ("oak",)]:
+        script = {"__name__": "script", "n": 0}
+        exec("def f(x, kind):\n global n; n += 1; str(n)\n return len(kind) * x[0]", script)
+        for kind in sweep:
+            f = CachedFunction(functools.partial(script["f"], kind=kind), path)
+            assert f([1]) == len(kind)
+    assert count_values(path) == 2
+
+
 def mesh(size, kind):
     class Cell:
         pass
@@ -358,12 +397,52 @@ def test_deep_data_is_read_to_the_bottom(path):
     assert count_values(path) == 2
 
 
-def test_too_many_objects_need_a_name(path, monkeypatch):
+def test_too_many_objects_get_a_warning_and_a_key(path, monkeypatch):
     monkeypatch.setattr(reach, "MAX_OBJECTS", 100)
-    f = closure([[1] for _ in range(200)])
-    with pytest.raises(ValueError, match="name="):
-        CachedFunction(f, path)
-    assert CachedFunction(f, path, name="mine")([1]) == 200
+    for k in (1, 2, 1):
+        with pytest.warns(UserWarning, match="objects that f reaches.*name="):
+            f = CachedFunction(closure([[1] for _ in range(199)] + [[k]]), path)
+        assert f([1]) == 199 + k
+    assert count_values(path) == 2
+
+
+def test_the_addresses_in_a_tree_do_not_count():
+    sites = np.random.default_rng(0).random((200, 2))
+    twins = [interpolate.NearestNDInterpolator(sites, sites[:, 0]) for _ in range(2)]
+    assert len({Snapshot(each).name for each in twins}) == 1
+
+
+def test_functions_at_the_prompt_are_the_users_own(path):
+    prompt = {"__name__": "__main__", "__file__": os.path.dirname(os.__file__) + "/_pyrepl/x.py"}
+    exec("def f(x): return k * x[0]", prompt)
+    for prompt["k"] in (2, 3):
+        assert CachedFunction(prompt["f"], path)([1]) == prompt["k"]
+
+
+LAYOUT = """
+def f(x, a=1, b=2):
+    class Pipe:
+        width = 2
+    total = g(a, b)
+    for k in range(3):
+        try: c = a; total += c * b if k and x[0] else 0
+        except ValueError: pass
+        if k > a or b: continue
+        total -= 1
+    return total * Pipe.width
+"""
+
+
+def test_only_the_layout_of_code_does_not_count():
+    def name(source):
+        exec(source, script := {"__name__": "script"})
+        return Snapshot(script["f"]).name
+
+    spread = "# a note\n" + ast.unparse(ast.parse(LAYOUT)).replace("g(a, ", "g(a,\n")
+    assert name(spread) == name(LAYOUT)
+    edits = [("a, b)", "b, a)"), (" or ", " and "), ("continue", "break"), ("if k >", "if not k >")]
+    edits += [("pass", "raise"), ("        total -=", "    total -="), ("width = 2", "width = 3")]
+    assert len({name(LAYOUT.replace(*edit)) for edit in [("", ""), *edits]}) == len(edits) + 1
 
 
 DATA = st.recursive(
@@ -391,6 +470,7 @@ def test_the_key_that_dumps_hold_is_unchanged():
     assert identity.code_key(simulator.response) == stored._finished_for
 
 
+@pytest.mark.filterwarnings("ignore:f uses .*K, which has another value")
 @pytest.mark.parametrize("module", ["model", "__main__"])
 def test_a_pickle_from_before_an_edit_gets_no_old_values(module, path, monkeypatch):
     monkeypatch.setitem(sys.modules, module, types.ModuleType(module))

@@ -43,6 +43,10 @@ def passes_on(f):
     return functools.wraps(f)(lambda *args, **kwargs: f(*args, **kwargs))
 
 
+def indexes(length: float, load=None):
+    return 2 * length[..., 0] + length[..., 1]
+
+
 @pytest.mark.parametrize("vectorized", [None, False, True])
 @pytest.mark.parametrize(
     "f",
@@ -61,6 +65,9 @@ def passes_on(f):
         functools.wraps(beam)(lambda x, *args, **kwargs: beam(x[..., 1], x[..., 0], *args)),
         functools.wraps(beam)(lambda *args: beam(*args[0].T[::-1])),
         lambda load, length=2: load[..., 1] + length * load[..., 0],
+        indexes,
+        functools.wraps(beam)(lambda *args, **kwargs: beam(*args[0].T[::-1])),
+        functools.wraps(lambda load, length, k: 0)(lambda *args, **kwargs: args[0] @ [2, 1]),
         lambda x, **options: x[..., 1] + 2 * x[..., 0],
     ],
 )
@@ -91,6 +98,23 @@ def test_a_cache_goes_by_the_names_of_the_inputs(tmp_path):
     f = CachedFunction(beam, tmp_path / "cache")
     assert_allclose(sample(f, NAMES)[0][:, 0], POINTS @ [2, 1])
     assert_allclose(sample(f, NAMES[::-1])[0][:, 0], POINTS @ [1, 2])
+
+
+def test_an_f_that_turns_out_to_take_an_array_is_cached_by_position(tmp_path):
+    calls = []
+
+    def first(length: float, load=None):
+        value = length[0] + 0 * float(length[0])
+        calls.append(value)
+        return value
+
+    f = CachedFunction(first, tmp_path / "cache", verify=False)
+    for names in (NAMES, NAMES[::-1]):
+        points = POINTS if names == NAMES else POINTS[:, ::-1]
+        assert_array_equal(sample(f, names, points)[0], points[:, :1])
+    n_calls = len(calls)
+    assert_array_equal(sample(f, NAMES)[0], POINTS[:, :1])
+    assert len(calls) == n_calls
 
 
 def shuffled(x):

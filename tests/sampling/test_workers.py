@@ -2,10 +2,12 @@
 
 import importlib
 import os
+import re
 import signal
 import sqlite3
 import sys
 import threading
+import warnings
 from contextlib import closing
 
 import dask
@@ -15,11 +17,10 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from joblib.externals.loky import get_reusable_executor
 from numpy.testing import assert_allclose
-from support import assert_same_model, cube, fit
+from scipy import stats
+from support import assert_same_model, cube, fit, run_python
 
 from skhpgsg import CachedFunction, EvaluationError, FailedPointsWarning
-from skhpgsg._sampling.calling import Convention
-from skhpgsg._sampling.parcel import Parcel
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*multi-threaded:DeprecationWarning", "ignore:The cache file .* under another key"
@@ -144,16 +145,64 @@ def test_loky_workers_never_run_an_old_module(simulator, tmp_path):
     assert_allclose(f(X := np.linspace(0, 1, 5)[:, None]), 50 * X[:, 0])
 
 
-def test_changes_made_only_in_this_process_are_noticed(simulator, tmp_path):
-    plant = simulator(PLANT.format(1, 1))
-    os.utime(tmp_path / "plant.py", (0, 0))
-    parcels = [Parcel(plant.f), Parcel(plant.f)]
-    task = np.ones((1, 1)), np.zeros(1, int), Convention(False), True
-    plant.K = 2
-    assert parcels[0].run(*task).other_settings == ["plant.K"]
-    plant.scale = lambda t: t
-    with pytest.raises(EvaluationError, match=r"other code for plant\.scale.*Reload"):
-        parcels[1].run(*task)
+STATEFUL_PLANT = """
+import numpy as np, pandas as pd
+from scipy import stats
+TABLE, NORMAL, LARGE = pd.DataFrame({"k": [2.0]}), stats.norm(1), np.ones(1_100_000)
+memo, mesh, generated = {}, None, {}
+exec(f"def same(x_{id(memo)}): return x_{id(memo)}", generated)  # as sympy.lambdify names them
+same = generated["same"]
+class Pipe:
+    k = 1
+def f(x):
+    global mesh
+    mesh = mesh or [1]
+    k = TABLE["k"][0] * NORMAL.mean() * LARGE[-1] * Pipe.k * mesh[0]
+    return memo.setdefault(x[0], 1) * k * same(x[0])
+"""
+
+
+def test_a_workers_value_is_served_only_if_its_key_agrees(simulator, tmp_path):
+    get_reusable_executor().shutdown()
+    plant = simulator(STATEFUL_PLANT)
+    plant.mesh = [1]  # as after a trial call
+    f = CachedFunction(plant.f, tmp_path / "cache", verify=False)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        for calls in (3, 5):
+            fit(f, cube(1), calls, n_jobs=2)
+    plant.TABLE["k"] *= 25
+    plant.NORMAL, plant.LARGE[-1], plant.Pipe.k = stats.norm(2), 3, 5
+    names = "plant.LARGE, plant.NORMAL, plant.Pipe, plant.TABLE, which has another value"
+    with pytest.warns(UserWarning, match=names) as caught:
+        fit(f, cube(1), 3, n_jobs=2)
+    assert f([1]) == 2 * 25 * 2 * 3 * 5
+    name = re.search(r"name='(\w+)'", str(caught[0].message))[1]
+    assert CachedFunction(np.negative, f.path, name=name, verify=False)([1]) == 2
+    plant.TABLE["k"], plant.NORMAL, plant.LARGE[-1], plant.Pipe.k = 2.0, stats.norm(1), 1, 1
+    plant.memo.clear()
+    assert f([0.25]) == 0.5 and not plant.memo
+
+
+SPAWNING = """
+import joblib, multiprocessing, sys
+from skhpgsg import CachedFunction, HPSparseGridInterpolator
+K = 2
+def f(x): return K * x[0]
+if __name__ == "__main__":
+    multiprocessing.set_start_method("spawn")
+    K, cached, sys.stderr = 50, CachedFunction(f, "cache"), sys.stdout
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        HPSparseGridInterpolator(max_evals=1, q_min=0).fit(cached, [(0, 2)])
+    print(cached([1]))
+"""
+
+
+def test_a_scripts_global_that_spawned_workers_lack_is_noticed(tmp_path):
+    (tmp_path / "script.py").write_text(SPAWNING)
+    printed = run_python(
+        "import runpy; runpy.run_path('script.py', run_name='__main__')", cwd=tmp_path
+    )
+    assert "f uses __main__.K, which has another" in printed and printed.endswith("50.0\n")
 
 
 def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
