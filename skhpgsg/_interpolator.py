@@ -60,6 +60,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         often, and cost some accuracy.
     on_error : {"raise", "skip"}, default="raise"
         What an exception, NaN or inf from f does.
+    timeout : float, default=None
+        Seconds after which a call of f is ended, with any program that it started, and has failed.
+        f then runs in other processes, also without `n_jobs`.
     out_of_bounds : {"raise", "clip", "nan"}, default="raise"
         What `predict` and `gradient` do outside the box. An excess of rounding size is inside.
     warm_start : bool, default=False

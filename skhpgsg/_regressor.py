@@ -69,7 +69,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         Threads for `predict` and `gradient`.
     random_state : int, RandomState or None, default=0
         With `branches`, seeds the choice of held-out rows and the search.
-    refinement, q_min, max_evals, vectorized, batch_size, on_error, warm_start, verbose
+    refinement, q_min, max_evals, vectorized, batch_size, on_error, timeout, warm_start, verbose
         Fits of a function only.
 
     Attributes
@@ -117,6 +117,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
         on_error: str = "raise",
+        timeout: float | None = None,
         out_of_bounds: str = "clip",
         warm_start: bool = False,
         verbose: int = 0,
@@ -140,6 +141,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
             n_jobs=n_jobs,
             batch_size=batch_size,
             on_error=on_error,
+            timeout=timeout,
             out_of_bounds=out_of_bounds,
             warm_start=warm_start,
             verbose=verbose,

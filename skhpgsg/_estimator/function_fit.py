@@ -23,7 +23,7 @@ from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
 from .grid_predictor import GridPredictor
-from .parameters import check_output_scale, check_settings, is_auto
+from .parameters import check_output_scale, check_settings, check_timeout, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
 
@@ -58,6 +58,7 @@ class FunctionSurrogate(Surrogate):
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
         on_error: str = "raise",
+        timeout: float | None = None,
         out_of_bounds: str = "raise",
         warm_start: bool = False,
         verbose: int = 0,
@@ -78,6 +79,7 @@ class FunctionSurrogate(Surrogate):
         self.n_jobs = n_jobs
         self.batch_size = batch_size
         self.on_error = on_error
+        self.timeout = timeout
         self.out_of_bounds = out_of_bounds
         self.warm_start = warm_start
         self.verbose = verbose
@@ -114,8 +116,9 @@ class FunctionSurrogate(Surrogate):
     def _drive(self, run: Run, f: Any) -> None:
         vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)
         skip, names = self.on_error == "skip", self._feature_names
+        timeout = check_timeout(self.timeout)
         try:
-            drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names)
+            drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names, timeout)
         except NotPositive as problem:
             raise EvaluationError(str(problem)) from None
         except (ValueError, ArithmeticError, RuntimeError) as error:

@@ -1,7 +1,7 @@
 """Checks of the constructor's parameters."""
 
 from collections.abc import Collection, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,14 @@ def check_thresholds(name: str, value: Any) -> Array | None:
     return thresholds.astype(np.float64)
 
 
+def check_timeout(value: Any) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ValueError(f"timeout must be None or a number of seconds above 0, got {value!r}.")
+    return float(value) if float(value) < np.inf else None
+
+
 def check_out_of_bounds(value: Any) -> str:
     return check_choice("out_of_bounds", value, ("raise", "clip", "nan"))
 
@@ -81,6 +89,7 @@ def check_settings(model: Any) -> Settings:
     ):
         raise ValueError(f'branches must be None, "auto" or "smooth", got {model.branches!r}.')
     check_choice("on_error", model.on_error, ("raise", "skip"))
+    check_timeout(model.timeout)
     check_out_of_bounds(model.out_of_bounds)
     if not (is_auto(model.vectorized) or isinstance(model.vectorized, bool | np.bool_)):
         raise ValueError(f'vectorized must be "auto", True or False, got {model.vectorized!r}.')

@@ -59,7 +59,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_stored(state: dict[str, Any]) -> dict[str, Any]:
-    attributes = dict(state)
+    attributes: dict[str, Any] = {"timeout": None} | state  # which older dumps lack
     version = attributes.pop("_format_version")
     if version > FORMAT_VERSION:
         raise ValueError(

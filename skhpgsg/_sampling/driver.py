@@ -23,6 +23,7 @@ def drive(
     skip_failures: bool,
     verbose: bool,
     input_names: Sequence[str] | None = None,
+    timeout: float | None = None,
 ) -> None:
     ledger = run.ledger
     with (
@@ -36,6 +37,7 @@ def drive(
             ledger,
             vectorized=vectorized,
             n_jobs=n_jobs,
+            timeout=timeout,
             skip_failures=skip_failures,
             store=store,
             input_names=input_names,

@@ -30,9 +30,9 @@ def test_a_bad_exit_status_and_a_hang_fail_their_points(tmp_path, monkeypatch):
     assert script["model"].predict([[0.3, 0.5]]) == pytest.approx(0.15)
     assert not list(tmp_path.glob("call-*"))
 
-    f = functools.partial(script["external"], command=[sys.executable, "-c", TROUBLE], seconds=2)
+    f = functools.partial(script["external"], command=[sys.executable, "-c", TROUBLE])
     with pytest.warns(skhpgsg.FailedPointsWarning):
-        model = fit(f, cube(2), 5, on_error="skip", vectorized=False)
+        model = fit(f, cube(2), 5, on_error="skip", vectorized=False, timeout=3)
     assert model.failed_points_.tolist() == [[0, 0.5], [1, 0.5]]
     logs = [log.read_text() for log in tmp_path.glob("call-*/log.txt")]
     assert sorted(logs) == ["", "diverged\n"]
