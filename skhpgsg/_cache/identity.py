@@ -20,6 +20,18 @@ from .reach import FULL, LINK, MAX_OBJECTS, Effort, Entries, Entry, Reach
 _LOOK_UP_BY_TEXT = {"eval", "exec", "globals"}
 
 
+def blind_spots(f: Any) -> list[str]:
+    """Describe what f uses, and its automatic name is known to miss."""
+    reach = Reach.within_limit(f)
+    kinds = sorted({_full_name(type(node.value)) for node in reach.nodes if node.is_unreadable})
+    calls = {name for node in reach.nodes if node.code for name in node.code.globals}
+    return [
+        *(f"a {kind} that f uses" for kind in kinds),
+        *(f"what f looks up with {name}()" for name in sorted(calls & _LOOK_UP_BY_TEXT)),
+        *[f"all of the over {MAX_OBJECTS:,} objects that f reaches"] * bool(reach.width),
+    ]
+
+
 class Snapshot:
     """A function as it is now, but with the traces of its own calls undone.
 
@@ -54,17 +66,6 @@ class Snapshot:
             if not label.startswith(LINK)
         ]
         return digest(*sorted(parts)).hex()
-
-    def blind_spots(self) -> list[str]:
-        """Describe what f uses, and the name is known to miss."""
-        nodes = self.reach.nodes
-        kinds = sorted({_full_name(type(node.value)) for node in nodes if node.is_unreadable})
-        calls = {name for node in nodes if node.code for name in node.code.globals}
-        return [
-            *(f"a {kind} that f uses" for kind in kinds),
-            *(f"what f looks up with {name}()" for name in sorted(calls & _LOOK_UP_BY_TEXT)),
-            *[f"all of the over {MAX_OBJECTS:,} objects that f reaches"] * bool(self.reach.width),
-        ]
 
     def note_changes(self) -> None:
         """Put down to f whatever has changed since the snapshot was taken."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._cache import format1
-from .._cache.identity import Snapshot, Watch, code_key, title
+from .._cache.identity import Snapshot, Watch, blind_spots, code_key, title
 from .._cache.modules import Differences, ModuleState, edited_since_import
 from .._cache.reach import PASSIVE
 from .._cache.store import Identity, Store
@@ -66,7 +66,7 @@ class CachedFunction:
         self.f, self.path, self.version = f, Path(path).expanduser().absolute(), version
         self.name, self.verify = name, bool(verify)
         self._start()
-        if name is None and (unseen := Snapshot(f).blind_spots()):
+        if name is None and (unseen := blind_spots(f)):
             warn(
                 f"The cache cannot read {' or '.join(unseen)}, so a change there may go "
                 "unnoticed. Give a name=, and change version= when f changes."
