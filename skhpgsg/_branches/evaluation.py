@@ -64,8 +64,9 @@ def lay_out(
             parts.append((warped[:0], alpha[:0], border.coefficients, np.zeros(n_inputs)))
         else:
             plane = np.append(border.alpha @ border.centres, math.fsum(border.alpha))
-            lengths = border.inverse_lengths
-            parts.append((border.centres * lengths, border.variance * border.alpha, plane, lengths))
+            lengths, rows = border.inverse_lengths, np.flatnonzero(border.alpha)
+            own = border.variance * border.alpha[rows]
+            parts.append((border.centres[rows] * lengths, own, plane, lengths))
     centres, all_alpha, planes = [], [], np.array([each[2] for each in parts])
     for component, (scaled, own, _, _) in enumerate(parts):
         padding = (0, len(own) % 2)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.blas import one_blas_thread
+from .._core.classifier import Classifier
 from .._core.jit import Array
 from . import evaluation
 from .process.posterior import Conditioned, labels_from
@@ -13,10 +14,12 @@ from .process.prior import Functionals, Prior
 from .process.transform import OutputTransform
 from .process.trees import leaves
 from .structure.gates import Gates, either_side, gate_shifts
-from .subset import subset_of_regressors
+from .subset import subset_of_regressors, with_fewer_centres
 from .uncertainty import Prediction, Residuals, predict_with_variance
 
-_SUBSET_TOLERANCE = 0.03  # of the mean residual
+# What a subset of centres may miss, as a share of the mean residual. Several members cost more to
+# evaluate, and what they miss averages out.
+ALONE, AMONG_OTHERS = 0.03, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ class Member:
     residuals: Residuals
     subset_alpha: Array | None = None  # see `finished`
     gates: Gates = ()
+    subset_share: float = ALONE
 
     @property
     def n_rows(self) -> int:
@@ -42,15 +46,22 @@ class Member:
         noise = self.noise[: self.n_rows] / self.residuals.variances
         return float(np.sqrt(np.clip(1 - noise.mean(), 0, 1)))
 
-    def finished(self) -> "Member":
+    def finished(self, is_alone: bool) -> "Member":
         """Return a copy that predicts faster, and differs by a small part of its error."""
         if self.subset_alpha is not None:
             return self
+        member = replace(self, subset_share=ALONE if is_alone else AMONG_OTHERS)
         with one_blas_thread():
-            subset_alpha = subset_of_regressors(
-                self.prior, self.functionals, self.alpha, self._tolerance
+            alpha = subset_of_regressors(
+                self.prior, self.functionals, self.alpha, member._tolerance
             )
-        return replace(self, subset_alpha=subset_alpha)
+            gates = tuple(
+                each._replace(border=with_fewer_centres(each.border))
+                if isinstance(each.border, Classifier) and not is_alone
+                else each
+                for each in self.gates
+            )
+        return replace(member, subset_alpha=alpha, gates=gates)
 
     def predict(self, points: Array) -> Array:
         return self.transform.values(self._evaluate(points, 0)[0])
@@ -105,7 +116,7 @@ class Member:
 
     @property
     def _tolerance(self) -> float:
-        return _SUBSET_TOLERANCE * float(np.abs(self.residuals.sizes).mean()) * self.own_share
+        return self.subset_share * float(np.abs(self.residuals.sizes).mean()) * self.own_share
 
     @cached_property
     def _model(self) -> Conditioned:

@@ -61,7 +61,9 @@ class BranchModel:
 
     def finished(self) -> "BranchModel":
         """Return a copy that predicts faster, and differs by a small part of its error."""
-        return replace(self, members=tuple(each.finished() for each in self.members))
+        return replace(
+            self, members=tuple(each.finished(len(self.members) == 1) for each in self.members)
+        )
 
     def predict(self, points: Array) -> Array:
         return _median([each.predict(points) for each in self.members])

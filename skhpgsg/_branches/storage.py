@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.classifier import Classifier
-from .member import Member
+from .member import ALONE, Member
 from .model import BranchModel
 from .process.kernels import RIDGE
 from .process.prior import LENGTHS, OFF, Functionals, Prior, directions, log_inverse_lengths
@@ -46,6 +46,7 @@ def _store_member(member: Member) -> Stored:
         "weights": member.alpha,
         "noise": member.noise,
         "thinned": member.subset_alpha,
+        "thinned_share": member.subset_share,
         "gates": [_store_gate(each) for each in member.gates],
     }
 
@@ -64,6 +65,7 @@ def _load_member(stored: Stored) -> Member:
         Residuals(*_entries(stored["residuals"], _RESIDUALS)),
         _copied(stored.get("thinned")),
         tuple(gates),
+        stored.get("thinned_share", ALONE),
     )
 
 

@@ -43,7 +43,7 @@ class Classifier(NamedTuple):
 
     def levels(self, points: Array) -> Array:
         """Return the mean of h."""
-        return np.asarray(self._covariance(points, self.centres) @ self.alpha)
+        return np.asarray(self.covariance(points, self.centres) @ self.alpha)
 
     def gradients(self, points: Array) -> Array:
         pulls = self.variance * self.alpha * self._base(points, self.centres) ** 9
@@ -61,23 +61,23 @@ class Classifier(NamedTuple):
 
     def correlations(self, points: Array) -> Array:
         whitened, deviations = self._whitened(points), self.deviations(points)
-        covariances = self._covariance(points, points) - whitened.T @ whitened
+        covariances = self.covariance(points, points) - whitened.T @ whitened
         return np.asarray((covariances / np.outer(deviations, deviations)).clip(-1, 1))
 
     def _base(self, first: Array, second: Array) -> Array:
         scaled = first * self.inverse_lengths, second * self.inverse_lengths
         return np.asarray(16 / (16 + cdist(*scaled, "sqeuclidean")))
 
-    def _covariance(self, first: Array, second: Array) -> Array:
+    def covariance(self, first: Array, second: Array) -> Array:
         curved = np.square(np.square(np.square(self._base(first, second))))
         return np.asarray(1 + first @ second.T + self.variance * curved)
 
     def _factor(self) -> Array:
-        matrix = self._covariance(self.centres, self.centres) + np.diag(self.site_variances)
+        matrix = self.covariance(self.centres, self.centres) + np.diag(self.site_variances)
         return np.asarray(cholesky(matrix, lower=True))
 
     def _whitened(self, points: Array) -> Array:
-        covariances = self._covariance(self.centres, points)
+        covariances = self.covariance(self.centres, points)
         return np.asarray(solve_triangular(self._factor(), covariances, lower=True))
 
 
@@ -117,7 +117,7 @@ def _fitted(
     """Flip the sign of h at negative rows, so that each row says that a normal value is above 0."""
     noise = max(noise, SHARP * variance / _USUAL_VARIANCE)
     prior = Classifier(variance, inverse_lengths, points, signs, signs, noise, 0.0)
-    covariances = prior._covariance(points, points) * np.outer(signs, signs)
+    covariances = prior.covariance(points, points) * np.outer(signs, signs)
     covariances.flat[:: len(points) + 1] += noise
     tau, nu, cavity_means, cavity_variances = np.zeros((4, len(points)))
     _propagate(covariances, tau, nu, cavity_means, cavity_variances)
