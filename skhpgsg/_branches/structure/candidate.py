@@ -30,7 +30,7 @@ _PER_KINK, _PER_KINK_AND_ROW, _MAX_PER_KINK = 5.0, 0.05, 20.0
 NEAR_MISS = 10.0  # nats that more tuning may well make up
 SETTLED = 5e-4  # a model that misses no row by more needs no further search, and no company
 _PER_TURN = 3.0  # nats that directions must gain
-_VETO = 1.3  # a likelier model may not predict left-out rows worse than this
+_PER_ROUND = 2.0  # and a round of polishing, for another to follow
 
 
 class Candidate:
@@ -81,18 +81,16 @@ class Candidate:
         predicted = rows.transform.values(rows.targets - self.leave_one_out.residuals())
         return np.asarray((rows.values - predicted) / (np.ptp(rows.values) or 1))
 
-    def beats(self, other: "Candidate") -> bool:
-        """The evidence decides, but it can be bought where f is flat, so the errors have a veto."""
-        if other.error > _VETO * max(self.error, EXACT):
-            slack = NEAR_MISS * (other.error > _VETO**4 * self.error)
-            return (
-                self.prior.n_kinks <= other.prior.n_kinks
-                or self.objective < other.objective + slack
-            )
-        return self.objective < other.objective and self.error <= _VETO * max(other.error, EXACT)
+
+def best_of(*candidates: Candidate) -> Candidate:
+    """Return the first of those with the least objective. The bounds spare most of the work."""
+    best = min(candidates, key=lambda each: each.lower_bound)
+    rivals = [each for each in candidates if each.lower_bound <= best.objective]
+    return min(rivals, key=lambda each: each.objective)
 
 
 def settled(posterior: Posterior, n_steps: int) -> Candidate:
+    """Tune the hyperparameters, and then update the labels."""
     tuned = tune(posterior, n_steps)
     return Candidate(Tuned(relabel(tuned.posterior, 2), tuned.laplace_term))
 
@@ -116,6 +114,6 @@ def polished(posterior: Posterior, n_rounds: int) -> Candidate:
         trial = settled(revive(posterior), 6)
         gain = best.lower_bound - trial.lower_bound
         best = trial if gain > 0 else best
-        if gain < 2:
+        if gain < _PER_ROUND:
             break
     return best

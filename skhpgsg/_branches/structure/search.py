@@ -12,16 +12,16 @@ from ..process.posterior import Posterior, Rows
 from ..process.prior import CURVED, OFF, Prior
 from ..process.transform import possible_powers
 from . import moves
-from .candidate import NEAR_MISS, SETTLED, Candidate, polished, settled
+from .candidate import NEAR_MISS, SETTLED, Candidate, best_of, polished, settled
 from .labels import relabel
 
-_DOUBTFUL = 2e-3  # above this error, new starts and a model without kinks get a hearing
+_DOUBTFUL = 2e-3  # above this error, new starts are worth their time
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
 _ROUNDING = 1e-5  # below this error, kinks gain by the jitter alone
-_BROAD = 10  # rows of a branch
-_WORTH_TRANSFORMING, _HOPELESS = 4.0, 30.0  # times the best error
+_BROAD = 10  # rows of a branch, too many to fit by chance
+_WORTH_TRANSFORMING, _HOPELESS = 4.0, 30.0  # times the best error: shortcuts for time
 _PATIENCE = 6  # new starts in a row that may bring nothing
 
 
@@ -38,9 +38,6 @@ class Search:
         if not starts:
             return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
         best = self._updated(starts)
-        if best.prior.trees and best.error > _DOUBTFUL and self._allowance:
-            plain = self._with_ridge(self._smooth(best.rows.power))
-            best = plain if plain.beats(best) else best
         best = self._with_hinges(self._with_ridge(self._with_best_power(best)))
         if best.prior.trees and best.worst_error < SETTLED:
             return best
@@ -53,10 +50,8 @@ class Search:
             by_blends = cycle([False, True])
             while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
                 fresh = self._blended(best) if next(by_blends) else self._grown(plain)
-                n_stale = (
-                    0 if fresh.objective < best.objective - 1 and fresh.beats(best) else n_stale + 1
-                )
-                best = fresh if fresh.beats(best) else best
+                n_stale = 0 if fresh.objective < best.objective - 1 else n_stale + 1
+                best = best_of(best, fresh)
         return best
 
     def without_faint_kinks(self, best: Candidate) -> Candidate:
@@ -74,8 +69,7 @@ class Search:
             return best
         plain = self._polished(plain.posterior, 1)
         if len(best.rows) <= _FEW_ROWS:
-            fresh = self._smooth(best.rows.power)
-            plain = fresh if fresh.beats(plain) else plain
+            plain = best_of(plain, self._smooth(best.rows.power))
         plain = self._with_ridge(plain)
         if plain.error < _WORTH_TRANSFORMING * best.error:
             plain = self._with_best_power(plain)
@@ -84,6 +78,7 @@ class Search:
         return best if is_clear and plain.error > _ROUNDING else plain
 
     def _updated(self, starts: list[Posterior]) -> Candidate:
+        """Fit the earlier structures to the new rows. Any of them may take the lead."""
         best = self._polished(relabel(starts[0], 2), 2)
         for start in starts[1:]:
             self.met.append(other := settled(relabel(start, 2), 4))
@@ -98,20 +93,21 @@ class Search:
         return used < allowed or best.error > _DOUBTFUL
 
     def _smooth(self, power: float) -> Candidate:
+        """Start afresh without kinks."""
         rows = replace(self._rows, power=power)
         prior = Prior.initial(rows.points.shape[1])
         posterior = Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
         return self._polished(tune(posterior, 6).posterior, 1)
 
     def _with_best_power(self, best: Candidate) -> Candidate:
+        """Try the other output transforms."""
         start = best.posterior
         for power in possible_powers(start.rows.values):
             if power != start.rows.power and self._goes_on(best):
                 other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
                 trial = Candidate(tune(revive(other), 5))
                 if trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
-                    trial = self._polished(trial.posterior, 1)
-                    best = trial if trial.beats(best) and trial.error < 1.1 * best.error else best
+                    best = best_of(best, self._polished(trial.posterior, 1))
         return best
 
     def _with_ridge(self, best: Candidate) -> Candidate:
@@ -123,22 +119,22 @@ class Search:
         return self._better(best, min(trials, key=lambda each: each.lower_bound), NEAR_MISS)
 
     def _blended(self, best: Candidate) -> Candidate:
+        """Start afresh from several branches at once."""
         is_open = best.error > _DOUBTFUL and len(best.rows) <= _FEW_ROWS
         if not (is_open and self._max_kinks > 1 and self._goes_on(best)):
             return best
         starts = islice(moves.from_blends(best.posterior, self._max_kinks, self._rng), 4)
         trials = sorted(_tried(starts, 4), key=lambda each: each.objective)[:2]
-        trial = min(
-            (self._polished(each.posterior, 2) for each in trials), key=lambda each: each.objective
-        )
+        trial = best_of(*(self._polished(each.posterior, 2) for each in trials))
         if trial.lower_bound > best.objective + 3 * NEAR_MISS:
             return best
         trial = self._simplified(self._polished(trial.posterior, 2))
         if trial.objective < best.objective + 2 * NEAR_MISS:
             trial = self._grown(trial)
-        return trial if trial.beats(best) else best
+        return best_of(best, trial)
 
     def _with_hinges(self, best: Candidate) -> Candidate:
+        """Start afresh from kinks along several axes."""
         is_patched = (best.prior.theta[[ROUGH, ADDITIVE], CURVED] > OFF).any()
         if not (is_patched and self._max_kinks > 1 and self._goes_on(best)):
             return best
@@ -157,12 +153,12 @@ class Search:
             trials = _tried((each.posterior for each in trials), 3)
             if not trials:
                 break
-            trial = min(trials, key=lambda each: each.objective)
+            trial = best_of(*trials)
             if trial.lower_bound > best.objective + 3 * NEAR_MISS:
                 break
             trial = self._polished(trial.posterior, 3)
             has_grown = trial.prior.n_kinks > latest.prior.n_kinks
-            if trial.lower_bound < best.objective + NEAR_MISS and trial.beats(best):
+            if best_of(best, trial) is trial:
                 latest = best = self._simplified(self._with_best_power(trial))
             elif (
                 latest is best
@@ -183,8 +179,7 @@ class Search:
         if is_strained or (len(best.prior.trees) > 1 and not best.is_exact):
             starts += moves.rejoined(best.posterior)
         if starts:
-            trial = min(_tried(starts, 1), key=lambda each: each.objective)
-            best = self._better(best, trial, 3 * NEAR_MISS)
+            best = self._better(best, best_of(*_tried(starts, 1)), 3 * NEAR_MISS)
         if best.prior.trees:
             fewer = min(moves.without_a_branch(best.posterior), key=lambda each: each.nlml)
             best = self._better(best, settled(revive(fewer), 4), NEAR_MISS)
@@ -194,8 +189,7 @@ class Search:
         """Polish a trial that is within `slack` of the best, and return the better of the two."""
         if trial.lower_bound > best.objective + slack:
             return best
-        trial = self._polished(trial.posterior, 1)
-        return trial if trial.beats(best) else best
+        return best_of(best, self._polished(trial.posterior, 1))
 
     def _polished(self, posterior: Posterior, n_rounds: int) -> Candidate:
         self.met.append(polished(posterior, n_rounds))
