@@ -41,7 +41,13 @@ class BranchPredictor:
             return slopes
 
         out = self._from_grid(lambda: self._grid.gradient(X, n_threads), len(X), X.shape[1])
-        return self._fill(out, in_box, X, n_threads)
+        self._fill(out, in_box, X, n_threads)
+        if (rows := (X == self.box.breakpoints).any(axis=1)).any():
+            # A learnt kink lies a little to either side, so extrapolate the slope from its right.
+            steps = self.box.steps_past_breakpoints(X[rows])
+            near, far = (self._fill(out[rows], in_box, X[rows] + k * steps) for k in (1, 2))
+            out[rows] = near + (near - far)
+        return out
 
     def deviation(self, X: Array) -> Array:
         out = self._from_grid(lambda: self._grid.deviation(X), len(X))

@@ -7,6 +7,8 @@ import numpy as np
 
 from .jit import Array
 
+_PAST_A_BREAKPOINT = 2e-3  # of the side: more clears a kink that is less well placed, and blurs
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -50,6 +52,10 @@ class Box:
         return np.sqrt(
             np.divide(sides, sides.mean(axis=1, keepdims=True), np.ones_like(sides), where=mapped)
         )
+
+    def steps_past_breakpoints(self, points: Array) -> Array:
+        """Return a small step to the right at each entry that is a breakpoint, and 0 elsewhere."""
+        return np.where(points == self.breakpoints, _PAST_A_BREAKPOINT * self.half_widths[1], 0)
 
     def quantiles(self, shares: Array) -> Array:
         """Map uniform points of [0, 1]^d to points of it that follow `cdfs`: 0 is low, 1 high."""

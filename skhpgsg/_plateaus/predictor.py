@@ -83,6 +83,7 @@ class PlateauPredictor:
             outputs, levels, _, sides, _, wide = (each[found, None] for each in self.plateaus[:-1])
             # On a plateau's very edge, a step along an input leaves it, and that slope stands.
             own, steps = (rows, outputs[:, 0]), np.where(X[rows] < self.box.high, step, -step)
+            steps += self.box.steps_past_breakpoints(X[rows])
             offsets = values[own][:, None] + steps * slopes[own] - levels
             slopes[own] = np.where(gaps_from(offsets, sides) > wide, slopes[own], 0)
         return slopes

@@ -122,3 +122,15 @@ def test_noisy_rows_that_are_cut_off_at_zero_keep_their_mean():
     new = uniform(cube(2), 200, seed=1)
     means = np.maximum(new[:, [0]] - 0.5 + rng.normal(0, 0.2, 10_000), 0).mean(axis=1)
     assert model.predict(X).min() == 0 and np.abs(model.predict(new) - means).max() < 0.03
+
+
+@pytest.mark.parametrize(("place", "left"), [(0.3, 0), (0.55, -1)])
+def test_with_branches_the_gradient_at_a_breakpoint_is_from_the_right(place, left):
+    def f(X):
+        return np.maximum(X[:, 0] - place, left * (X[:, 0] - place)) * np.exp(X[:, 1])
+
+    X, heights = uniform(cube(2), 70), np.linspace(0.1, 0.9, 9)
+    model = HPSparseGridRegressor(branches="auto", breakpoints=[place, None]).fit(X, f(X))
+    slopes = model.gradient(np.column_stack([np.full(9, place), heights]))
+    assert model.predictor_ == "branches"
+    assert_allclose(slopes, np.column_stack([np.exp(heights), np.zeros(9)]), atol=5e-3)
