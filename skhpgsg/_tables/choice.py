@@ -11,11 +11,12 @@ from .._core.jit import Array
 from .._core.norms import rms
 from .._regression.growth import DataFit
 from .coverage import clipping_error, points_like
-from .models import BranchFits, Estimate, Table
+from .models import BranchFits, Estimate, GridFits, Table
 from .validation import is_clearly_smaller, plan_validation
 from .weights import best_weighting
 
 _DECISIVE = 0.7  # a branch model with this share of the grid's error wins without a test
+_FEW_ROWS = 200  # one fold of so few decides by chance, and more are cheap
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
 _NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
 
@@ -35,23 +36,19 @@ def fit_table(table: Table, wider: Box) -> Choice:
     grids, new = best_weighting(table, validation), points_like(X)
     frame = Frame.around(wider.low, wider.high, X[:0])
     outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
+    n_folds = len(folds)
     if validation.reach is None:
-        folds = folds[: bool(outputs) or len(X) <= _MANY_ROWS]
+        n_folds = min(n_folds, int(bool(outputs) or len(X) <= _MANY_ROWS))
 
     models: list[BranchModel | None] = [None] * table.Y.shape[1]
     held_out, of_branches = np.zeros(len(models)), np.full((3, len(models)), np.nan)
-    if folds:
-        weights = grids.weights[np.concatenate(folds)]
-        misses, shares = grids.misses(folds), weights / weights.sum()
-        held_out = rms(misses, shares)
-        for output in outputs:
-            branches = BranchFits(table, frame, output)
-            error = rms(own := branches.misses(folds), shares)
-            if error < _DECISIVE * held_out[output] or is_clearly_smaller(
-                own, misses[:, output], shares
-            ):
-                models[output], of_branches[:, output] = branches.finish(new)
-                held_out[output] = error
+    if n_folds:
+        held_out = rms(grids.misses(folds[:n_folds]), grids.shares(folds[:n_folds]))
+    for output in outputs if n_folds else []:
+        branches = BranchFits(table, frame, output)
+        if (error := _error_if_better(branches, grids, folds, n_folds)) is not None:
+            models[output], of_branches[:, output] = branches.finish(new)
+            held_out[output] = error
 
     def finish(box: Box) -> tuple[DataFit, Estimate]:
         grid, of_grid = grids.finish(box, new)
@@ -69,6 +66,20 @@ def fit_table(table: Table, wider: Box) -> Choice:
         spreads = rms(table.Y - np.median(table.Y, axis=0))
         added = _at_reach(_excess(held_out, errors), spreads, validation.reach)
     return Choice(grid, frame, models, errors, own_shares * errors, added)
+
+
+def _error_if_better(
+    branches: BranchFits, grids: GridFits, folds: list[Array], n_folds: int
+) -> float | None:
+    """Return the branches' held-out error if they beat the grid. A close call gets every fold."""
+    used, shares = folds[:n_folds], grids.shares(folds[:n_folds])
+    own, others = branches.misses(used), grids.misses(used)[:, branches.output]
+    error, rival = float(rms(own, shares)), rms(others, shares)
+    if error < _DECISIVE * rival or is_clearly_smaller(own, others, shares):
+        return error
+    if _DECISIVE * error < rival and n_folds < len(folds) and len(grids.weights) <= _FEW_ROWS:
+        return _error_if_better(branches, grids, folds, len(folds))
+    return None
 
 
 def _at_reach(errors: Array, spreads: Array, reach: float) -> Array:

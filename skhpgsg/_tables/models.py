@@ -1,6 +1,9 @@
-"""Fit either model to some rows of a table."""
+"""Fit either model to some rows of a table.
 
-from dataclasses import dataclass, replace
+Each remembers the folds that it has tried, so a later list of folds must begin with an earlier one.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,14 +55,20 @@ class GridFits:
     weights: Array  # in place of the table's
     copies: float = 1.0  # rows that make one observation
     _earlier: DataFit | None = None
+    _misses: list[Array] = field(default_factory=list)  # by fold
 
     def misses(self, folds: list[Array]) -> Array:
         """Return the errors at the rows of each fold, when those are left out."""
-        X, Y, misses = self.table.X, self.table.Y, []
-        for held_out in folds:
+        X, Y, misses = self.table.X, self.table.Y, self._misses
+        for held_out in folds[len(misses) :]:
             self._earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
             misses.append(Y[held_out] - self._earlier.interpolant.predict(X[held_out]))
-        return np.vstack(misses)
+        return np.vstack(misses[: len(folds)])
+
+    def shares(self, folds: list[Array]) -> Array:
+        """Return how much each of those errors counts."""
+        weights = self.weights[np.concatenate(folds)]
+        return np.asarray(weights / weights.sum())
 
     def finish(self, box: Box, new: Array) -> tuple[DataFit, Estimate]:
         """Fit all rows, and estimate the error over some `new` points."""
@@ -88,6 +97,8 @@ class BranchFits:
 
     def __init__(self, table: Table, frame: Frame, output: int) -> None:
         self._table, self._frame, self._values = table, frame, table.Y[:, output]
+        self.output = output
+        self._misses: list[Array] = []  # by fold
         self._rng = np.random.default_rng([table.settings.seed, 5, output])
 
     @staticmethod
@@ -100,8 +111,8 @@ class BranchFits:
 
     def misses(self, folds: list[Array]) -> Array:
         """Return the errors at the rows of each fold, when those are left out."""
-        misses = []
-        for held_out in folds:
+        misses = self._misses
+        for held_out in folds[len(misses) :]:
             training = self._rng.permutation(self._table.rows_besides(held_out))
             self._earlier, self._order = self._fit(None, training), np.append(training, held_out)
             predicted = self._earlier.predict(self._frame.to_unit(self._table.X[held_out]))

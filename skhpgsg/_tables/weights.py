@@ -24,11 +24,11 @@ def best_weighting(table: Table, validation: Validation) -> GridFits:
         options.insert(0, GridFits(table, options[0].weights, validation.copies))
     if len(options) == 1 or not folds or repeats_by_nature(table.X, table.Y):
         return options[-1]
-    shares = weights[np.concatenate(folds)]
+    shares = options[-1].shares(folds)
     spreads = np.maximum(rms(table.Y - np.median(table.Y, axis=0)), np.finfo(float).tiny)
     misses, best = [rms((each.misses(folds) / spreads).T) for each in options], 0
     for number in range(1, len(options)):
-        if is_clearly_smaller(misses[number], misses[best], shares / shares.sum()):
+        if is_clearly_smaller(misses[number], misses[best], shares):
             best = number
     return options[best]
 

@@ -1,0 +1,63 @@
+"""How well the Regressor knows its error, on ordinary and on awkward tables.
+
+python examples/benchmarks/tables.py [grid] [branches]
+"""
+
+import itertools
+import sys
+import warnings
+
+import numpy as np
+from cases import HELD_OUT, VARIED, Case
+from reporting import print_row, start_table
+
+from skhpgsg import HPSparseGridRegressor
+
+CASES = [case for case in VARIED + HELD_OUT if case.n_inputs in (3, 4)]
+NEGLIGIBLE = 1e-5  # of the deviation of f: smaller errors and estimates count as this
+
+
+def factorial(rng: np.random.Generator, d: int) -> np.ndarray:
+    return np.array(list(itertools.product(np.linspace(0, 1, 5 if d == 3 else 4), repeat=d)))
+
+
+def runs(rng: np.random.Generator, d: int) -> np.ndarray:
+    return np.c_[rng.random((8, d - 1)).repeat(15, axis=0), np.tile(np.linspace(0, 1, 15), 8)]
+
+
+DESIGNS = {
+    "100 uniform rows": lambda rng, d: rng.random((100, d)),
+    "factorial": factorial,
+    "8 runs of 15 steps": runs,
+    "40 rows in 3 copies": lambda rng, d: (
+        rng.random((40, d)).repeat(3, axis=0) + 1e-9 * rng.random((120, d))
+    ),
+}
+
+
+def error_over_estimate(case: Case, design: str, branches: str | None, seed: int) -> float:
+    rng = np.random.default_rng(seed)
+    X, new = DESIGNS[design](rng, case.n_inputs), rng.random((5000, case.n_inputs))
+    if "uniform" not in design:
+        new = X.min(axis=0) + new * np.ptp(X, axis=0)
+    model = HPSparseGridRegressor(branches=branches).fit(X, case.f(X))
+    error, least = np.sqrt(np.mean((model.predict(new) - case.f(new)) ** 2)), case.f(new).std()
+    return max(error, NEGLIGIBLE * least) / max(model.error_estimate_, NEGLIGIBLE * least)
+
+
+def honesty(branches: str | None) -> None:
+    start_table(
+        f"True error over error_estimate_ on {len(CASES)} functions, branches={branches!r}", "rows",
+        "median", "above 3", "below 1/3", "largest",
+    )  # fmt: skip
+    for design in DESIGNS:
+        ratios = np.array(
+            [error_over_estimate(case, design, branches, seed) for seed, case in enumerate(CASES)]
+        )
+        print_row(design, np.median(ratios), sum(ratios > 3), sum(ratios < 1 / 3), ratios.max())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    for part in sys.argv[1:] or ["grid", "branches"]:
+        honesty("auto" if part == "branches" else None)
