@@ -137,6 +137,15 @@ def find_borders(own: Array, against: Array, gains: Array, most: int, n_steps: i
     return min(options, key=lambda each: each[0])[1]
 
 
+def levels_at_rows(border: Border, points: Array, own: Array, against: Array) -> Array:
+    """Put each row on the side that it was given. Rounding may misplace one on a curved border."""
+    levels = border.levels(points)
+    if isinstance(border, Classifier):
+        levels[against] = np.maximum(levels[against], border.noise**0.5)
+        levels[own] = np.minimum(levels[own], -(border.noise**0.5))
+    return levels
+
+
 def _upright_planes(own: Array, against: Array, gains: Array, most: int) -> Array:
     """Return the sides of the box around `own` that keep most out, as thresholds on inputs do."""
     n_inputs = own.shape[1]

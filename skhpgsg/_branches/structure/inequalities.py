@@ -14,15 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from ..._core.classifier import MAX_CLASSIFIED
 from ..._core.jit import Array, summing_kernel
 from ..process.kernels import N_SHARED
 from ..process.posterior import Conditioned, Posterior, jitter
 from ..process.prior import Functionals
 from .gaps import Gaps, find_gaps
-from .gates import NO_PARTNER, Gate, Gates, Plane, find_borders
+from .gates import NO_PARTNER, Gate, Gates, Plane, find_borders, levels_at_rows
 
 _MAX_IMPOSED, _MAX_WATCHED = 150, 400  # gaps; more cost time, and the worst come first
 _MAX_PLANES = 3  # around one branch, as the product of three ramps needs
+_BEYOND = 0.99  # a plane's level of 1, less rounding
 _SAFE = 2.3  # deviations: a rival that far behind needs no constraint
 _OUT_OF_REACH = 4.0  # nor will the inequalities on others bring this one near
 _CONTRADICTED = 5.0  # deviations: one that far ahead cannot be held back, and the model is wrong
@@ -86,7 +88,8 @@ def find_inequalities(posterior: Posterior, gaps: Gaps, n_steps: int = 0) -> Ine
 def _find_gates(posterior: Posterior, gaps: Gaps, n_steps: int) -> tuple[Gates, Array]:
     """Gate the most contradicted branch of each tree. With two, none might be left to hold.
 
-    Also returns the shifts at the rows.
+    The branch that holds at its worst row is its partner, if the contradiction is mutual. Also
+    returns the shifts at the rows.
     """
     leads, found = gaps.means / np.sqrt(gaps.variances), []
     points, loadings = posterior.functionals
@@ -97,26 +100,24 @@ def _find_gates(posterior: Posterior, gaps: Gaps, n_steps: int) -> tuple[Gates, 
         is_ahead = (gaps.signs == sign) & (leads > _SAFE)
         against = is_ahead & (gaps.branches == branch)
         mutual = is_ahead & (gaps.branches == other) & (gaps.labelled == branch)
-        if has_partner := (leads[mutual] > _CONTRADICTED).sum() > points.shape[1]:
+        has_partner = (leads[mutual] > _CONTRADICTED).sum() > points.shape[1]
+        partner = int(other) if has_partner else NO_PARTNER
+        if has_partner:
             against |= (gaps.branches == branch) & (gaps.labelled == other)
         gains = -log_ndtr(-np.minimum(leads[against], 2 * _CONTRADICTED))
         own, others = points[loadings[branch] > 0], points[gaps.rows[against]]
         if has_partner:  # a row of its own that is left inside would be lost
             gains[gaps.labelled[against] == other] = gains.max()
-        posterior.rows.effort.charge(min(len(own) + len(others), 400), 4 * (1 + n_steps), 2)
+        posterior.rows.effort.charge(
+            min(len(own) + len(others), MAX_CLASSIFIED), 4 * (1 + n_steps), 2
+        )
         for border in find_borders(own, others, gains, 1 if has_partner else _MAX_PLANES, n_steps):
-            at_rows = border.levels(points)
-            if not isinstance(border, Plane):
-                # A row on the border may be misplaced by rounding. The evidence has paid for that.
-                rows, least = gaps.rows[against], border.noise**0.5
-                at_rows[rows] = np.maximum(at_rows[rows], least)
-                at_rows = np.where(loadings[branch] > 0, np.minimum(at_rows, -least), at_rows)
+            at_rows = levels_at_rows(border, points, loadings[branch] > 0, gaps.rows[against])
             levels = at_rows[gaps.rows] * (1.0 * against - has_partner * mutual)
-            beyond = levels > (0.99 if isinstance(border, Plane) else 0)
+            beyond = levels > (_BEYOND if isinstance(border, Plane) else 0)
+            # Twice the push that takes back the lead at each row beyond the margin.
             push = -2 * sign * (gaps.means[beyond] / levels[beyond]).max(initial=0)
-            found.append(
-                Gate(int(branch), float(push), border, int(other) if has_partner else NO_PARTNER)
-            )
+            found.append(Gate(int(branch), float(push), border, partner))
             shifts += found[-1].shifts(at_rows, len(shifts))
     return tuple(found), shifts
 
