@@ -3,6 +3,7 @@
 from . import plot, problems
 from ._analysis.moments import SobolIndices
 from ._interpolator import HPSparseGridInterpolator
+from ._levels import Categorical, Discrete
 from ._model_selection import ValidationOnly
 from ._regressor import HPSparseGridRegressor
 from ._sampling.cache import CachedFunction
@@ -20,6 +21,8 @@ __all__ = [
     "AccuracyWarning",
     "CacheError",
     "CachedFunction",
+    "Categorical",
+    "Discrete",
     "EvaluationError",
     "FailedPointsWarning",
     "HPSparseGridInterpolator",

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ._core.jit import Array
 from ._core.known import KnownRows
-from ._core.ledger import finite_rows, row_keys
+from ._core.ledger import finite_rows, row_keys, worked_rows
+from ._core.levels import with_labels
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
@@ -120,7 +121,14 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     _is_behind: bool  # the fitted attributes, or the batch, may not reflect the last tell
 
     def fit(
-        self, X: Any = None, y: Any = None, *, f: Any = None, bounds: Any = None, known: Any = None
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        f: Any = None,
+        bounds: Any = None,
+        known: Any = None,
+        constraints: Any = None,
     ) -> Self:
         """Sample f adaptively: ``fit(f, bounds)``, or ``fit(X, y, f=f, bounds=bounds)``.
 
@@ -131,22 +139,24 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         f : callable or CachedFunction
             It takes one array, or the inputs by name.
         bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
-            Per input (low, high), or a continuous ``scipy.stats`` distribution. ``low == high``
-            holds an input fixed.
+            Per input (low, high), a ``scipy.stats`` distribution, a `Discrete` or a `Categorical`.
+            ``low == high`` holds an input fixed.
         known : (X, y), default=None
             Earlier runs of f, at any points. They are free, and are not asked for again.
+        constraints : LinearConstraint, NonlinearConstraint or a list of them, default=None
+            Inequalities from ``scipy.optimize``. f is called only where all of them hold.
         """
         if f is None and not callable(X):
             raise ValueError(
                 "HPSparseGridInterpolator needs a function: call fit(f, bounds), or pass f= and "
                 "bounds= to a search or pipeline. For rows of data, use HPSparseGridRegressor."
             )
-        self._fit_function(X, y, f, bounds, known)
+        self._fit_function(X, y, f, bounds, known, constraints)
         return self
 
-    def start(self, bounds: Any, *, known: Any = None) -> Self:
+    def start(self, bounds: Any, *, known: Any = None, constraints: Any = None) -> Self:
         """Begin a fit that `ask` and `tell` drive. It keeps the parameters as they are now."""
-        run, beginning = self._prepare_run(bounds, known)
+        run, beginning = self._prepare_run(bounds, known, constraints)
         self._replace_fit(beginning | {"_run": run, "_is_behind": True})
         self._catch_up(run)
         return self
@@ -159,7 +169,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         """
         limit = None if n is None else check_integer("n", n, 1)
         self._catch_up(self._started())
-        return self._run.waiting()[:limit]
+        return with_labels(self._run.waiting()[:limit], self._run.axes.levels)
 
     def tell(self, X: ArrayLike, y: ArrayLike, asked: bool = True) -> Self:
         """Report values at points from `ask`, any number of them and in any order.
@@ -190,7 +200,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         )
         if len(points):
             self._is_behind = True
-            if finite_rows(values).any():
+            if worked_rows(values).any():
                 run.ledger.output_names = run.ledger.output_names or labels
             run.ledger.record(points, values)
             run.check_values()
@@ -230,15 +240,17 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         run.advance()
         self._publish(run)
         self._is_behind = False
-        if is_hopeless(run.ledger) or (run.stop_reason and not run.n_outputs):
+        if not run.n_outputs and (is_hopeless(run.ledger) or run.stop_reason):
             raise nothing_worked(run.ledger, None, self._feature_names)
         if run.stop_reason is not None:
             self._finish(run)
 
     def _check_told(self, X: Any, y: Any, run: Run) -> tuple[Array, Array, list[str] | None]:
         names, ledger = self._feature_names, run.ledger
-        points, values, labels = read_rows(X, y, ledger.n_inputs, names, ledger.output_names)
+        points, values, labels = read_rows(X, y, run.axes, names, ledger.output_names)
         failed = ~finite_rows(values)
+        if failed.all() and run.n_outputs not in (0, values.shape[1]):
+            values = np.full((len(points), 1), np.nan)  # no more than a sign of failure
         if not failed.all() and run.n_outputs not in (0, values.shape[1]):
             raise ValueError(
                 f"y must hold {run.n_outputs} value(s) for each of the {len(points)} points, got "
@@ -249,7 +261,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
                 f"The value at x = {describe_point(points[failed.argmax()], names)} is not finite, "
                 'and nothing was recorded. Set on_error="skip" to report failures.'
             )
-        if not failed.all():
+        if worked_rows(values).any():
             run.settings.check_n_outputs(values.shape[1])
             find_logs(run.output_scale, values.shape[1], ledger.output_names or labels)
         return points, values, labels

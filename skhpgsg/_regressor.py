@@ -168,6 +168,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         f: Any = None,
         bounds: Any = None,
         known: Any = None,
+        constraints: Any = None,
     ) -> Self:
         """Fit rows of data, ``fit(X, y)``, or sample a function, ``fit(f, bounds)``.
 
@@ -185,6 +186,8 @@ class HPSparseGridRegressor(FunctionSurrogate):
             would show in the error.
         known : (X, y), default=None
             Earlier runs of f. Fits of a function only.
+        constraints : LinearConstraint, NonlinearConstraint or a list of them, default=None
+            Inequalities between the inputs of f. Fits of a function only.
         """
         alpha, max_knots = self._check_penalty_and_size()
         if f is None and not callable(X):
@@ -193,13 +196,18 @@ class HPSparseGridRegressor(FunctionSurrogate):
                     "known holds earlier runs for a fit of a function, and no f was given. Pass "
                     "f=, or add those rows to X and y."
                 )
+            if constraints is not None:
+                raise ValueError(
+                    "constraints say where f may be called, and no f was given. Pass f=, or leave "
+                    "them out."
+                )
             self._fit_data(X, y, sample_weight, bounds, alpha, max_knots)
         elif callable(X) and sample_weight is not None:
             raise ValueError(
                 "sample_weight applies to rows of data. Leave it out of fit(f, bounds)."
             )
         else:
-            self._fit_function(X, y, f, bounds, known)
+            self._fit_function(X, y, f, bounds, known, constraints)
         return self
 
     def _check_penalty_and_size(self) -> tuple[float | None, int | None]:

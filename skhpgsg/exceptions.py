@@ -22,7 +22,7 @@ class AccuracyWarning(UserWarning):
 
 
 class FailedPointsWarning(UserWarning):
-    """With ``on_error="skip"``, f failed at some points."""
+    """With ``on_error="skip"``, f failed at some points, or a statistic leaves them out."""
 
 
 class TruncationWarning(UserWarning):

@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "_tables": MODELS,
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
-    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "exceptions"},
+    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "_levels", "exceptions"},
 }
 
 
@@ -47,6 +47,6 @@ def test_a_layer_imports_only_from_those_below(layer):
 
 
 def test_the_top_holds_what_users_import_and_the_layers():
-    public = "__init__ _interpolator _regressor _model_selection plot problems exceptions"
+    public = "__init__ _interpolator _regressor _levels _model_selection plot problems exceptions"
     assert {path.stem for path in PACKAGE.glob("*.py")} == set(public.split())
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)

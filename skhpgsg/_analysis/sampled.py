@@ -30,6 +30,7 @@ _TRUST = 0.6  # in where the pilot finds the answer; the rest stays with the dis
 _SIGNIFICANT = 3.0  # standard errors, by which a pilot must raise a score's variance
 _ELITE = 300  # points of a pilot that lead the way to an event that it has hardly met
 _SOBOL_BITS = 30
+_MAX_REJECTION_ENTRIES = 2**24  # drawn in search of a small region's points; about a second
 
 
 class Cloud(NamedTuple):
@@ -54,11 +55,18 @@ Importance = Callable[[Cloud], Array]
 class Integrator:
     """Independent inputs, and a function of them that returns (n, n_outputs).
 
-    A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf.
+    A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf. `counts` marks the
+    points of a region, to which the distributions are then cut.
     """
 
-    def __init__(self, function: Callable[[Array], Array], box: Box, marginals: list[Any]) -> None:
-        self._function, self._box = function, box
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        box: Box,
+        marginals: list[Any],
+        counts: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._function, self._box, self._counts = function, box, counts
         self._marginals = [
             each
             if each is None or isinstance(each, Density | Atoms)
@@ -68,11 +76,19 @@ class Integrator:
 
     def of(self, function: Callable[[Array], Array]) -> "Integrator":
         """Return the same inputs with another function."""
-        return Integrator(function, self._box, self._marginals)
+        return Integrator(function, self._box, self._marginals, self._counts)
 
     def plain_points(self, count: int) -> Array:
         """Return points that follow the distributions, and need no weights."""
-        return self._place(_uniform(count, self._box.n_inputs))
+        plain = Proposal(np.zeros(self._box.n_inputs), np.ones(self._box.n_inputs))
+        if self._counts is None:
+            return self._place(_uniform(count, self._box.n_inputs))
+        return self._in_region(count, plain)[0][:count]
+
+    def share(self) -> float:
+        """Return the probability of the region."""
+        points = self._place(_uniform(self._affordable(_MAX_POINTS), self._box.n_inputs))
+        return 1.0 if self._counts is None else float(self._counts(points).mean())
 
     def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
         return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
@@ -158,8 +174,35 @@ class Integrator:
         return proposal
 
     def _draw(self, count: int, proposal: Proposal) -> tuple[Cloud, Array]:
+        if self._counts is not None:
+            points, weights, scores = self._in_region(count // 4, proposal)
+            return Cloud(points, self._function(points), weights / weights.sum()), scores
         points, ratios, scores = self._propose(_uniform(count, self._box.n_inputs), proposal)
-        return Cloud(points, self._function(points), ratios.prod(axis=1) / count), scores
+        weights = ratios.prod(axis=1) / count
+        for axis, marginal in enumerate(self._marginals):
+            if isinstance(marginal, Atoms):  # give each value its exact weight
+                atoms = np.searchsorted(marginal.places, points[:, axis])
+                weights *= marginal.weights[atoms] / np.bincount(atoms, weights)[atoms]
+        return Cloud(points, self._function(points), weights), scores
+
+    def _in_region(self, count: int, proposal: Proposal) -> tuple[Array, Array, Array]:
+        """Return at least about so many points of the region, with their weights and scores."""
+        assert self._counts is not None
+        size, parts = self._affordable(4 * count), list[tuple[Array, Array, Array]]()
+        n_blocks = max(_MAX_REJECTION_ENTRIES // (size * self._box.n_inputs), 1)
+        for shares in islice(_blocks(size, self._box.n_inputs), n_blocks):
+            points, ratios, scores = self._propose(shares, proposal)
+            kept = self._counts(points)
+            parts.append((points[kept], ratios[kept].prod(axis=1), scores[kept]))
+            if sum(len(part[0]) for part in parts) >= count:
+                break
+        points, weights, scores = map(np.concatenate, zip(*parts, strict=True))
+        if len(points) == 0:
+            raise ValueError(
+                "These distributions have no mass where the constraints hold and f works. Check "
+                "their parameters and units."
+            )
+        return points, weights, scores
 
     def _propose(self, shares: Array, proposal: Proposal) -> tuple[Array, Array, Array]:
         """Return points, each entry's true density over the proposed one, and the scores."""
@@ -227,7 +270,9 @@ def toward_range(values: Array, weights: Array, above: float, below: float) -> A
     if weights @ is_rare > weights @ ~is_rare:
         outside_by, is_rare = -outside_by, ~is_rare
     # Strictly nearer, or a plateau would be marked whole and lead nowhere.
-    return is_rare | (outside_by < np.partition(outside_by, _ELITE)[_ELITE])
+    return is_rare | (
+        outside_by < np.partition(outside_by, elite := min(_ELITE, len(values) - 1))[elite]
+    )
 
 
 def weighted_quantiles(values: Array, weights: Array, q: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from .._core.blas import one_blas_thread
 from .._core.box import Box
+from .._core.frame import Frame
 from .._core.history import ACQUIRED, AUDIT, EARLIER, KNOWN, SET_ASIDE, History
 from .._core.jit import Array
 from .._core.learner import Residuals
@@ -18,7 +19,6 @@ from .._core.settings import Settings
 from .._core.tolerance import thresholds_of
 from .._domain.region import Region
 from .acquisition import choose_points
-from .frame import Frame
 from .learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
 from .model import BranchModel
 from .predictor import with_branches
@@ -27,6 +27,7 @@ from .process.posterior import Effort
 from .storage import load_model, store_model
 from .structure.gates import focused
 
+MAX_COLUMNS = 80  # of the frame, which has one for each level without an order
 _FIRST_ROWS = 30
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
 _IDLE_GROWTH = 0.6  # of the rows, between two refits while another learner gets the calls
@@ -84,17 +85,18 @@ class BranchLearner:
         self, region: Region, settings: Settings, history: History, uses_known: bool = True
     ) -> None:
         self.region, self._settings, self._history = region, settings, history
-        frame = Frame.around(region.box.low, region.box.high, history.points)
+        frame = Frame.of(region.box, history.points)
         self._state = BranchState(frame, uses_known, (), np.empty(0, np.int64), np.empty((0, 1)))
         self._finished: dict[BranchModel, BranchModel] = {}
 
     @staticmethod
     def suits(box: Box) -> bool:
-        return 0 < int((box.low < box.high).sum()) <= MAX_INPUTS
+        n_inputs = int((box.low < box.high).sum())
+        return 0 < n_inputs <= MAX_INPUTS and len(Frame.of(box).axes) <= MAX_COLUMNS
 
     @property
     def batch_size(self) -> int:
-        origins, n_inputs = self._history.origins, len(self._state.frame.axes)
+        origins, n_inputs = self._history.origins, len(set(self._state.frame.axes))
         n_known = min(int(np.count_nonzero(origins == KNOWN)), _MAX_GIVEN)
         first = max(min(10 * n_inputs, _FIRST_ROWS), 2 * n_inputs + 4) - self._history.worked.sum()
         n_calls = np.count_nonzero(self._history.worked & (origins != KNOWN))
@@ -154,7 +156,7 @@ class BranchLearner:
         ):
             model = models[output]
             beside = self._from_unit(_around_lone_rows(model, share, rng))
-            points, weights = self._focused(model, pool)
+            points, weights = self._focused(model, pool, output)
             with one_blas_thread():
                 prediction = model.prediction(state.frame.to_unit(np.vstack([points, coming])))
                 best = choose_points(model, prediction, weights, share - len(beside), rng)
@@ -264,7 +266,7 @@ class BranchLearner:
                 n_outputs=len(models),
                 is_last=is_last,
             )
-            places, weights = self._focused(model, pool)
+            places, weights = self._focused(model, pool, output)
             foreseen = rms(model.prediction(state.frame.to_unit(places)).deviations, weights)
             models[output] = replace(model, calibration=factor, error=factor * float(foreseen))
         self._state = BranchState(
@@ -274,13 +276,17 @@ class BranchLearner:
     def _pool(self) -> tuple[Array, Array]:
         return self.region.pool([self._settings.seed, 3, len(self._history)], _POOL)
 
-    def _focused(self, model: BranchModel, pool: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Add to the pool where a model's errors may lie in a thin sheet."""
-        if not model.lead.gates:
-            return pool
+    def _focused(
+        self, model: BranchModel, pool: tuple[Array, Array], output: int
+    ) -> tuple[Array, Array]:
+        """Keep the pool to where the output works, and add to it where errors lie in a thin sheet."""
         points, weights = pool
-        unit, weights = focused(model.lead.gates, self._state.frame.to_unit(points), weights)
-        return np.vstack([points, self._from_unit(unit[len(points) :])]), weights / weights.sum()
+        if model.lead.gates:
+            unit, weights = focused(model.lead.gates, self._state.frame.to_unit(points), weights)
+            points = np.vstack([points, self._from_unit(unit[len(points) :])])
+            weights = weights * self.region.allows(points)
+        weights = weights * ((self.region.chances_to_work(points, output) > 0.5) + 1e-12)
+        return points, weights / weights.sum()
 
     def _from_unit(self, unit: Array) -> Array:
         """Return the points of the box that are nearest to some of the frame."""

@@ -1,6 +1,6 @@
 """The map between the user's units and the coordinates in which a model works."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from scipy.special import boxcox, inv_boxcox
 
 from .box import Box
 from .jit import Array
+from .levels import Levels
 
 
 class Curve(NamedTuple):
@@ -55,12 +56,16 @@ def _exp(x: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """The bounds and the given breakpoints in the user's units, and the curve of each input."""
+    """The bounds and the given breakpoints in the user's units, and the curve of each input.
+
+    For an input with `levels`, the user's unit is a level's code, and the model's its position.
+    """
 
     low: Array
     high: Array
     breakpoints: Array
     curves: tuple[Curve, ...]
+    levels: dict[int, Levels] = field(default_factory=dict)
 
     @classmethod
     def linear(cls, box: Box) -> "Axes":
@@ -68,12 +73,17 @@ class Axes:
 
     @cached_property
     def curved(self) -> list[int]:
-        return [axis for axis, curve in enumerate(self.curves) if curve.kind != "linear"]
+        """The inputs whose model coordinates are not the user's."""
+        curves = enumerate(self.curves)
+        return [axis for axis, curve in curves if curve.kind != "linear" or axis in self.levels]
 
     @cached_property
     def box(self) -> Box:
         """The bounds and the breakpoints in model coordinates."""
-        return Box(*self.to_model(np.array([self.low, self.high, self.breakpoints])))
+        ranges = self.to_model(np.array([self.low, self.high, self.breakpoints]))
+        for axis, levels in self.levels.items():
+            ranges[:, axis] = np.array([-1, 1, np.nan]) * (len(levels) > 1)
+        return Box(ranges[0], ranges[1], ranges[2], levels=self.levels)
 
     def to_model(self, points: Array) -> Array:
         """Map finite points. Those beyond the origin of a logarithm become NaN."""
@@ -82,6 +92,8 @@ class Axes:
         mapped = np.array(points)
         for axis in self.curved:
             mapped[:, axis] = self.curves[axis].to_model(points[:, axis])
+        for axis, levels in self.levels.items():
+            mapped[:, axis] = levels.positions[levels.find(points[:, axis])]
         return mapped
 
     def clipped_to_model(self, points: Array) -> Array:
@@ -100,6 +112,8 @@ class Axes:
                 [low, high, self.breakpoints[axis]],
                 self.curves[axis].to_user(u).clip(low, high),
             )
+        for axis, levels in self.levels.items():
+            mapped[:, axis] = levels.codes[levels.at(points[:, axis])]
         return mapped
 
     def stretch(self, points: Array) -> Array:
@@ -111,8 +125,10 @@ class Axes:
 
     def holds(self, points: Array, margin: float = 0.0) -> Array:
         """Say which of the user's points lie in the box, widened by a share of its model width."""
-        low, high = self.low, self.high
+        low, high, holds = self.low, self.high, np.ones(len(points), bool)
+        for axis, levels in self.levels.items():
+            holds &= np.isin(points[:, axis], levels.codes)
         if margin:
             slack = margin * (self.box.high - self.box.low)
             points, low, high = self.to_model(points), self.box.low - slack, self.box.high + slack
-        return np.asarray(((low <= points) & (points <= high)).all(axis=1))
+        return np.asarray(holds & ((low <= points) & (points <= high)).all(axis=1))

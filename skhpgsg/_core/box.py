@@ -1,11 +1,13 @@
 """The user's box and its map to [-1, 1]^d."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .jit import Array
+from .levels import Levels
 
 _PAST_A_BREAKPOINT = 2e-3  # of the side: more clears a kink that is less well placed, and blurs
 
@@ -19,12 +21,15 @@ class Box:
 
     `cdfs` says how much each place matters: a row per input, with its distribution function at
     evenly spaced points from low (0) to high (1). None stands for uniform inputs.
+
+    An input with `levels` runs from -1 to 1, and exists at their positions only.
     """
 
     low: Array
     high: Array
     breakpoints: Array
     cdfs: Array | None = None
+    levels: dict[int, Levels] = field(default_factory=dict)
 
     @classmethod
     def without_breakpoints(cls, low: Array, high: Array) -> "Box":
@@ -59,11 +64,33 @@ class Box:
 
     def quantiles(self, shares: Array) -> Array:
         """Map uniform points of [0, 1]^d to points of it that follow `cdfs`: 0 is low, 1 high."""
-        if self.cdfs is None:
-            return shares
-        places = np.linspace(0, 1, self.cdfs.shape[1])
-        pairs = zip(shares.T, self.cdfs, strict=True)
-        return np.column_stack([np.interp(column, cdf, places) for column, cdf in pairs])
+        mapped = shares.copy() if self.levels else shares
+        if self.cdfs is not None:
+            places, pairs = (
+                np.linspace(0, 1, self.cdfs.shape[1]),
+                zip(shares.T, self.cdfs, strict=True),
+            )
+            mapped = np.column_stack([np.interp(column, cdf, places) for column, cdf in pairs])
+        for axis, levels in self.levels.items():
+            mapped[:, axis] = (levels.quantiles(shares[:, axis]) + 1) / 2
+        return mapped
+
+    def snap(self, points: Array) -> Array:
+        """Move each point to the nearest levels."""
+        points = points.copy() if self.levels else points
+        for axis, levels in self.levels.items():
+            points[:, axis] = levels.positions[levels.at(points[:, axis])]
+        return points
+
+    def stored(self) -> dict[str, Any]:
+        ranges = {"low": self.low, "high": self.high, "breakpoints": self.breakpoints}
+        levels = {axis: each.stored() for axis, each in self.levels.items()}
+        return ranges | {"cdfs": self.cdfs, "levels": levels}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Box":
+        levels = {axis: Levels.from_stored(each) for axis, each in stored.get("levels", {}).items()}
+        return cls(**stored | {"levels": levels})
 
     def to_user(self, unit: Array) -> Array:
         """Map points of [-1, 1]^d into the box, which rounding never leaves."""

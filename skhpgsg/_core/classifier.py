@@ -21,7 +21,7 @@ from scipy.special import log_ndtr, ndtr
 from .jit import Array, kernel
 
 SHARP = 1e-10  # the least variance of the noise that doubles can resolve
-_MAX_ROWS = 400  # those nearest to the other class are learnt; the cost is cubic
+MAX_ROWS = 400  # those nearest to the other class are learnt; the cost is cubic
 _MAX_SWEEPS, _SETTLED = 12, 0.03  # a site that would move by fewer deviations is left as it is
 _SURE = 3.5  # deviations: a row that the others predict so well needs no site
 _HOPELESS = -20.0  # deviations, beyond which the moments would be lost to rounding
@@ -83,12 +83,12 @@ class Classifier(NamedTuple):
 
 def classify(points: Array, is_positive: Array, noise: float, n_steps: int) -> Classifier:
     """Learn two classes, both of which occur. The hyperparameters get about `n_steps` trials."""
-    if len(points) > _MAX_ROWS:
+    if len(points) > MAX_ROWS:
         distances = np.empty(len(points))
         for own in (is_positive, ~is_positive):
             nearest = KDTree(points[~own]).query(points[own])[0]
             distances[own] = nearest.argsort().argsort()  # by rank, so that both classes stay
-        rows = np.sort(np.argsort(distances, kind="stable")[:_MAX_ROWS])
+        rows = np.sort(np.argsort(distances, kind="stable")[:MAX_ROWS])
         points, is_positive = points[rows], is_positive[rows]
     n_inputs, signs = points.shape[1], np.where(is_positive, 1.0, -1.0)
     inverse_length = _USUAL_INVERSE_LENGTH * min(1, 2 / n_inputs**0.5)

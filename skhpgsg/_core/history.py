@@ -20,10 +20,11 @@ from .ledger import row_keys
     ACQUIRED,  # chosen by a learner of scattered rows
     AUDIT,  # beside a known row, to check it
     CORNER,
-    FOLLOW_UP,  # beside a surprising corner, or on the border of a region that fails
+    FOLLOW_UP,  # beside a surprising corner
+    BORDER,  # beside a failure, or on the border of a region that fails
     EXPLORATION,  # space-filling, and shown to every learner
     VALIDATION,  # space-filling, and held out from the grid
-) = range(11)
+) = range(12)
 
 _MAX_SCATTERED = 4096  # rows at which the learners are evaluated after every batch
 

@@ -42,6 +42,8 @@ class Learner(Protocol):
 class ScatteredLearner(Learner, Protocol):
     """One that learns from every row, wherever it lies."""
 
+    region: Any  # the loop's, which it replaces as it learns where f fails
+
     @property
     def floors(self) -> Array:
         """By output, the error below which more rows would not bring it."""

@@ -1,6 +1,5 @@
 """Every value that has been paid for."""
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import repeat
 from typing import NamedTuple
@@ -39,6 +38,11 @@ def finite_rows(values: Array) -> Array:
     return np.asarray(np.isfinite(values).all(axis=1))
 
 
+def worked_rows(values: Array) -> Array:
+    """Mark the rows in which at least one output has a value."""
+    return np.asarray(np.isfinite(values).any(axis=1))
+
+
 class Labels(NamedTuple):
     """The names that came with some values, in their order."""
 
@@ -64,7 +68,7 @@ class Ledger:
     def n_outputs(self) -> int:
         """0 until the first success."""
         row = self._a_success
-        known = row < len(self._rows) and not math.isnan(self._values[row, 0])
+        known = row < len(self._rows) and not np.isnan(self._values[row]).all()
         return self._values.shape[1] if known else 0
 
     @property
@@ -77,7 +81,7 @@ class Ledger:
 
     def failed_points(self) -> Array:
         """Return them sorted, since the order of arrival depends on the workers."""
-        failed = np.isnan(self.values[:, 0])
+        failed = ~finite_rows(self.values)
         return (
             np.unique(self.points[failed], axis=0) if failed.any() else np.empty((0, self.n_inputs))
         )
@@ -91,16 +95,18 @@ class Ledger:
 
     def raised_points(self) -> Array:
         """Return, sorted, the failed points at which f raised or crashed: it may work next time."""
-        rows = [row for row in self._raised if row < len(self) and np.isnan(self._values[row, 0])]
+        rows = [
+            row for row in self._raised if row < len(self) and np.isnan(self._values[row]).all()
+        ]
         return np.unique(self.points[rows], axis=0) if rows else np.empty((0, self.n_inputs))
 
     def record(self, points: Array, values: Array, raised: bool = False) -> None:
-        """Add distinct points. A row with an entry that is not finite counts as a failure.
+        """Add distinct points. An entry that is not finite is a failure of that output.
 
         A point that failed before gets its new value. An interrupt at any line leaves a sound
         ledger, since a new row counts only once the last line has named it.
         """
-        succeeded = finite_rows(values)
+        succeeded = worked_rows(values)
         keys = row_keys(points)
         rows = self.find_keys(keys)
         new = rows < 0
@@ -115,7 +121,7 @@ class Ledger:
             grown[:first] = self.values
             self._values = grown
         self._values[rows] = (
-            np.where(succeeded[:, None], values, np.nan) if succeeded.any() else np.nan
+            np.where(np.isfinite(values), values, np.nan) if succeeded.any() else np.nan
         )
         (self._raised.update if raised else self._raised.difference_update)(rows.tolist())
         self._rows.update(zip(keys, rows.tolist(), strict=True))

@@ -2,63 +2,140 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
+from math import prod
 
 import numpy as np
 from scipy.stats import qmc
 
 from .._core.box import Box
 from .._core.jit import Array
+from .constraints import Constraints
+from .failures import Failures
 
-_SOBOL_BITS = 22  # scrambling more is slow; random lower bits keep the points off the knots
-_PATIENCE = 1 << 14  # points in a row that may be refused, before a sequence gives up
-_STOCK = 64  # points that a sequence draws at a time, at least
-_OVERHANG = 0.03  # of a side, pressed onto its face: a model is worst where it extrapolates
+MAX_DRAWS = 1 << 23  # among which allowed points are sought; about a second
 INSET = 1e-4  # of a side: many simulators fail on the face itself
+_SOBOL_BITS = 25  # scrambling more is slow; random lower bits keep the points off the knots
+_PATIENCE = 1 << 15  # allowed points that may be of no use, before a search for some gives up
+_STOCK, _CHUNK = 64, 1 << 17  # the least and the most points that are drawn at a time
+_OVERHANG = 0.03  # of a side, pressed onto its face: a model is worst where it extrapolates
+_MAX_LISTED = 200_000  # points of a box whose inputs all have levels
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """All in model coordinates."""
+    """The points of the box that the constraints allow, and where f is expected to work.
+
+    All points are in model coordinates.
+    """
 
     box: Box
-    _references: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
+    constraints: Constraints | None = None
+    failures: Failures | None = None
+    # Points that the constraints allow, with their weights, by what they are for.
+    _stocks: dict[object, tuple[Array, Array]] = field(default_factory=dict)
 
-    def admits(self, points: Array) -> Array:
-        """Say at which points of the box f may be called."""
-        return np.ones(len(points), bool)
+    @property
+    def is_whole(self) -> bool:
+        return self.constraints is None and not (self.failures and self.failures.has_region)
+
+    def allows(self, points: Array) -> Array:
+        """Say at which points f may be called."""
+        if self.constraints is None:
+            return np.ones(len(points), bool)
+        return self.constraints.surely_hold(self.constraints.axes.to_user(points))
+
+    def is_promising(self, points: Array) -> Array:
+        """Say where some output is likelier to work than not."""
+        if self.failures is None or not all(self.failures.regions):
+            return np.ones(len(points), bool)
+        groups = range(len(self.failures.regions))
+        return ~np.all([self.failures.in_region(points, group) for group in groups], axis=0)
+
+    def chances_to_work(self, points: Array, output: int | None = None) -> Array:
+        """Return those of one output, or of the likeliest. Failures at random do not count."""
+        failures = self.failures
+        if failures is None or not failures.has_region:
+            return np.ones(len(points))
+        chances = 1 - failures.chances(points) * [each is not None for each in failures.regions]
+        return chances.max(axis=1) if output is None else chances[:, failures.groups[output]]
 
     def at(self, shares: Array) -> Array:
         """Map points of [0, 1]^d into the box."""
         box = self.box
         return np.asarray((box.low + shares * (box.high - box.low)).clip(box.low, box.high))
 
+    def listed(self) -> Array | None:
+        """Return every allowed point, if all inputs have levels and they are few enough."""
+        box = self.box
+        if any(axis not in box.levels for axis in np.flatnonzero(box.low < box.high)):
+            return None
+        choices = [
+            box.levels[axis].positions if axis in box.levels else box.low[[axis]]
+            for axis in range(box.n_inputs)
+        ]
+        if not box.levels or prod(map(len, choices)) > _MAX_LISTED:
+            return None
+        points = np.array(list(product(*choices)))
+        return np.asarray(points[self.allows(points)])
+
     def reference(self, count: int) -> tuple[Array, Array]:
         """Return a `pool` that is quick to get, and the same at each call."""
-        if count not in self._references:
+        if not self.is_whole:
+            return self.pool([0], count)
+        if count not in self._stocks:
             shares = self.box.quantiles(np.random.default_rng(0).random((count, self.box.n_inputs)))
-            self._references[count] = self.at(shares), np.full(count, 1 / count)
-        return self._references[count]
+            self._stocks[count] = self.at(shares), np.full(count, 1 / count)
+        return self._stocks[count]
 
     def pool(self, seed: list[int], count: int) -> tuple[Array, Array]:
-        """Return points, with weights that make a sum over them a mean over the region."""
-        box = self.box
-        engine = qmc.Sobol(box.n_inputs, bits=_SOBOL_BITS, rng=np.random.default_rng(seed))
-        shares = engine.random(count) + 0.5**_SOBOL_BITS / 2
+        """Return about `count` points, whose weights make a sum a mean over the region."""
+        size = count
+        while True:
+            points, weights = self.allowed_pool(seed, size)
+            kept = np.flatnonzero(self.is_promising(points))[:count]
+            if 2 * len(kept) >= count or size >= _PATIENCE:
+                break
+            size *= 4
+        kept = kept if len(kept) else np.arange(min(count, len(points)))
+        # Squared, so that a learner is not drawn to a border, where its variance is largest.
+        weights = weights[kept] * (self.chances_to_work(points[kept]) ** 2 + 1e-12)
+        return points[kept], weights / weights.sum()
+
+    def allowed_pool(self, seed: list[int], count: int) -> tuple[Array, Array]:
+        """Return such a pool for all that the constraints allow, whether f works there or not."""
+        if self.constraints is None:
+            return self._weighted(_engine(self.box, seed).random(count))
+        if "allowed" not in self._stocks:  # a small region takes many draws, so they are made once
+            engine, parts = _engine(self.box, [0]), list[tuple[Array, Array]]()
+            while sum(len(each[0]) for each in parts) < _PATIENCE / 4:
+                if engine.num_generated >= MAX_DRAWS:
+                    break
+                points, weights = self._weighted(engine.random(max(engine.num_generated, 1 << 13)))
+                parts.append((points[is_allowed := self.allows(points)], weights[is_allowed]))
+            points, weights = map(np.concatenate, zip(*parts, strict=True))
+            self._stocks["allowed"] = points, weights
+        points, weights = self._stocks["allowed"]
+        first = np.random.default_rng(seed).integers(max(len(points) - count, 0) + 1)
+        return points[first : first + count], weights[first : first + count]
+
+    def _weighted(self, shares: Array) -> tuple[Array, Array]:
+        box, shares = self.box, shares + 0.5**_SOBOL_BITS / 2
         if box.cdfs is None:
-            shares = (shares * (1 + 2 * _OVERHANG) - _OVERHANG).clip(INSET, 1 - INSET)
-            return self.at(shares), np.full(count, 1 / count)
+            spread = (shares * (1 + 2 * _OVERHANG) - _OVERHANG).clip(INSET, 1 - INSET)
+            spread[:, list(box.levels)] = shares[:, list(box.levels)]
+            return self.at(box.quantiles(spread)), np.ones(len(shares))
         # Drawn from the root of the density, so that the tails are there to choose from.
         roots = np.sqrt(np.diff(box.cdfs))
         cdfs = np.pad(roots.cumsum(axis=1), [(0, 0), (1, 0)]) / roots.sum(axis=1, keepdims=True)
         shares = replace(box, cdfs=cdfs).quantiles(shares)
         cells = np.minimum(shares * roots.shape[1], roots.shape[1] - 1).astype(np.int64)
         relative = roots / roots.max(axis=1, keepdims=True)
-        weights = relative[np.arange(box.n_inputs), cells].prod(axis=1)
-        return self.at(shares), weights / weights.sum()
+        return self.at(shares), relative[np.arange(box.n_inputs), cells].prod(axis=1)
 
 
 class SpaceFilling:
-    """A scrambled Sobol sequence that follows the inputs' distributions."""
+    """The allowed points of a scrambled Sobol sequence that follows the inputs' distributions."""
 
     def __init__(self, box: Box, rng: np.random.Generator) -> None:
         self._box, self._rng = box, rng
@@ -73,17 +150,22 @@ class SpaceFilling:
         while True:
             self._extend(region, first + size)
             points = self._points[first : first + size]
-            rows = np.flatnonzero(region.admits(points))
+            rows = np.flatnonzero(region.is_promising(points))
             rows = rows[is_new(points[rows])][:count]
-            if len(rows) == count or size > _PATIENCE + rows.max(initial=0):
+            if len(rows) == count or len(points) < size or size > _PATIENCE + rows.max(initial=0):
                 return points[rows], first + int(rows.max(initial=-1)) + 1
             size *= 4
 
     def _extend(self, region: Region, count: int) -> None:
         while len(self._points) < count:
-            self._engine = self._engine or qmc.Sobol(
-                self._box.n_inputs, bits=_SOBOL_BITS, rng=self._rng
-            )
-            shares = self._engine.random(max(len(self._points), _STOCK))
+            engine = self._engine = self._engine or _engine(self._box, self._rng)
+            if engine.num_generated >= 2 * MAX_DRAWS:
+                return
+            shares = engine.random(min(max(engine.num_generated, _STOCK), _CHUNK))
             shares += self._rng.random(shares.shape) / 2**_SOBOL_BITS
-            self._points = np.vstack([self._points, region.at(self._box.quantiles(shares))])
+            points = region.at(self._box.quantiles(shares))
+            self._points = np.vstack([self._points, points[region.allows(points)]])
+
+
+def _engine(box: Box, seed: list[int] | np.random.Generator) -> qmc.Sobol:
+    return qmc.Sobol(box.n_inputs, bits=_SOBOL_BITS, rng=np.random.default_rng(seed))

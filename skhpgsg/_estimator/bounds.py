@@ -12,6 +12,7 @@ from .._core.warn import warn
 from .._grid.tree import MAX_INPUTS
 from .._sampling.arguments import requires_keywords
 from .distributions import Span, find_span, is_distribution
+from .levels import read_levels
 
 Names = Sequence[str] | Array | None
 
@@ -58,26 +59,38 @@ def read_bounds(
         bounds = [bounds[name] for name in names]
     try:
         entries = list(np.asarray(bounds) if hasattr(bounds, "__array__") else bounds)
-        pairs = [None if is_distribution(entry) else _read_pair(entry) for entry in entries]
+    except (TypeError, ValueError):
+        entries = []
+    check_n_inputs(len(entries))
+    is_named = names is not None and len(names) == len(entries)
+    described = [name_input(axis, names if is_named else None) for axis in range(len(entries))]
+    levels = list(map(read_levels, entries, described))
+    entries = [entry if each is None else None for entry, each in zip(entries, levels, strict=True)]
+    try:
+        pairs = [
+            None if each is not None or is_distribution(entry) else _read_pair(entry)
+            for entry, each in zip(entries, levels, strict=True)
+        ]
     except (TypeError, ValueError):
         entries = []
     if not entries:
         raise ValueError(
-            "bounds must hold one (low, high) pair of numbers or one scipy.stats distribution per "
-            f"input, such as [(0, 1), (10, 50)], got {given!r:.200}."
+            "bounds must hold one (low, high) pair of numbers, scipy.stats distribution, Discrete "
+            f"or Categorical per input, such as [(0, 1), (10, 50)], got {given!r:.200}."
         )
-    check_n_inputs(len(entries))
     if n_columns is not None and len(entries) != n_columns:
         raise ValueError(
             f"bounds has {len(entries)} pairs, but X has {n_columns} columns. Give one pair per "
             "column. A search slices bounds that are as long as X: then score on more rows."
         )
-    spans = [
-        find_span(entry, f"The distribution of {name_input(axis, names)}")
-        if pair is None
-        else _check_pair(*pair, name_input(axis, names))
-        for axis, (entry, pair) in enumerate(zip(entries, pairs, strict=True))
-    ]
+    spans = []
+    for entry, pair, each, name in zip(entries, pairs, levels, described, strict=True):
+        if each is not None:
+            spans.append(Span(each.codes.min(), each.codes.max(), levels=each))
+        elif pair is None:
+            spans.append(find_span(entry, f"The distribution of {name}"))
+        else:
+            spans.append(_check_pair(*pair, name))
     return spans, [entry if is_distribution(entry) else None for entry in entries], names
 
 

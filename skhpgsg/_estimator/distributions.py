@@ -10,6 +10,7 @@ from scipy.stats import rv_continuous, rv_discrete, rv_histogram
 from .._analysis.marginals import Atoms
 from .._core.axes import Curve
 from .._core.jit import Array
+from .._core.levels import Levels
 
 # The mass beyond each open end of the box. Less would call f at wilder points; more would bias
 # the moments, and let draws from the distribution fall outside.
@@ -31,6 +32,7 @@ class Span(NamedTuple):
     high: float
     curve: Curve = Curve()
     is_cut: tuple[bool, bool] = (False, False)
+    levels: Levels | None = None
 
 
 def is_distribution(entry: Any) -> bool:
@@ -53,17 +55,12 @@ def is_frozen(distribution: Any) -> bool:
 
 def find_span(distribution: Any, described: str) -> Span:
     """Return the bounds and the curve for an entry of `bounds` that is a distribution."""
-    if is_discrete(distribution):
-        raise ValueError(
-            f"{described} is discrete, and f would be called between its values. Give a pair "
-            "(low, high) or a continuous distribution, or fit one model per value."
-        )
     if not is_frozen(distribution) or not any(hasattr(distribution, m) for m in ("ppf", "icdf")):
         raise ValueError(
             f"{described} must be of one variable and have its parameters, such as "
             f"scipy.stats.norm(0, 1) or scipy.stats.Normal(), got {distribution!r:.80}."
         )
-    quantile, upper_quantile = _inverses(distribution)
+    quantile, upper_quantile = inverses(distribution)
     if np.ndim(quantile(0.5)):
         raise ValueError(f"{described} has arrays as parameters. Give one distribution per input.")
     with warnings.catch_warnings():  # a root finder that gives up in a far tail is near enough
@@ -89,7 +86,7 @@ def find_span(distribution: Any, described: str) -> Span:
 
 def find_atoms(distribution: Any, low: float, high: float, described: str) -> Atoms:
     """List the values of a new-style discrete distribution within bounds, with their masses."""
-    quantile, upper_quantile = _inverses(distribution)
+    quantile, upper_quantile = inverses(distribution)
     first = np.ceil(np.fmax(low, quantile(_ATOMS_TAIL) - 1))
     last = np.floor(np.fmin(high, upper_quantile(_ATOMS_TAIL) + 1))
     if last - first > _MAX_ATOMS:
@@ -100,7 +97,7 @@ def find_atoms(distribution: Any, low: float, high: float, described: str) -> At
     return Atoms(places, distribution.pmf(places))
 
 
-def _inverses(distribution: Any) -> tuple[Any, Any]:
+def inverses(distribution: Any) -> tuple[Any, Any]:
     if hasattr(distribution, "icdf"):
         return distribution.icdf, distribution.iccdf
     return distribution.ppf, distribution.isf

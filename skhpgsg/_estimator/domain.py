@@ -15,9 +15,11 @@ from .._core.axes import Axes
 from .._core.box import Box
 from .._core.jit import Array, frozen
 from .._core.warn import warn
+from .._domain.constraints import Constraints
 from ..exceptions import TruncationWarning
 from .bounds import Names, by_label, name_input, read_bounds
 from .distributions import find_atoms, is_discrete, is_frozen
+from .levels import weights_on
 from .parameters import is_auto
 
 _FLOAT32, _FLOAT64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
@@ -34,6 +36,7 @@ class Domain:
     densities: tuple[Density | None, ...]
     is_cut: Array  # (2, n_inputs): low and high
     has_loose_names: bool = False  # only a table of bounds gave them, so X may use others
+    constraints: Constraints | None = None
 
     @classmethod
     def plain(cls, box: Box) -> "Domain":
@@ -56,6 +59,7 @@ class Domain:
         own, others = self.box, other.box
         return (
             self.axes.curves == other.axes.curves
+            and _level_tables(self.axes) == _level_tables(other.axes)
             and np.array_equal([own.low, own.high], [others.low, others.high])
             and np.array_equal(np.array(own.cdfs), np.array(others.cdfs))
         )
@@ -76,9 +80,17 @@ class Domain:
         slack = np.maximum(slack, self.is_cut * _MAX_FORGIVEN * width)
         return frozen(axes.low - slack[0]), frozen(axes.high + slack[1])
 
+    @cached_property
+    def own_marginals(self) -> list[Any]:
+        """The distributions of `bounds`."""
+        atoms = {
+            axis: Atoms(each.positions, each.weights) for axis, each in self.axes.levels.items()
+        }
+        return [atoms.get(axis, density) for axis, density in enumerate(self.densities)]
+
     def marginals(self, distributions: Any, names: Names) -> list[Any]:
         """Return each input's distribution in model coordinates, with None for a uniform one."""
-        marginals: list[Any] = list(self.densities)
+        marginals = list(self.own_marginals)
         for axis, given in _distributions_by_axis(distributions, len(marginals), names).items():
             if given is not None and self.axes.low[axis] < self.axes.high[axis]:
                 described = f"The distribution of {name_input(axis, names)}"
@@ -90,10 +102,17 @@ class Domain:
         marginals: list[Any] = [None] * len(self.densities)
         for axis in self.axes.curved:
             low, high = self.axes.low[axis], self.axes.high[axis]
-            marginals[axis] = _tabulate(stats.uniform(low, high - low), self.axes, axis)
+            if levels := self.axes.levels.get(axis):
+                marginals[axis] = Atoms(levels.positions, np.full(len(levels), 1 / len(levels)))
+            else:
+                marginals[axis] = _tabulate(stats.uniform(low, high - low), self.axes, axis)
         return marginals
 
     def _read_marginal(self, axis: int, distribution: Any, described: str) -> Any:
+        if levels := self.axes.levels.get(axis):
+            masses = weights_on(levels, distribution, described)
+            _check_mass(float(masses.sum()), levels.labels[0], levels.labels[-1], described)
+            return Atoms(levels.positions, masses / masses.sum())
         if not is_frozen(distribution):
             raise ValueError(
                 f"{described} must be frozen and continuous, such as scipy.stats.norm(0, 1), or "
@@ -118,8 +137,10 @@ def read_domain(
     """Return the domain and the feature names. X, if there is one, has `n_columns` `columns`."""
     spans, distributions, names = read_bounds(bounds, n_columns, columns)
     low, high = np.array([span[:2] for span in spans]).T.copy()
+    levels = {axis: span.levels for axis, span in enumerate(spans) if span.levels is not None}
     places = _read_breakpoints(breakpoints, low, high, names)
-    axes = Axes(low, high, places, tuple(span.curve for span in spans))
+    places[list(levels)] = np.nan  # there is nothing between levels for a kink to lie in
+    axes = Axes(low, high, places, tuple(span.curve for span in spans), levels)
     densities = tuple(
         None if each is None else _tabulate(each, axes, axis)
         for axis, each in enumerate(distributions)
@@ -137,6 +158,12 @@ def find_input(key: Any, n_inputs: int, names: Names) -> int:
         return int(key)
     by_name = f" or one of {known}" if known else " (there are no feature names)"
     raise ValueError(f"There is no input {key!r}. Give an index below {n_inputs}{by_name}.")
+
+
+def _level_tables(axes: Axes) -> dict[int, Any]:
+    return {
+        axis: (each.codes.tolist(), each.weights.tolist()) for axis, each in axes.levels.items()
+    }
 
 
 def _tabulate(distribution: Any, axes: Axes, axis: int) -> Density:

@@ -38,8 +38,8 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
     if len(failed):
         warn(
             f"f failed at {len(failed)} of {n_calls} points, such as x = "
-            f"{describe_point(failed[0], input_names)}. failed_points_ lists them; near them the "
-            "surrogate is a guess.",
+            f"{describe_point(failed[0], input_names)}. failed_points_ lists them, and "
+            "predict_failure says where f is likely to fail.",
             FailedPointsWarning,
         )
     if run.stop_reason == "noise":

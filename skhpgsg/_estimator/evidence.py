@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.axes import Axes
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
@@ -15,6 +16,7 @@ from .._core.warn import warn
 from .._sampling.arguments import find_keywords
 from .bounds import Names, by_label, name_input, unpack_bounds
 from .domain import Domain
+from .levels import encode
 from .messages import list_some
 from .surrogate import Surrogate
 
@@ -60,12 +62,13 @@ def check_threshold_order(parameters: Mapping[str, Any], outputs: list[str] | No
             warn(f"{name} goes by position, and the outputs are {outputs}. Give {name}[{outputs}].")
 
 
-def read_scoring_rows(X: Any, y: Any, n_inputs: int) -> tuple[Array, Array] | None:
+def read_scoring_rows(X: Any, y: Any, axes: Axes) -> tuple[Array, Array] | None:
     """Return some finite rows as numbers, or None if they cannot serve as a check."""
     try:
         if X is None or y is None or np.iscomplexobj(X) or np.iscomplexobj(y):
             return None
-        points = np.asarray(X, dtype=np.float64).reshape(-1, n_inputs)
+        points = np.asarray(encode(X, axes.levels, len(axes.low)), dtype=np.float64)
+        points = points.reshape(-1, len(axes.low))
         values = np.asarray(y, dtype=np.float64).reshape(len(points), -1)
     except (TypeError, ValueError):
         return None
@@ -219,7 +222,8 @@ def _compare_with_calls(
 
 def _is_inside(points: Array, domain: Domain) -> Array:
     low, high = domain.tolerant_bounds()
-    return np.all((low <= points) & (points <= high), axis=1)
+    inside = np.all((low <= points) & (points <= high), axis=1)
+    return inside if domain.constraints is None else inside & domain.constraints.may_hold(points)
 
 
 def _believed_errors(model: Surrogate, points: Array) -> Array:

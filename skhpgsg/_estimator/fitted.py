@@ -13,15 +13,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
 from .._core.jit import Array, frozen
+from .._core.levels import label_of, with_labels
 from .._core.predictor import Predictor, typical_slopes
 from .._core.threads import share_rows, usable_cores
 from .._core.warn import warn
+from .._domain.failures import Failures
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._grid.kernels import all_inside
 from .._plateaus.predictor import in_user_units
 from .._tables.coverage import Coverage
 from .bounds import Names, name_input
 from .domain import Domain
+from .levels import encode, matched, unknown_level
 from .parameters import check_out_of_bounds
 from .persistence import from_stored, to_stored
 from .rows import column_names, read_loosely_named
@@ -30,7 +33,7 @@ _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is 
 _POINTS_FOR_SLOPES = 128  # give a typical slope to about 10%
 _PRIVATE_TO_A_FIT = {
     "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
-    "_is_plain", "_run", "_is_behind", "_published", "_coverage",
+    "_is_plain", "_run", "_is_behind", "_published", "_coverage", "_failures",
 }  # fmt: skip
 
 
@@ -52,6 +55,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
     _logs: Array  # whether each output is modelled by its logarithm
     _own_share: float  # of the deviation: what is not the noise of a new row
     _coverage: Coverage | None = None  # of a fit of data
+    _failures: Failures | None = None
     _inside: tuple[tuple[Array, Array], ...]  # the bounds forgiven for doubles, and for float32
     _is_plain: bool  # whether model coordinates and values are the user's
 
@@ -74,11 +78,29 @@ class FittedModel(RegressorMixin, BaseEstimator):
         values = self._evaluate(points, outside)
         if not return_std:
             return values[:, 0] if values.shape[1] == 1 else values
-        deviations = self._predictor.deviation(self._domain.axes.clipped_to_model(points))
+        mapped = self._to_model(points)
+        deviations = self._predictor.deviation(mapped)
+        if self._failures is not None and self._failures.has_region:
+            deviations = np.hypot(deviations, self._failures.added_deviations(mapped))
         if outside is not None:
             deviations = np.hypot(deviations, self._change_by_clipping(points, outside))
         deviations = deviations * np.where(self._logs | np.isnan(values), values, 1)
         return _by_row(values), _by_row(deviations)
+
+    def predict_failure(self, X: ArrayLike) -> Array:
+        """Return the chance that f fails at each row, in any of its outputs.
+
+        It is learnt from the failures under ``on_error="skip"``, and is 0 if there were none.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        points, outside = self._check_points(X)
+        chances = self._chances_to_fail(self._to_model(points))
+        if outside is not None and self.out_of_bounds == "nan":
+            chances[outside.any(axis=1)] = np.nan
+        return chances
 
     def predict_regime(self, X: ArrayLike) -> Array:
         """Name the smooth piece of the surrogate that holds at each row: 0 everywhere for a grid.
@@ -103,7 +125,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
 
         On a kink of the surrogate this is the derivative from the right, and at an upper bound
         from the left. Outside the box it is the gradient of what `predict` returns: with "clip",
-        0 along each input that is out of range. A fixed input has derivative 0.
+        0 along each input that is out of range. A fixed input, or one with levels, has derivative 0.
 
         Parameters
         ----------
@@ -115,13 +137,20 @@ class FittedModel(RegressorMixin, BaseEstimator):
         """
         points, outside = self._check_points(X)
         axes, n_threads = self._domain.axes, self._n_threads(len(points))
-        slopes = self._predictor.gradient(axes.clipped_to_model(points), n_threads)
+        moved, normals, directions = self._onto_region(points)
+        slopes = self._predictor.gradient(axes.clipped_to_model(moved), n_threads)
         if self._logs.any():
             slopes *= np.where(self._logs, self._evaluate(points), 1)[:, :, None]
         if axes.curved:
-            slopes /= axes.stretch(points)[:, None]
+            slopes /= axes.stretch(moved)[:, None]
+            slopes[..., list(axes.levels)] = 0
         if outside is not None:
-            np.copyto(slopes, 0.0, where=outside[:, None])
+            if normals is not None:
+                slopes -= (slopes @ directions[..., None]) * normals[:, None]
+                slopes[..., list(axes.levels)] = 0
+            np.copyto(
+                slopes, 0.0, where=(outside & ((points < axes.low) | (points > axes.high)))[:, None]
+            )
             if self.out_of_bounds == "nan":
                 slopes[outside.any(axis=1)] = np.nan
         return _by_row(slopes)
@@ -135,7 +164,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
     @property
     def knots_(self) -> Array:
         knots = self._grid().knots()[self._has_value()]
-        return self._domain.axes.to_user(knots)
+        return self._shown(self._domain.axes.to_user(knots))
 
     @property
     def levels_(self) -> Array:
@@ -157,12 +186,17 @@ class FittedModel(RegressorMixin, BaseEstimator):
     @property
     def bounds_(self) -> Array:
         self._grid()
-        return np.column_stack([self._domain.axes.low, self._domain.axes.high])
+        bounds = np.column_stack([self._domain.axes.low, self._domain.axes.high])
+        bounds[[axis for axis, each in self._domain.axes.levels.items() if not each.is_numeric]] = (
+            np.nan
+        )
+        return bounds
 
     @property
     def breakpoints_(self) -> list[float | None]:
         places = self._grid().box.breakpoints[None]
-        return [None if np.isnan(x) else x for x in self._domain.axes.to_user(places)[0].tolist()]
+        given = np.where(np.isnan(places), np.nan, self._domain.axes.to_user(places))
+        return [None if np.isnan(x) else x for x in given[0].tolist()]
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_interpolant" in vars(self)
@@ -236,7 +270,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return None if names is None else list(names)
 
     def _has_value(self) -> Array:
-        return ~np.isnan(self._values[:, 0])
+        return ~np.isnan(self._values).all(axis=1)
 
     def _by_knot(self, table: Array) -> Array:
         return _by_row(np.asarray(table)[self._has_value()])
@@ -264,13 +298,36 @@ class FittedModel(RegressorMixin, BaseEstimator):
         n_jobs = effective_n_jobs(self.n_jobs)
         return min(n_jobs, usable_cores()) if n_jobs > 1 else 1
 
+    def _shown(self, points: Array, domain: Domain | None = None) -> Array:
+        """Return points for an attribute: as objects if some labels are not numbers."""
+        levels = (domain or self._domain).axes.levels
+        is_numeric = all(each.is_numeric for each in levels.values())
+        return points if is_numeric else with_labels(points, levels)
+
+    def _onto_region(self, points: Array) -> tuple[Array, Any, Any]:
+        """Project the points that violate a constraint. See `Constraints.projected`."""
+        constraints = self._domain.constraints
+        if constraints is None or self.out_of_bounds != "clip":
+            return points, None, None
+        rows, moved = ~constraints.may_hold(points), np.array([points, 0 * points, 0 * points])
+        moved[:, rows] = constraints.projected(points[rows])
+        return moved[0], moved[1], moved[2]
+
+    def _to_model(self, points: Array) -> Array:
+        return self._domain.axes.clipped_to_model(self._onto_region(points)[0])
+
+    def _chances_to_fail(self, mapped: Array) -> Array:
+        if self._failures is None:
+            return np.zeros(len(mapped))
+        return np.asarray(self._failures.chances(mapped).max(axis=1))
+
     def _evaluate(self, points: Array, outside: Array | None = None) -> Array:
         """Return (n, n_outputs) values at checked points, all in the user's units."""
         n_threads = self._n_threads(len(points))
         if self._is_plain:
             values = self._predictor.predict(points, n_threads)
         else:
-            values = self._predictor.predict(self._domain.axes.clipped_to_model(points), n_threads)
+            values = self._predictor.predict(self._to_model(points), n_threads)
             values = in_user_units(self._predictor, values, self._logs)
         if outside is not None and self.out_of_bounds == "nan":
             values[outside.any(axis=1)] = np.nan
@@ -284,7 +341,9 @@ class FittedModel(RegressorMixin, BaseEstimator):
         axes, box, rows = self._domain.axes, self._domain.box, outside.any(axis=1)
         points, changes = points[rows], np.zeros((len(points), len(self._logs)))
         distances = (
-            outside[rows] * (points - points.clip(axes.low, axes.high)) / axes.stretch(points)
+            outside[rows]
+            * (points - self._onto_region(points)[0].clip(axes.low, axes.high))
+            / axes.stretch(points)
         )
         shares = np.random.default_rng(0).random((_POINTS_FOR_SLOPES, box.n_inputs))
         typical = typical_slopes(self._predictor, box.to_user(2 * box.quantiles(shares) - 1))
@@ -294,7 +353,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return changes
 
     def _regimes(self, points: Array, outside: Array | None) -> Array:
-        regimes = self._predictor.regimes(self._domain.axes.clipped_to_model(points))
+        regimes = self._predictor.regimes(self._to_model(points))
         if outside is not None and self.out_of_bounds == "nan":
             regimes[outside.any(axis=1)] = -1
         return regimes
@@ -302,7 +361,12 @@ class FittedModel(RegressorMixin, BaseEstimator):
     def _check_points(self, X: Any) -> tuple[Array, Array | None]:
         self._grid()
         # scikit-learn's validation costs ten times the prediction of one point.
-        points = X
+        points, levels = X, self._domain.axes.levels
+        if levels:
+            if not self._domain.has_loose_names:
+                validate_data(self, X, reset=False, skip_check_array=True)
+            points = encode(X, levels, self.n_features_in_)
+            return self._check_box(check_array(points, dtype="numeric", input_name="X"))
         if type(X) is list and len(X) == 1 and type(X[0]) in (list, tuple, np.ndarray):
             points = np.asarray(X)
         if not (
@@ -319,7 +383,37 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return self._check_box(points)
 
     def _check_box(self, points: Array) -> tuple[Array, Array | None]:
-        """Return the points as doubles, and which entries lie outside the box, if any do."""
+        """Return the points as doubles, and which entries lie outside the region, if any do."""
+        domain = self._domain
+        if not (domain.axes.levels or domain.constraints):
+            return self._check_bounds(points)
+        points, is_unknown = self._check_levels(points)
+        points, outside = self._check_bounds(points)
+        outside = is_unknown if outside is None else outside | is_unknown
+        if domain.constraints is not None:
+            violates = ~domain.constraints.may_hold(points.clip(domain.axes.low, domain.axes.high))
+            if violates.any() and check_out_of_bounds(self.out_of_bounds) == "raise":
+                raise ValueError(
+                    f"Row {violates.argmax()} of X is outside the region: it violates a constraint. "
+                    'Drop it, or set out_of_bounds to "clip" or "nan".'
+                )
+            outside = outside | violates[:, None]
+        return points, outside if outside.any() else None
+
+    def _check_levels(self, points: Array) -> tuple[Array, Array]:
+        """Move the points to the nearest levels, and mark the entries that were on none."""
+        is_unknown, mode = np.zeros(points.shape, bool), check_out_of_bounds(self.out_of_bounds)
+        points = points.astype(np.float64) if self._domain.axes.levels else points
+        for axis, levels in self._domain.axes.levels.items():
+            numbers, is_level = matched(levels, points[:, axis])
+            if not (is_level.all() or mode == "nan" or (mode == "clip" and levels.is_ordered)):
+                row = int(is_level.argmin())
+                described = f"In row {row} of X, {name_input(axis, self._names())}"
+                raise unknown_level(levels, label_of(points[row, axis].item()), described)
+            points[:, axis], is_unknown[:, axis] = levels.codes[numbers], ~is_level
+        return points, is_unknown
+
+    def _check_bounds(self, points: Array) -> tuple[Array, Array | None]:
         low, high = self._inside[points.dtype == np.float32]
         points = frozen(points)
         n_threads = self._n_threads(len(points)) if points.size > _ENTRIES_WORTH_SHARING else 1
@@ -349,7 +443,10 @@ class FittedModel(RegressorMixin, BaseEstimator):
 def _shortcuts(domain: Domain, logs: Array) -> dict[str, Any]:
     """Return what `predict` needs at every call, and a dump leaves out."""
     inside = domain.tolerant_bounds(), domain.tolerant_bounds(single_precision=True)
-    return {"_inside": inside, "_is_plain": not (domain.axes.curved or logs.any())}
+    return {
+        "_inside": inside,
+        "_is_plain": not (domain.axes.curved or domain.constraints or logs.any()),
+    }
 
 
 def _by_row(table: Array) -> Array:

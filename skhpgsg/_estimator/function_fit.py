@@ -1,5 +1,6 @@
 """The fit of a function, which both estimators offer."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.utils.validation import validate_data
 from .._cache.identity import code_key
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
-from .._core.ledger import Ledger, finite_rows
+from .._core.ledger import Ledger, worked_rows
 from .._core.outputs import to_user_values
 from .._core.settings import Settings
 from .._core.warn import warn
@@ -21,6 +22,7 @@ from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
 from . import evidence
 from .bounds import name_input, orient_table
+from .constraints import read_constraints
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
@@ -32,7 +34,12 @@ from .surrogate import Surrogate
 class FunctionSurrogate(Surrogate):
     """The parameters of adaptive sampling, and the bookkeeping around a run."""
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"f": True, "bounds": True, "known": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {
+        "f": True,
+        "bounds": True,
+        "known": True,
+        "constraints": True,
+    }
 
     # What a warm start goes on from. It outlives the fit, finished or not.
     _paid: Ledger | dict[str, Any]
@@ -89,7 +96,7 @@ class FunctionSurrogate(Surrogate):
 
     @property
     def X_train_(self) -> Array:
-        return self._training_rows().points
+        return self._shown(self._training_rows().points)
 
     @property
     def y_train_(self) -> Array:
@@ -106,7 +113,9 @@ class FunctionSurrogate(Surrogate):
     def _ledger(self) -> Ledger:
         return self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
 
-    def _fit_function(self, X: Any, y: Any, f: Any, bounds: Any, known: Any) -> None:
+    def _fit_function(
+        self, X: Any, y: Any, f: Any, bounds: Any, known: Any, constraints: Any
+    ) -> None:
         if callable(X):
             if f is not None or (y is not None and bounds is not None):
                 raise ValueError("f or bounds was given twice. Call fit(f, bounds).")
@@ -115,7 +124,7 @@ class FunctionSurrogate(Surrogate):
             raise ValueError(f"f must be callable, got {f!r:.80}. Call fit(f, bounds).")
         finished_for, function = getattr(self, "_finished_for", None), _uncached(f)
         bounds = orient_table(bounds, function)
-        run, beginning = self._prepare_run(bounds, known, X, column_names(y))
+        run, beginning = self._prepare_run(bounds, known, constraints, X, column_names(y))
         domain, names = beginning["_paid_domain"], beginning["_feature_names"]
         code = code_key(function)
         if len(run.ledger) and finished_for not in (None, code):
@@ -124,7 +133,7 @@ class FunctionSurrogate(Surrogate):
                 "gives other values now, fit with warm_start=False."
             )
         reordering = evidence.check_column_order(function, bounds, names)
-        if (rows := evidence.read_scoring_rows(X, y, run.ledger.n_inputs)) is not None:
+        if (rows := evidence.read_scoring_rows(X, y, run.axes)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
         self._drive(run, f)
@@ -157,7 +166,12 @@ class FunctionSurrogate(Surrogate):
             raise
 
     def _prepare_run(
-        self, bounds: Any, known: Any, X: Any = None, y_names: list[str] | None = None
+        self,
+        bounds: Any,
+        known: Any,
+        constraints: Any,
+        X: Any = None,
+        y_names: list[str] | None = None,
     ) -> tuple[Run, dict[str, Any]]:
         """Return a run and the attributes that begin it. A refusal leaves an earlier fit as is."""
         settings = check_settings(self)
@@ -170,14 +184,16 @@ class FunctionSurrogate(Surrogate):
             bounds, self.breakpoints, vars(columns).get("n_features_in_"), columns._names()
         )
         names = None if given_names is None else [str(name) for name in given_names]
+        constraints = read_constraints(constraints, domain.axes, domain.box, settings)
+        domain = replace(domain, constraints=constraints) if constraints else domain
         ledger, rows = self._inherit(domain, names, settings.max_evals)
         if known is not None:
             # Labels that only earlier known rows gave do not bind the rows that replace them.
             order = ledger.output_names
             order = order if len(order or ()) == ledger.n_outputs else None
-            given, labels = read_known(known, ledger.n_inputs, names, order)
+            given, labels = read_known(known, domain.axes, names, order)
             if self.on_error != "skip":  # then f decides, should a knot fall there
-                given = given.select(finite_rows(given.values))
+                given = given.select(worked_rows(given.values))
             if given.n_outputs and ledger.n_outputs not in (0, given.n_outputs):
                 raise ValueError(
                     f"known has {given.n_outputs} value(s) per row, but the earlier fit has "
@@ -205,7 +221,7 @@ class FunctionSurrogate(Surrogate):
         settings: Settings | None = None,
     ) -> Run:
         run = Run(
-            Region(domain.box),
+            Region(domain.box, domain.constraints),
             settings or check_settings(self),
             ledger,
             axes=domain.axes,
@@ -266,7 +282,8 @@ class FunctionSurrogate(Surrogate):
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",
             outliers_=run.outliers(),
-            failed_points_=run.ledger.failed_points(),
+            failed_points_=self._shown(run.ledger.failed_points(), self._paid_domain),
+            _failures=run.loop.problem.region.failures,
         )
 
     def _finish(self, run: Run) -> None:

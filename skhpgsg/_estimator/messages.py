@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-_MAX_LISTED = 10
 
-
-def list_some(items: Sequence[Any]) -> str:
-    more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
-    return ", ".join(map(str, items[:_MAX_LISTED])) + more
+def list_some(items: Sequence[Any], most: int = 10) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

@@ -11,8 +11,11 @@ from .._core.axes import Axes, Curve
 from .._core.box import Box
 from .._core.known import KnownRows
 from .._core.ledger import Ledger
+from .._core.levels import Levels
 from .._core.predictor import Predictor
 from .._core.settings import Settings
+from .._domain.constraints import Constraints
+from .._domain.failures import Failures
 from .._domain.region import Region
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
@@ -39,16 +42,13 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
     state = {name: value for name, value in attributes.items() if name not in _DERIVED}
     state["_format_version"] = FORMAT_VERSION
     if (grid := state.get("_interpolant")) is not None:
-        state["_interpolant"] = {
-            "box": asdict(grid.box),
-            "factors": grid.factors,
-            "degrees": grid.degrees,
-            "surpluses": grid.surpluses,
-        }
+        state["_interpolant"] = grid.stored()
         state["_predictor"] = state["_predictor"].stored()
     state |= {name: _store_domain(state[name]) for name in _DOMAINS if name in state}
     if "_coverage" in state:
         state["_coverage"] = state["_coverage"]._asdict()
+    if state.get("_failures"):
+        state["_failures"] = state["_failures"].stored()
     if "_known" in state:
         state["_known"] = asdict(state["_known"])
     if isinstance(state.get("_paid"), Ledger):
@@ -73,19 +73,21 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
     if version == 1:
         attributes = _from_version_1(attributes)
     if "_interpolant" in attributes:
-        grid = attributes["_interpolant"] = _load_grid(attributes["_interpolant"])
+        grid = attributes["_interpolant"] = Interpolant.from_stored(attributes["_interpolant"])
         attributes.setdefault("outliers_", np.empty(0, np.int64))
         attributes["_predictor"] = _load_predictor(attributes["_predictor"], grid)
     attributes |= {name: _load_domain(attributes[name]) for name in _DOMAINS if name in attributes}
     if "_coverage" in attributes:
         attributes["_coverage"] = Coverage(**attributes["_coverage"])
+    if attributes.get("_failures"):
+        attributes["_failures"] = Failures.from_stored(attributes["_failures"])
     if "_known" in attributes:
         attributes["_known"] = KnownRows(**attributes["_known"])
     if (run := attributes.get("_run")) is not None:
         ledger = attributes["_paid"] = Ledger.unpack(attributes["_paid"])
         domain = attributes["_paid_domain"]
         attributes["_run"] = Run(
-            Region(domain.box),
+            Region(domain.box, domain.constraints),
             Settings(**run["settings"]),
             ledger,
             axes=domain.axes,
@@ -96,12 +98,6 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         if not attributes.get("_is_behind"):
             attributes["_published"] = attributes["_run"].progress
     return attributes
-
-
-def _load_grid(stored: dict[str, Any]) -> Interpolant:
-    return Interpolant(
-        Box(**stored["box"]), stored["factors"], stored["degrees"], stored["surpluses"]
-    )
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
@@ -123,16 +119,22 @@ def _store_domain(domain: Domain) -> dict[str, Any]:
         "densities": [each and (each.nodes, each.shares) for each in domain.densities],
         "is_cut": domain.is_cut,
         "has_loose_names": domain.has_loose_names,
+        "levels": {axis: each.stored() for axis, each in axes.levels.items()},
+        "constraints": domain.constraints and domain.constraints.stored(),
     }
 
 
 def _load_domain(stored: dict[str, Any]) -> Domain:
     curves = tuple(Curve(*curve) for curve in stored["curves"])
+    levels = {axis: Levels.from_stored(each) for axis, each in stored.get("levels", {}).items()}
+    axes = Axes(stored["low"], stored["high"], stored["breakpoints"], curves, levels)
+    constraints = stored.get("constraints")
     return Domain(
-        Axes(stored["low"], stored["high"], stored["breakpoints"], curves),
+        axes,
         tuple(each and Density(*each) for each in stored["densities"]),
         stored["is_cut"],
         stored.get("has_loose_names", False),
+        constraints and Constraints.from_stored(axes, constraints),
     )
 
 
@@ -140,7 +142,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     """Version 1 had plain bounds and linear outputs, and kept no known rows and no errors."""
     state = _NEW_IN_VERSION_2 | old
     if "_interpolant" in state:
-        grid, of_data = _load_grid(state["_interpolant"]), state["n_evals_"] == 0
+        grid, of_data = Interpolant.from_stored(state["_interpolant"]), state["n_evals_"] == 0
         deviation = Deviation.from_estimate(grid, state["error_estimate_"], of_data)
         state |= {
             "_predictor": GridPredictor(deviation).stored(),

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array
 
+from .._core.axes import Axes
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.warn import warn
 from .._sampling.labels import read_labelled
 from .bounds import by_label
+from .levels import encode, matched
 from .messages import list_some
 
 _SAME = 1e-4  # of an output's spread: repeated rows may have been written with fewer digits
@@ -41,10 +43,11 @@ def read_loosely_named(X: Any, names: list[str]) -> Array:
 
 
 def read_rows(
-    X: Any, y: Any, n_inputs: int, input_names: list[str] | None, output_names: list[str] | None
+    X: Any, y: Any, axes: Axes, input_names: list[str] | None, output_names: list[str] | None
 ) -> tuple[Array, Array, list[str] | None]:
     """Return (n, n_inputs) points, their values, and the labels of those. Labels decide order."""
-    X = _select(by_label(X), input_names)
+    n_inputs = len(axes.low)
+    X = encode(_select(by_label(X), input_names), axes.levels, n_inputs)
     if np.iscomplexobj(X):
         raise ValueError("X must be real.")
     points = np.array(X, dtype=np.float64)
@@ -56,6 +59,9 @@ def read_rows(
         raise ValueError(f"X must be of shape (n, {n_inputs}), got {points.shape}.")
     if not np.isfinite(points).all():
         raise ValueError(f"Row {finite_rows(points).argmin()} of X is not finite. Drop it.")
+    for axis, levels in axes.levels.items():
+        numbers, is_level = matched(levels, points[:, axis])
+        points[is_level, axis] = levels.codes[numbers[is_level]]
 
     y, labels = read_labelled(y, len(points), output_names)
     if np.iscomplexobj(y):
@@ -75,7 +81,7 @@ def read_rows(
 
 
 def read_known(
-    known: Any, n_inputs: int, input_names: list[str] | None, output_names: list[str] | None
+    known: Any, axes: Axes, input_names: list[str] | None, output_names: list[str] | None
 ) -> tuple[KnownRows, list[str] | None]:
     """Return the distinct rows of `known=(X, y)` that agree with each other, and y's labels."""
     if not isinstance(known, tuple | list) or len(known) != 2:
@@ -89,10 +95,10 @@ def read_known(
             f"known has the columns {columns}, but the inputs are {input_names}. Use the same."
         )
     try:
-        points, values, labels = read_rows(known[0], known[1], n_inputs, input_names, output_names)
+        points, values, labels = read_rows(known[0], known[1], axes, input_names, output_names)
     except (TypeError, ValueError) as problem:
         raise ValueError(f"In known=(X, y): {problem}") from None
-    values = np.where(finite_rows(values)[:, None], values, np.nan)
+    values = np.where(np.isfinite(values), values, np.nan)
     return without_repeats(KnownRows(points + 0.0, values, np.arange(len(points)))), labels
 
 
@@ -106,7 +112,7 @@ def _select(X: Any, names: list[str] | None) -> Any:
     """Put labelled points in the order of the names: a table, a dict, or a list of dicts."""
     if isinstance(X, Mapping):
         keys = names if names and set(names) <= set(X) else list(X)
-        return np.transpose([X[key] for key in keys])
+        return np.array([X[key] for key in keys], dtype=object).T
     if isinstance(X, Sequence) and len(X) and isinstance(X[0], Mapping):
         return [_select(point, names) for point in X]
     return X[names] if names and set(names) <= set(column_names(X) or ()) else X

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,11 @@ from .._core.norms import rms
 from .._core.outputs import name_output, to_user_values
 from .._core.predictor import Predictor
 from .._core.warn import warn
+from .._domain.failures import Failures
 from .._grid.interpolant import Interpolant
 from .._plateaus.predictor import PlateauPredictor, in_user_units, levels_of
 from .._tables.coverage import MUCH_UNSEEN, Coverage
-from ..exceptions import AccuracyWarning, TruncationWarning
+from ..exceptions import AccuracyWarning, FailedPointsWarning, TruncationWarning
 from .bounds import Names, name_input
 from .distributions import TAIL
 from .domain import Domain
@@ -57,6 +58,7 @@ class Statistics:
     error_estimate: Array
     own_share: float  # of the error: what is the model's, and not the noise of a new row
     coverage: Coverage | None  # of a fit of data
+    failures: Failures | None
 
     def __post_init__(self) -> None:
         if self.coverage is None:
@@ -94,6 +96,19 @@ class Statistics:
 
     def sobol_indices(self) -> Array:
         """Return (n_outputs, 2, n_inputs): the first order and the total."""
+        if self.domain.constraints is not None:
+            raise ValueError(
+                "Sobol indices need independent inputs, and constraints make them dependent. Fit "
+                "on a box that needs no constraints, for example with shares of what is left."
+            )
+        if self.failures is not None and self.failures.has_region:
+            warn(
+                "Sobol indices need independent inputs, so they count the region where f fails, "
+                f"about {self._failing_shares.max():.0%} of the mass, in which the surrogate is a "
+                "guess. Narrow the bounds to where f works.",
+                AccuracyWarning,
+            )
+            return replace(self, failures=None).sobol_indices()
         indices = self._moment(
             lambda exact: np.stack(exact.sobol_indices(), axis=1),
             lambda sampled: np.stack(sampled.sobol_indices(), axis=1),
@@ -104,8 +119,12 @@ class Statistics:
     def integral(self) -> Array:
         """Return the mean times the volume, which alone may lie beyond the range of doubles."""
         widths = self.domain.axes.high - self.domain.axes.low - self._margins.sum(axis=1)
+        widths[list(self.domain.axes.levels)] = [
+            len(each) for each in self.domain.axes.levels.values()
+        ]
         fractions, exponents = np.frexp(widths[widths > 0])
-        fraction, exponent = np.frexp(self.mean("integral"))
+        shares = np.array([each.share() for each in self._integrators])[self._groups]
+        fraction, exponent = np.frexp(self.mean("integral") * shares)
         with np.errstate(over="ignore"):
             return np.ldexp(fraction * fractions.prod(), exponent + exponents.sum())
 
@@ -194,9 +213,12 @@ class Statistics:
             grid = replace(self.grid, surpluses=self.grid.surpluses[:, is_exact])
             found = exactly(Moments(grid, self._inputs))
             results.update(zip(np.flatnonzero(is_exact), found, strict=True))
-        if not is_exact.all():
-            found = by_sampling(self._integrator.of(lambda X: self._predict(X)[:, ~is_exact]))
-            results.update(zip(np.flatnonzero(~is_exact), found, strict=True))
+        for group in np.unique(self._groups[~is_exact]):
+            outputs = np.flatnonzero(~is_exact & (self._groups == group))
+            found = by_sampling(
+                self._integrators[group].of(partial(self._predict, outputs=outputs))
+            )
+            results.update(zip(outputs, found, strict=True))
         return np.array([results[output] for output in range(len(is_exact))])
 
     def _added_by_plateaus(self, moment: Callable[..., Array]) -> Array:
@@ -211,7 +233,8 @@ class Statistics:
 
     @property
     def _is_exact(self) -> Array:
-        return (np.array(self.predictor.kinds) == "grid") & ~self.logs
+        is_whole = np.array([self._counts(group) is None for group in range(self._n_groups)])
+        return (np.array(self.predictor.kinds) == "grid") & ~self.logs & is_whole[self._groups]
 
     @property
     def _remedy(self) -> str:
@@ -219,8 +242,8 @@ class Statistics:
             return "Fit with more calls or rows, or with a smaller w_max"
         return "Give these distributions in bounds, so that the fit weighs by them"
 
-    def _predict(self, points: Array) -> Array:
-        return in_user_units(self.predictor, self.predictor.predict(points), self.logs)
+    def _predict(self, points: Array, outputs: Array | slice = slice(None)) -> Array:
+        return in_user_units(self.predictor, self.predictor.predict(points), self.logs)[:, outputs]
 
     @cached_property
     def _margins(self) -> Array:
@@ -238,13 +261,71 @@ class Statistics:
             inputs[axis] = inputs[axis] or stats.uniform(low, high - low)
         return inputs
 
+    def failure_probability(self) -> float:
+        if (failures := self.failures) is None:
+            return 0.0
+        allowed = replace(self, failures=None)._integrator
+        points = allowed.plain_points(_POINTS_FOR_SHIFTS)
+        return float(failures.chances(points).max(axis=1).mean())
+
+    def point_out_failures(self) -> None:
+        if self._failing_shares.any():
+            warn(
+                f"f fails on about {100 * self._failing_shares.max():.2g}% of the inputs' mass, which "
+                "this statistic leaves out: it is over where f works. failure_probability() gives "
+                "that share.",
+                FailedPointsWarning,
+            )
+
     @cached_property
+    def _failing_shares(self) -> Array:
+        """By group of outputs, the share of the allowed mass that lies in its failing region."""
+        if (failures := self.failures) is None or not failures.has_region:
+            return np.zeros(1)
+        points = replace(self, failures=None)._integrator.plain_points(_POINTS_FOR_SHIFTS)
+        return np.array([failures.in_region(points, each).mean() for each in range(self._n_groups)])
+
+    @property
+    def _groups(self) -> Array:
+        """By output: those of a group have the same region."""
+        return np.zeros(len(self.logs), np.int64) if self.failures is None else self.failures.groups
+
+    @property
+    def _n_groups(self) -> int:
+        return 1 if self.failures is None else len(self.failures.regions)
+
+    def _counts(self, group: int) -> Callable[[Array], Array] | None:
+        """Return what marks the points that are allowed and work, or None if all are."""
+        constraints, failures = self.domain.constraints, self.failures
+        if constraints is None and (failures is None or failures.regions[group] is None):
+            return None
+
+        def counts(points: Array) -> Array:
+            kept = np.ones(len(points), bool)
+            if constraints is not None:
+                kept = constraints.hold(self.domain.axes.to_user(points))
+            if failures is not None:
+                kept[kept] = ~failures.in_region(points[kept], group)
+            return kept
+
+        return counts
+
+    @cached_property
+    def _integrators(self) -> list[Integrator]:
+        return [
+            Integrator(self._predict, self.predictor.box, self._inputs, self._counts(group))
+            for group in range(self._n_groups)
+        ]
+
+    @property
     def _integrator(self) -> Integrator:
-        return Integrator(self._predict, self.predictor.box, self._inputs)
+        """The one that serves the checks of all outputs."""
+        return self._integrators[self._groups[0]]
 
     def _of_output(self, output: int) -> Integrator:
         """Sample one output in model values, which have the order of the user's."""
-        return self._integrator.of(lambda X: self.predictor.predict(X)[:, [output]])
+        integrator = self._integrators[self._groups[output]]
+        return integrator.of(lambda X: self.predictor.predict(X)[:, [output]])
 
     def _with_errors(self, cloud: Cloud, output: int) -> tuple[Array, Array, Array]:
         """Return the values, the weights and the surrogate's errors for a part of a cloud."""
@@ -255,7 +336,7 @@ class Statistics:
 
     @cached_property
     def _is_as_fitted(self) -> bool:
-        pairs = zip(self.marginals, self.domain.densities, strict=True)
+        pairs = zip(self.marginals, self.domain.own_marginals, strict=True)
         return all(marginal is own for marginal, own in pairs)
 
     @cached_property

@@ -18,9 +18,10 @@ class Surrogate(FittedModel):
     """A fitted model with its moments, indices, quantiles and probabilities."""
 
     def integrate(self) -> float | Array:
-        """Return the surrogate's integral over the box. Fixed inputs are not integrated over."""
+        """Return the surrogate's integral over the region. Fixed inputs are left out; levels are summed."""
         self._grid()
         statistics = self._statistics_under(self._domain.uniform_marginals())
+        statistics.point_out_failures()
         return by_last_axis(statistics.integral())
 
     def mean(self, distributions: Any = None) -> float | Array:
@@ -54,7 +55,7 @@ class Surrogate(FittedModel):
             `first_order` and `total_order`, of shape (n_features,), or (n_outputs, n_features) for
             several outputs. A constant output has indices 0.
         """
-        indices = self._statistics(distributions).sobol_indices()
+        indices = self._statistics(distributions, of_values=False).sobol_indices()
         return SobolIndices(*(indices[0] if len(indices) == 1 else indices.swapaxes(0, 1)))
 
     def quantile(self, q: ArrayLike, distributions: Any = None) -> float | Array:
@@ -105,9 +106,16 @@ class Surrogate(FittedModel):
         ]
         return by_last_axis(np.reshape(found, lows.shape))
 
-    def _statistics(self, distributions: Any) -> Statistics:
+    def failure_probability(self, distributions: Any = None) -> float:
+        """Return the chance that f fails, in any output, where the constraints hold. See `mean`."""
+        return self._statistics(distributions, of_values=False).failure_probability()
+
+    def _statistics(self, distributions: Any, of_values: bool = True) -> Statistics:
         self._grid()
-        return self._statistics_under(self._domain.marginals(distributions, self._names()))
+        statistics = self._statistics_under(self._domain.marginals(distributions, self._names()))
+        if of_values:
+            statistics.point_out_failures()
+        return statistics
 
     def _statistics_under(self, marginals: list[Any]) -> Statistics:
         return Statistics(
@@ -121,6 +129,7 @@ class Surrogate(FittedModel):
             np.atleast_1d(self.error_estimate_),
             self._own_share,
             self._coverage,
+            self._failures,
         )
 
     def _read_limits(self, name: str, limits: Any, default: float) -> Array:

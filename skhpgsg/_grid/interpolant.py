@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,15 @@ class Interpolant:
     @property
     def n_outputs(self) -> int:
         return self.surpluses.shape[1]
+
+    def stored(self) -> dict[str, Any]:
+        knots = {"factors": self.factors, "degrees": self.degrees, "surpluses": self.surpluses}
+        return knots | {"box": self.box.stored()}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Interpolant":
+        box = Box.from_stored(stored["box"])
+        return cls(box, stored["factors"], stored["degrees"], stored["surpluses"])
 
     def knots(self) -> Array:
         return self.box.to_user(coordinates(self.factors, self.box.n_inputs))

@@ -13,6 +13,7 @@ def deepest_levels(box: Box) -> Array:
     steps = np.minimum(*box.half_widths) / resolution
     # Two units in the last place between knots leave room for rounding in the map.
     levels = np.clip(np.floor(np.log2(np.maximum(steps, 2))), 1, MAX_LEVEL)
+    levels[list(box.levels)] = [each.depth for each in box.levels.values()]
     return np.where(steps > 0, levels, 0).astype(np.int64)
 
 

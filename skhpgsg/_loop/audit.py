@@ -32,6 +32,7 @@ class Audit:
         is_known = (history.origins == KNOWN) | (history.origins == SET_ASIDE)
         rows = np.flatnonzero(is_known & ~np.isnan(history.values).all(axis=1))
         self._known = rows[history.axes.holds(history.given[rows])]
+        self._known = self._known[problem.region.allows(history.points[self._known])]
         self._calls = np.flatnonzero(history.origins == AUDIT)
 
     def due(self, pending: Batch, residuals: Callable[[Array], Array]) -> Batch:

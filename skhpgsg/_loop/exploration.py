@@ -17,6 +17,7 @@ _WEAK_TREND = 0.05  # of the strongest; the regime in a corner may well run agai
 _FLIP_CODES = np.array([1, 2, 4, 15, 3, 5, 14, 7, 11, 13, 6, 9, 10, 12, 8])
 _SURPRISING = 10.0  # a corner's residual, over the error estimate and over w_max
 _FOLLOW_UPS, _REACH = 4, 1 / 3  # calls beside such a corner, and the share of a side that they span
+_SAFE, _EXTREMES_AMONG = 0.8, 2048  # the chance that f works at an extreme of so many points
 _THIN = 0.05  # of its highest density: an input whose end is thinner stays at its centre
 
 
@@ -44,7 +45,9 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     unit = distinct_rows(np.where(signs < 0, *ends))[:_MOST]
     if not history.worked.all():
         unit = unit * (1 - 2 * INSET)
-    points = rows_not_among(box.to_user(unit), pending.points)
+    points = rows_not_among(
+        _nearest_in_region(problem, box.snap(box.to_user(unit))), pending.points
+    )
     points = points[history.find(points) < 0]
     return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
 
@@ -90,6 +93,20 @@ def trend_corners(points: Array, values: Array, count: int) -> Array:
     corners = np.stack([highs, -highs], axis=1).reshape(-1, points.shape[1])
     corners[:, ~varies] = 1
     return distinct_rows(corners)[:count]
+
+
+def _nearest_in_region(problem: Problem, corners: Array) -> Array:
+    """Put the region's own extremes in place of the corners that lie outside it."""
+    region = problem.region
+    if region.is_whole:
+        return corners
+    is_inside = region.allows(corners) & (region.chances_to_work(corners) > _SAFE)
+    pool = region.reference(_EXTREMES_AMONG)[0]
+    pool = pool[region.chances_to_work(pool) > _SAFE]
+    if len(pool) == 0:
+        return np.asarray(corners[is_inside])
+    farthest = (region.box.to_unit(corners) @ region.box.to_unit(pool).T).argmax(axis=1)
+    return distinct_rows(np.where(is_inside[:, None], corners, pool[farthest]))
 
 
 def _ends(problem: Problem) -> Array:

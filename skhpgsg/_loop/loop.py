@@ -6,6 +6,7 @@
 budget continues the same sequence. A plain grid is this loop with one learner.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import ceil
 from typing import Any
@@ -13,21 +14,37 @@ from typing import Any
 import numpy as np
 
 from .._branches.learner import BranchLearner
-from .._core.history import ACQUIRED, CORNER, EXPLORATION, GRID, KNOWN, VALIDATION, History
+from .._core.axes import Axes
+from .._core.box import Box
+from .._core.history import (
+    ACQUIRED,
+    CORNER,
+    EXCLUDED,
+    EXPLORATION,
+    GRID,
+    KNOWN,
+    VALIDATION,
+    History,
+)
 from .._core.jit import Array
 from .._core.learner import Learner, ScatteredLearner
 from .._core.ledger import first_rows
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
+from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
+from .._refinement.builder import Builder
 from .._refinement.learner import GridLearner
 from . import allocation, exploration, stopping, validation
 from .audit import Audit
+from .border import border_calls
 from .estimate import estimate_error
 from .state import Batch, Problem, State
 
 _LOOK_AHEAD_FROM = 100  # rows; a model of fewer is too poor a stand-in for f
-_OUTPUTS_FORESEEN = 8
+_OUTPUTS_FORESEEN, _LOOK_AHEAD_POOL = 8, 2048  # more are surer, and slower
+_HOPELESS = 0.1  # the chance to work, below which a knot is not worth a call
+_EXCLUDED_PER_ROW = 20  # knots, after which a grid has too few inside the region to go on
 
 
 class Loop:
@@ -55,10 +72,11 @@ class Loop:
         while self.state.stop_reason is None:
             before = self.problem, self.state
             batch = self._new(self._ask(pending, n), pending)
-            if batch.size or pending.size:
+            batch = batch if self.problem.region.is_whole else self._admitted(batch)
+            if batch.size or (pending.size and self.problem is before[0]):
                 return batch
             if self.problem is before[0] and self.state is before[1]:
-                self._finish("resolution")  # the region has no point left
+                return self._last_points(pending)
         return pending.at(slice(0))
 
     def learn(self, history: History, n_calls: int, is_last: bool) -> None:
@@ -73,6 +91,7 @@ class Loop:
             self.state = state._replace(surprises=found)
         if KNOWN in history.origins:
             self._audit()
+        self._learn_failures(is_last)
         self._tell(n_calls, is_last)
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
@@ -154,6 +173,7 @@ class Loop:
             else pending.at(slice(0)),
             exploration.corners(problem, state, pending, (n_knots + n_scattered) // 3, False),
             exploration.follow_ups(problem, state),
+            border_calls(problem, pending, n_knots + n_scattered),
             self._draw(VALIDATION, validation.n_due(problem, pending, n_all, n_scattered), pending),
             self._draw(EXPLORATION, validation.for_grid(n_all) - int(n_probes), pending),
         )
@@ -189,9 +209,9 @@ class Loop:
             corners,
             self._draw(VALIDATION if reason == "w_max" else EXPLORATION, n_missing, pending),
         )
-        if batch.size + pending.size == 0:
+        if batch.size + pending.size == 0 and (n_missing <= 0 or not problem.region.box.levels):
             self._finish(reason)
-        else:
+        elif batch.size + pending.size:
             self.state = self.state._replace(is_confirming=reason == "w_max")
         return batch
 
@@ -212,6 +232,7 @@ class Loop:
         return Batch.of(points, origin)
 
     def _new(self, batch: Batch, pending: Batch) -> Batch:
+        batch = batch._replace(points=self.problem.region.box.snap(batch.points))
         return batch.at(self._is_new(batch.points, pending)) if batch.size else batch
 
     def _is_new(self, points: Array, pending: Batch) -> Array:
@@ -220,6 +241,46 @@ class Loop:
         return np.asarray(
             first_rows(given)[pending.size :] & (history.find_given(given[pending.size :]) < 0)
         )
+
+    def _admitted(self, batch: Batch) -> Batch:
+        """Leave out the points at which f must not be called, and the knots at which it would fail.
+
+        The grid is told that those knots failed, which costs nothing.
+        """
+        region, history, is_knot = self.problem.region, self.problem.history, batch.origins == GRID
+        is_admitted = region.allows(batch.points)
+        if self.validates:
+            is_admitted[is_knot] &= region.chances_to_work(batch.points[is_knot]) > _HOPELESS
+        if len(points := batch.points[is_knot & ~is_admitted]):
+            values, origins = np.full((len(points), 1), np.nan), np.full(len(points), EXCLUDED)
+            history = history.extended(history.axes.to_user(points), points, values, origins)
+            self.problem = replace(self.problem, history=history)
+            self.grid.tell(history, False)
+            n_excluded = np.count_nonzero(history.origins == EXCLUDED)
+            if n_excluded > _EXCLUDED_PER_ROW * max(len(history) - n_excluded, 100):
+                self._finish("resolution")
+                return batch.at(slice(0))
+        return batch.at(is_admitted)
+
+    def _last_points(self, pending: Batch) -> Batch:
+        """Nothing new was proposed. Where the points can be listed, take those that are left."""
+        if (listed := self.problem.region.listed()) is None:
+            self._finish("resolution")
+            return pending
+        batch = self._new(Batch.of(listed, EXPLORATION), pending)
+        if batch.size == 0:  # the grid can hold every point, and is then exact
+            self.grid.take_all()
+            self.state = self.state._replace(is_complete=True)
+            self._finish("w_max")
+        return batch.at(slice(self.grid.batch_size))
+
+    def _learn_failures(self, is_last: bool) -> None:
+        region = self.problem.region
+        failures = learn_failures(region.failures, self.problem.history, region.box, is_last)
+        if failures is not region.failures:
+            self.problem = replace(self.problem, region=replace(region, failures=failures))
+            for learner in self.others:
+                learner.region = self.problem.region
 
     def _audit(self) -> None:
         """Set aside the known rows that f contradicts, and let the learners begin without them."""
@@ -242,6 +303,8 @@ class Loop:
         errors = np.array([estimate_error(problem, each) for each in self.learners])
         if not history.is_space_filling.any():  # the surpluses alone can vanish by accident
             errors[0] = np.inf
+        if state.is_complete:
+            errors[0] = 0
         self.state = state = state._replace(errors=errors)
         has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
         if has_changed and not is_last:
@@ -254,6 +317,7 @@ class Loop:
     def _finish(self, reason: StopReason) -> None:
         """Let the learners make their last update, and stop unless that has undone the claim."""
         if self.state.progress:
+            self._learn_failures(True)
             self._tell(self.state.progress[-1][0], True)
         needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
         if reason != "w_max" or not needs[1:].any():
@@ -288,36 +352,32 @@ class Loop:
         )
         outputs = np.flatnonzero(np.isfinite(errors[1 + number]) & (self.state.leaders > 0))
         is_due = problem.history.worked.sum() >= _LOOK_AHEAD_FROM and allocation.is_behind(problem)
-        if len(outputs) == 0 or not is_due:
+        if len(outputs) == 0 or not (is_due and problem.region.is_whole):
             return foreseen
         some, model = outputs[:: ceil(len(outputs) / _OUTPUTS_FORESEEN)], self.others[number]
-        n_calls, box = (
-            allocation.HORIZON * allocation.n_scattered_calls(problem),
-            self.grid.builder.box,
+        n_calls = allocation.HORIZON * allocation.n_scattered_calls(problem)
+        box, settings = self.grid.builder.box, replace(problem.settings, w_max=np.zeros(1))
+        grid = refine_on(
+            lambda X: model.predict(X, some), problem.history.axes, box, settings, n_calls
         )
-        changes: dict[str, Any] = {"w_max": np.zeros(1), "w_kink": None, "max_evals": n_calls}
-        changes |= {
-            "branches": None,
-            "batch_size": None,
-            "asynchronous": False,
-            "find_breakpoints": False,
-        }
-        history = History.empty(problem.history.axes)
-        loop = Loop(replace(problem.settings, **changes), replace(problem.region, box=box), history)
-        while (batch := loop.plan(Batch.of(history.points[:0], GRID))).size and len(
-            history
-        ) < n_calls:
-            points, origins = batch
-            values = model.predict(points, some)
-            history = loop.problem.history.extended(
-                history.axes.to_user(points), points, values, origins
-            )
-            loop.learn(history, len(history), False)
-        if loop.grid.has_model:
-            pool, weights = problem.region.reference(2048)
-            misses = model.predict(pool, some) - loop.grid.builder.predict_unit(box.to_unit(pool))
+        if grid.has_values:
+            pool, weights = problem.region.reference(_LOOK_AHEAD_POOL)
+            misses = model.predict(pool, some) - grid.predict_unit(box.to_unit(pool))
             ratios = rms(misses, weights) / np.maximum(errors[1 + number, some], 1e-300)
-            foreseen[outputs] = errors[1 + number, outputs] * (
-                ratios if len(some) == len(outputs) else np.median(ratios)
-            )
+            ratios = ratios if len(some) == len(outputs) else np.median(ratios)
+            foreseen[outputs] = errors[1 + number, outputs] * ratios
         return foreseen
+
+
+def refine_on(
+    function: Callable[[Array], Array], axes: Axes, box: Box, settings: Settings, n_calls: int
+) -> Builder:
+    """Return a plain grid on a function that costs nothing, after about so many calls."""
+    plain: dict[str, Any] = {"branches": None, "batch_size": None, "w_kink": None}
+    plain |= {"asynchronous": False, "find_breakpoints": False, "max_evals": n_calls}
+    loop = Loop(replace(settings, **plain), Region(box), history := History.empty(axes))
+    while len(history) < n_calls and (batch := loop.plan(Batch.of(history.points[:0], GRID))).size:
+        points, history = batch.points, loop.problem.history
+        history = history.extended(axes.to_user(points), points, function(points), batch.origins)
+        loop.learn(history, len(history), False)
+    return loop.grid.builder

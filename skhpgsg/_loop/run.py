@@ -1,5 +1,6 @@
 """One fit, as a driver sees it: the user's units, the budget, and the values paid for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._core.outputs import (
     to_model_values,
 )
 from .._core.settings import Settings, StopReason
+from .._domain.failures import Failures
 from .._domain.region import Region
 from .loop import Loop
 from .state import Batch, Problem, State
@@ -97,6 +99,13 @@ class Run:
         """Return the points that were asked for and have no value yet."""
         batch = self._checkpoint["batch"]
         return np.asarray(batch[self.ledger.find(batch) < 0])
+
+    def allows(self, given: Array) -> Array:
+        """Say at which of the user's points f may be called."""
+        allows = self.axes.holds(given)
+        if (constraints := self.region.constraints) is not None:
+            allows[allows] = constraints.surely_hold(given[allows])
+        return allows
 
     def rows_in_the_box(self) -> tuple[Array, Array]:
         """Return the points that were learnt from, in model coordinates, and the user's values."""
@@ -178,6 +187,7 @@ class Run:
         now, snapshot = self._checkpoint, self._checkpoint["loop"]
         loop = snapshot and {
             "history": snapshot["problem"].history.stored(),
+            "failures": (failures := snapshot["problem"].region.failures) and failures.stored(),
             "state": snapshot["state"].stored(),
             "journal": snapshot["journal"],
             "learners": [each.stored() for each in snapshot["learners"]],
@@ -189,8 +199,9 @@ class Run:
         now = self._checkpoint | {key: stored[key] for key in self._checkpoint if key in stored}
         if (loop := now["loop"]) is not None:
             history = History.from_stored(self.axes, loop["history"])
+            failures = loop["failures"] and Failures.from_stored(loop["failures"])
             now["loop"] = {
-                "problem": Problem(self.settings, self.region, history),
+                "problem": Problem(self.settings, replace(self.region, failures=failures), history),
                 "state": State.from_stored(loop["state"]),
                 "journal": loop["journal"],
                 "learners": [BranchState.from_stored(each) for each in loop["learners"]],

@@ -71,6 +71,7 @@ class State(NamedTuple):
     progress: tuple[tuple[int, int, Array], ...] = ()  # calls, knots and errors after each batch
     is_confirming: bool = False  # whether the last batch was to confirm convergence
     stop_reason: StopReason | None = None
+    is_complete: bool = False  # whether the region has no point without a value
 
     @property
     def leaders(self) -> Array:
@@ -89,4 +90,13 @@ class State(NamedTuple):
         return cls(*(stored[key] for key in _KEYS))
 
 
-_KEYS = "errors", "foreseen", "surprises", "n_drawn", "progress", "is_confirming", "stop_reason"
+_KEYS = (
+    "errors",
+    "foreseen",
+    "surprises",
+    "n_drawn",
+    "progress",
+    "is_confirming",
+    "stop_reason",
+    "is_complete",
+)

@@ -12,7 +12,7 @@ from .._core.searches import Searches, Steps
 from .._core.settings import Settings, StopReason, Thresholds
 from .._core.tolerance import extremes
 from .._grid.interpolant import Interpolant
-from .._grid.placement import deepest_levels
+from .._grid.placement import deepest_levels, knots_among
 from .._grid.tree import axis_of, child_of, coordinates, level_of, pack, spread_over_axes
 from . import degrees
 from .faces import Faces
@@ -59,6 +59,14 @@ class Builder:
     def propose(self, count: int) -> bool:
         """Start searches for about so many points, or set the `verdict`. False means "wait"."""
         raise NotImplementedError
+
+    def take_all(self) -> None:
+        """Make a knot of every row of the history that lies on one."""
+        points = self.searches.history.points
+        knots = np.unique(self.table.insert(knots_among(self.box, points, self.settings.q_max)))
+        self.table.link()
+        self.searches.start(self.evaluate(knots[self.table.columns.status[knots] < FAILED]))
+        self.absorb(knots, self.by_level(self.table.having(FAILED)))
 
     def update(self) -> None:
         """Take the searches' latest history."""
@@ -169,6 +177,7 @@ class Builder:
         columns = self.table.columns
         factors = columns.factors[knots]
         finest = (level_of(factors) >= self.max_levels[axis_of(factors)]) & (factors != 0)
+        finest &= ~np.isin(axis_of(factors), list(self.box.levels))  # no value lies between those
         return finest.any(axis=1) | (columns.level_sums[knots] >= self.settings.q_max)
 
     def hides_values(self, knots: Array) -> Array:
@@ -272,7 +281,8 @@ class Builder:
             factors = self.factors_by_axis(knots)
             rows, axes = np.nonzero(level_of(factors) < self.max_levels)
             both_sides = child_of(factors[rows, axes, None], np.arange(2))
-            yield np.repeat(knots[rows], 2), both_sides.ravel()
+            exists = self.weights.exist(both_sides.reshape(-1, 1))
+            yield np.repeat(knots[rows], 2)[exists], both_sides.ravel()[exists]
 
     def factors_by_axis(self, knots: Array) -> Array:
         """Return (n, n_inputs) factors, those of level 0 included."""

@@ -83,7 +83,10 @@ class DimensionwiseBuilder(PublishedBuilder):
                 parents = np.concatenate(groups)
                 axes = np.repeat(list(backward), [len(group) for group in groups])
                 factors = child_of(_factors_on(self.table, parents, axes)[:, None], np.arange(2))
-                knots = self.table.insert_moved(np.repeat(parents, 2), factors.ravel())
+                exists = self.weights.exist(factors.reshape(-1, 1))
+                knots = self.table.insert_moved(
+                    np.repeat(parents, 2)[exists], factors.ravel()[exists]
+                )
                 if len(knots):
                     yield forward, in_order_without_repeats(knots)
         self.table.link(first)

@@ -88,6 +88,10 @@ class GridLearner:
             sizes = history.values[rows] - builder.predict_unit(unit)
         return Residuals(sizes, np.ones(len(rows), bool))
 
+    def take_all(self) -> None:
+        """Make a knot of every row that lies on one."""
+        self._do("take all")
+
     def replay(self, history: History, journal: tuple[tuple[Any, ...], ...]) -> None:
         for action, *arguments in journal:
             if action == "tell":
@@ -99,6 +103,8 @@ class GridLearner:
         if action == "serve":
             self._is_served = arguments[0]
             self.builder.serve(arguments[0])
+        elif action == "take all":
+            self.builder.take_all()
         elif action == "propose":
             return self.builder.propose(*arguments)
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.box import Box
 from .._core.jit import Array, helper
+from .._core.levels import Levels
 from .._grid.tree import axis_of, index_of, level_of
 
 _DEPTH = 11  # finer knots take their ancestor's weight; each level doubles the tables
@@ -26,8 +27,9 @@ class Weights:
     """
 
     def __init__(self, box: Box) -> None:
-        self.is_even = box.cdfs is None and bool(np.isnan(box.breakpoints).all())
-        if box.cdfs is None:
+        is_uniform = box.cdfs is None and not box.levels
+        self.is_even = is_uniform and bool(np.isnan(box.breakpoints).all())
+        if is_uniform:
             self.norms, self.relevance = (
                 _with_level_0(box.side_weights()),
                 np.ones((box.n_inputs, 3)),
@@ -37,8 +39,9 @@ class Weights:
         edges = np.linspace(-1, 1, _CELLS + 1)
         below = box.side_weights()[:, :1] ** 2 / 2
         places = below + edges * np.where(edges < 0, below, 1 - below)  # 0 is low, and 1 high
-        given = np.linspace(0, 1, box.cdfs.shape[1])
-        cdfs = [np.interp(row, given, cdf) for row, cdf in zip(places, box.cdfs, strict=True)]
+        tables = np.tile([0.0, 1.0], (box.n_inputs, 1)) if box.cdfs is None else box.cdfs
+        given = np.linspace(0, 1, tables.shape[1])
+        cdfs = [np.interp(row, given, cdf) for row, cdf in zip(places, tables, strict=True)]
         widths = np.maximum(np.diff(places), np.finfo(float).tiny)
         densities = np.maximum(np.diff(cdfs) / widths, _LEAST_DENSITY)
         masses = densities * widths
@@ -48,6 +51,12 @@ class Weights:
         self._by_cell = np.sqrt(np.minimum(relative, 1))
         largest = [each.max(axis=2) for each in _supports(self._by_cell)]
         self.relevance = _with_level_0(np.hstack(largest))
+        for axis, levels in box.levels.items():
+            self.norms[axis] = _norms_on_levels(levels)
+
+    def exist(self, factors: Array) -> Array:
+        """Say which knots, given as rows of factors, lie on a level of each input that has some."""
+        return np.asarray((weight_of(factors, self.norms) > 0).all(axis=-1))
 
     def relevance_of(self, factors: Array) -> Array:
         """Return the relevance of knots, given as rows of factors."""
@@ -74,6 +83,16 @@ def weight_of(factor: Any, table: Array) -> Any:
 
 def _with_level_0(table: Array) -> Array:
     return np.hstack([np.ones((len(table), 1)), table])
+
+
+def _norms_on_levels(levels: Levels) -> Array:
+    """Return a row of `norms` for weights on some knots, with 0 for the knots that are no level."""
+    masses, cells = np.zeros(_CELLS), np.rint((levels.positions + 1) * _CELLS / 2).astype(np.int64)
+    for side in (-1, 0):
+        np.add.at(masses, (cells + side).clip(0, _CELLS - 1), (levels.weights + _LEAST_DENSITY) / 2)
+    knots = [[-1, 1], *(np.linspace(-1, 1, 2**depth + 1)[1::2] for depth in range(2, _DEPTH + 1))]
+    exists = np.isin(np.concatenate(knots), levels.positions)
+    return np.append(1, np.sqrt(_means_by_knot(masses[None] * _CELLS)[0]) * exists)
 
 
 def _supports(by_cell: Array) -> list[Array]:

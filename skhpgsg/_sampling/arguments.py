@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.jit import Array
+from .._core.levels import Levels, code_of
 
 Function = Callable[..., Any]
 
@@ -34,9 +35,15 @@ class Keywords:
         return self.names if self.certain or len(self.names) > 1 else (), self.certain
 
     def call(self, f: Function, x: Array) -> Any:
-        columns = x.tolist() if x.ndim == 1 else x.T.copy()
+        columns = x.tolist() if x.ndim == 1 else [_column(each) for each in x.T]
         given = dict(zip(self.names, columns, strict=True))
         return f(*[given.pop(name) for name in self.positional], **given)
+
+
+def _column(entries: Array) -> Array:
+    """Give a column of objects the type of its numbers, if it holds numbers."""
+    is_numeric = entries.dtype == object and all(isinstance(each, Real) for each in entries)
+    return np.array(entries.tolist() if is_numeric else entries)
 
 
 def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
@@ -67,8 +74,8 @@ def find_keywords(f: Function, names: Sequence[str] | None) -> Keywords | None:
 
 def read_call(
     f: Function, args: Sequence[Any], kwargs: dict[str, Any]
-) -> tuple[Array, Keywords | None]:
-    """Return the point or the batch that a direct call means, and how to pass it to f."""
+) -> tuple[Array, Keywords | None, dict[int, Levels]]:
+    """Return the point or the batch that a direct call means, how to pass it, and its labels."""
     signature = _signature(f, follow_wrapped=True)
     order = [] if signature is None else list(signature.parameters)
     if not args and list(kwargs) == ["X"] and "X" not in order[1:]:
@@ -80,7 +87,7 @@ def read_call(
         elif isinstance(args[0], Mapping):
             raise TypeError("f takes one array, but got a dict. Pass its values in f's order.")
     if len(args) == 1 and not kwargs and np.ndim(args[0]):
-        given = np.asarray(args[0], dtype=np.float64)
+        given = np.asarray(args[0])
         if given.ndim > 2 or given.size == 0:
             raise ValueError(f"Expected a point or an (n, d) array, got shape {given.shape}.")
         if _needs_names(f):
@@ -88,7 +95,10 @@ def read_call(
                 f"f takes the arguments {signature}, but got one array. Pass them as you would "
                 "to f, or as a dict or a DataFrame."
             )
-        return given, None
+        if given.dtype.kind not in "OU":
+            return given.astype(np.float64), None, {}
+        given, levels = _encode(list(np.asarray(args[0], dtype=object).T))
+        return given, None, levels
     named = dict(zip(order, args, strict=False)) | kwargs
     keywords = find_keywords(f, list(named)) if len(named) == len(args) + len(kwargs) else None
     if keywords is None or not (keywords.certain or all(np.ndim(v) == 0 for v in named.values())):
@@ -97,13 +107,26 @@ def read_call(
             "with functools.partial before caching f."
         )
     columns = np.broadcast_arrays(*(np.asarray(each) for each in named.values()))
-    if any(c.dtype.kind not in "biuf" or c.ndim > 1 or c.size == 0 for c in columns):
-        raise ValueError(
-            "Each input must be a number or a column of numbers. Fix other arguments with "
-            "functools.partial before caching f."
-        )
-    given = np.stack(columns, axis=-1).astype(np.float64)
-    return given, Keywords(keywords.names, keywords.positional, keywords.certain or len(named) > 1)
+    given, levels = _encode(columns)
+    is_certain = keywords.certain or len(named) > 1
+    return given, Keywords(keywords.names, keywords.positional, is_certain), levels
+
+
+def _encode(columns: Sequence[Any]) -> tuple[Array, dict[int, Levels]]:
+    """Stack the inputs as numbers. Text stands for itself, as the label of a level."""
+    codes, levels = [], {}
+    for axis, column in enumerate(map(np.asarray, columns)):
+        entries = column.ravel().tolist()
+        if column.ndim > 1 or not entries or not all(isinstance(e, Real | str) for e in entries):
+            raise ValueError(
+                "Each input must be a number, a label or a column of them. Fix other arguments "
+                "with functools.partial before caching f."
+            )
+        if any(isinstance(each, str) for each in entries):
+            labels = tuple(dict.fromkeys(entries))
+            levels[axis] = Levels(labels, np.full(len(labels), 1 / len(labels)), False)
+        codes.append(np.reshape([code_of(each) for each in entries], column.shape))
+    return np.stack(codes, axis=-1), levels
 
 
 def _passes_all_on(signature: Signature) -> bool:

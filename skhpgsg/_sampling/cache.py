@@ -87,7 +87,7 @@ class CachedFunction:
         DataFrame of them. A dict from f comes back as a dict. A Series or a DataFrame comes back
         as an array, always in the order of the first that was stored.
         """
-        given, keywords = read_call(self.f, args, kwargs)
+        given, keywords, levels = read_call(self.f, args, kwargs)
         points, ledger = np.atleast_2d(given), Ledger(given.shape[-1])
         with open_function(self) as (f, store):
             assert store is not None
@@ -95,7 +95,9 @@ class CachedFunction:
             subject, store.checks_once = (self.path, store.identity.name, str(self.version)), True
             if subject in _begun_here:  # one who repeats a call expects it to be free
                 store.checks_as = None
-            with Sampler(f, ledger, store=store, input_names=names, keywords=keywords) as sampler:
+            with Sampler(
+                f, ledger, store=store, input_names=names, keywords=keywords, levels=levels
+            ) as sampler:
                 if store.is_new:
                     _begun_here.add(subject)
                 sampler.evaluate(np.unique(points + 0.0, axis=0))

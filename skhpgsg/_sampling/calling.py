@@ -15,6 +15,7 @@ import numpy as np
 from .._cache.modules import Differences
 from .._core.jit import Array
 from .._core.ledger import Labels
+from .._core.levels import Levels, with_labels
 from .arguments import Function, Keywords
 from .labels import BadField, BadReply, BadShape, as_reals, split_batch, split_point
 from .messages import CallTimedOut
@@ -32,6 +33,7 @@ class Convention:
 
     vectorized: bool | None
     keywords: Keywords | None = None
+    levels: dict[int, Levels] | None = None
 
     @property
     def is_known(self) -> bool:
@@ -92,6 +94,7 @@ def run_task(
     if keywords is not None and keywords.may_want_array:
         return _try_names_first(f, points, rows, convention, keywords)
     f = f if keywords is None else partial(keywords.call, f)
+    f = partial(_with_labels, f, convention) if convention.levels else f
     outcome, started = Outcome(rows, convention), time.perf_counter()
     try:
         if convention.vectorized is None:
@@ -104,6 +107,15 @@ def run_task(
         outcome.failures.append(Failure(rows, interrupt))
     outcome.seconds = time.perf_counter() - started
     return outcome
+
+
+def _with_labels(f: Function, convention: Convention, x: Array) -> Any:
+    """A batch of numbers in one array stays one of floats, which NumPy's functions need."""
+    levels = convention.levels or {}
+    is_numeric = all(each.is_numeric for each in levels.values())
+    return f(
+        x if x.ndim == 2 and is_numeric and not convention.keywords else with_labels(x, levels)
+    )
 
 
 def _try_an_array_first(

@@ -41,14 +41,16 @@ def drive(
             skip_failures=skip_failures,
             store=store,
             input_names=input_names,
-            allows=run.axes.holds,
+            allows=run.allows,
+            levels=run.axes.levels,
+            may_give_up=not run.known.n_outputs,
             remedy=' Mend f, narrow the bounds, or set on_error="skip".',
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
         ) as sampler,
     ):
         # These points already count towards max_evals, unless that has been lowered.
         raised = ledger.raised_points()
-        if len(raised := raised[run.axes.holds(raised)][: run.settings.max_evals]):
+        if len(raised := raised[run.allows(raised)][: run.settings.max_evals]):
             sampler.retry(raised)
         while run.stop_reason is None:
             sampler.evaluate(run.waiting())

@@ -132,11 +132,11 @@ def as_reals(reply: Any) -> Array:
 def _stack(records: list[tuple[Any, Labels | None]]) -> tuple[Array, Labels | None]:
     """Join points in the order of the first that succeeded. A bare NaN is a failed point."""
     rows = [(as_reals(np.nan if row is None else row).ravel(), labels) for row, labels in records]
-    good = [(row, labels) for row, labels in rows if np.isfinite(row).all()]
+    good = [(row, labels) for row, labels in rows if np.isfinite(row).any()]
     first, order = good[0] if good else max(rows, key=lambda record: len(record[0]))
     values = np.full((len(rows), len(first)), np.nan)
     for number, (row, labels) in enumerate(rows):
-        if not np.isfinite(row).all():
+        if not (np.isfinite(row).all() or (np.isfinite(row).any() and len(row) == len(first))):
             continue
         if labels and order:
             row = row[positions(labels.names, order.names)]

@@ -87,9 +87,10 @@ def _rounding_errors(points: Array, axes: Axes) -> tuple[Array, Array]:
 
 
 def _same(first: Array, second: Array) -> bool:
-    if not np.isfinite(first).all():
+    if not np.isfinite(first).any():
         return not np.isfinite(second).all()
-    return bool(np.allclose(first, second, rtol=1e-14, atol=0))
+    first, second = (np.where(np.isfinite(each), each, np.nan) for each in (first, second))
+    return bool(np.allclose(first, second, rtol=1e-14, atol=0, equal_nan=True))
 
 
 def _refusal(point: Array, problem: str, names: Sequence[str] | None) -> ValueError:

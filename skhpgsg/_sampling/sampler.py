@@ -9,7 +9,8 @@ import numpy as np
 from .._cache.modules import Differences
 from .._cache.values import StoredValues
 from .._core.jit import Array
-from .._core.ledger import Labels, Ledger, finite_rows
+from .._core.ledger import Labels, Ledger, finite_rows, worked_rows
+from .._core.levels import Levels
 from .._core.warn import warn
 from ..exceptions import CacheError, EvaluationError
 from .arguments import Function, Keywords, find_keywords
@@ -59,12 +60,15 @@ class Sampler:
         keywords: Keywords | None = None,
         allows: Callable[[Array], Array] | None = None,
         remedy: str = "",
+        levels: dict[int, Levels] | None = None,
+        may_give_up: bool = True,
         on_progress: Callable[[], object] = lambda: None,
     ) -> None:
         self._ledger, self._store, self._skip = ledger, store, skip_failures
         self._names, self._allows, self._remedy = input_names, allows, remedy
         self._on_progress = on_progress
-        self._convention = Convention(vectorized, keywords or find_keywords(f, input_names))
+        self._convention = Convention(vectorized, keywords or find_keywords(f, input_names), levels)
+        self._may_give_up = may_give_up  # if the first calls all fail
         if store is not None:
             self._select(store)
         has_key = store is not None and store.identity.automatic
@@ -278,15 +282,18 @@ class Sampler:
         """Put values into the ledger, and return which rows went in."""
         rows, values, labels = reply
         finite, expected = finite_rows(values), self._ledger.n_outputs
+        # Outputs fail one by one, but a reply of another size is no more than a sign of failure.
+        worked = worked_rows(values) if self._skip and expected in (0, values.shape[1]) else finite
+        values = np.where(worked[:, None], values, np.nan)
         try:
-            if labels is not None and finite.any():
-                values = self._order.align(values, labels, rows[finite].min())
+            if labels is not None and worked.any():
+                values = self._order.align(values, labels, rows[worked].min())
             if finite.any() and expected not in (0, values.shape[1]):
                 raise BadReply(
                     f"{values.shape[1]} outputs, but {expected} before. Return a fixed number"
                 )
         except BadReply as problem:
-            self._fail(rows[finite.argmax()], f"it returned {problem}.")
+            self._fail(rows[worked.argmax()], f"it returned {problem}.")
             return np.zeros(len(rows), bool)
         if not (self._skip or finite.all()):
             shown = describe_point(reply.values[finite.argmin()], labels.names if labels else None)
@@ -300,7 +307,7 @@ class Sampler:
         return kept
 
     def _give_up_if_hopeless(self) -> None:
-        if is_hopeless(self._ledger):
+        if self._may_give_up and is_hopeless(self._ledger):
             error = self.last_exception
             self._stop(nothing_worked(self._ledger, error, self._names), error)
 
@@ -356,6 +363,7 @@ def evaluate_at(
     skip_failures: bool = False,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
+    levels: dict[int, Levels] | None = None,
 ) -> Array:
     """Return (n, n_outputs) values at points of the caller's choice, which may repeat.
 
@@ -366,7 +374,7 @@ def evaluate_at(
         store.checks_once = True
     ledger.output_names = None if output_names is None else list(output_names)
     with Sampler(
-        f, ledger, skip_failures=skip_failures, store=store, input_names=input_names
+        f, ledger, skip_failures=skip_failures, store=store, input_names=input_names, levels=levels
     ) as sampler:
         sampler.evaluate(np.unique(points + 0.0, axis=0))
     return ledger.values[ledger.find(points)]

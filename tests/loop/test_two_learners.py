@@ -10,8 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from skhpgsg._run.rehearsal import rehearsed_errors
-from skhpgsg._run.run import Run
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from support import REFINEMENTS, Recorder, assert_same_model, cube, fit, rms_error, uniform

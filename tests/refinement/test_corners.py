@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from runs import Fit
-from skhpgsg._loop.exploration import trend_corners
 from support import cube, uniform
+
+from skhpgsg._loop.exploration import trend_corners
 
 
 @given(st.lists(st.sampled_from([-1, 1]), min_size=1, max_size=8), st.sampled_from([1e-170, 1e170]))

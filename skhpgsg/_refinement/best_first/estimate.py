@@ -39,7 +39,7 @@ def _sum_terms(columns: Columns, is_latest: Array, norms: Array, errors: Array) 
                 child = children[knot, slot, child_of(factor, side) & 1]
                 if child > 0 and status[child] >= FAILED:
                     is_leaf = False
-                else:
+                elif weight_of(child_of(factor, side), norms) > 0:
                     n_unseen += child_of(factor, side) not in seen
             n_open = max(n_open, n_unseen)
         for output in range(errors.shape[1] if status[knot] >= FAILED else 0):

@@ -37,8 +37,9 @@ def _with_descendants(builder: Builder, picks: Picks) -> Array:
         )
         goes_on &= table.columns.level_sums[knots] < builder.settings.q_max
         factors = child_of(factors[goes_on, None], np.arange(2)).ravel()
-        knots = table.insert_moved(np.repeat(knots[goes_on], 2), factors)
-        gains = np.repeat(_GAIN_PER_LEVEL * gains[goes_on], 2)
+        exists = builder.weights.exist(factors[:, None])
+        knots = table.insert_moved(np.repeat(knots[goes_on], 2)[exists], factors := factors[exists])
+        gains = np.repeat(_GAIN_PER_LEVEL * gains[goes_on], 2)[exists]
         new = np.unique(knots, return_index=True)[1]
         new = new[(table.columns.status[knots[new]] == EMPTY) & ~np.isin(knots[new], all_knots)]
         knots, gains, factors = knots[new], gains[new], factors[new]

@@ -111,6 +111,10 @@ class NoiseWatch:
     ) -> Steps[None]:
         """Search lines through the probes, along the two most important inputs in turn."""
         thresholds, points = self._builder.thresholds, self._rows(probes)[0]
+        importance = importance.copy()
+        importance[list(self._builder.box.levels)] = -1  # their steps are no noise
+        if importance.max() < 0:
+            return
         axes = np.argsort(-importance, kind="stable")[:2]
         axes = axes[importance[axes] >= importance.max() / 10]
         lines: list[Line] = []

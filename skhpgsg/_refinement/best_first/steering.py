@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.jit import Array
 from ..._core.searches import Steps
-from ..._grid.tree import axis_of, factor_holding, level_of, support_of
+from ..._grid.tree import axis_of, factor_holding, level_of, position_of, support_of
 from ..builder import Builder
 from ..table import FAILED, hashes_of, in_order_without_repeats
 
@@ -89,10 +89,12 @@ def _coarsest_around(builder: Builder, point: Array, axis_costs: Array, count: i
     costs = (columns.level_sums[knots] + (levels > 0) @ axis_costs[axes])[:, None]
     costs = costs + (levels == 0) * axis_costs[axes]
 
-    rows, picks = np.nonzero(levels < builder.max_levels[axes])
+    rows, picks = np.nonzero(
+        (levels < builder.max_levels[axes]) & (position_of(factors) != point[axes])
+    )
     finer = factor_holding(axes[picks], levels[rows, picks] + 1, point[axes[picks]])
     hashes = columns.hashes[knots[rows]] ^ hashes_of(factors[rows, picks]) ^ hashes_of(finer)
-    unseen = np.flatnonzero(~table.has_value(hashes))
+    unseen = np.flatnonzero(~table.has_value(hashes) & builder.weights.exist(finer[:, None]))
     unseen = unseen[np.unique(hashes[unseen], return_index=True)[1]]
     best = unseen[np.argsort(costs[rows, picks][unseen], kind="stable")[:count]]
     return in_order_without_repeats(table.insert_moved(knots[rows[best]], finer[best]))

@@ -1,5 +1,6 @@
 """Choose the inputs to search for a kink, and search them side by side."""
 
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -26,7 +27,7 @@ def find_breakpoints(box: Box, settings: Settings) -> Steps[Box]:
     unit[np.abs(unit) < 1e-12] = 0  # a kink at the centre leaves the map as it is
     found = box.to_user(unit)[0]
     found[[axis not in places for axis in range(box.n_inputs)]] = np.nan
-    return Box(box.low, box.high, found, box.cdfs)
+    return replace(box, breakpoints=found)
 
 
 class _BoxSearch:

@@ -1,0 +1,110 @@
+"""Inequalities between the inputs, in a form that needs none of the user's code."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._core.axes import Axes
+from .._core.jit import Array
+from .._grid.interpolant import Interpolant
+
+_ROUNDING = 1e-12  # of a constraint's range over the box
+_FORGIVEN = 1e-7  # of that range, in `predict`: a point on the border may have been a float32
+_MAX_PROJECTIONS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """A point x, in the user's units, is allowed if g(x) <= 0 in each entry.
+
+        g(x) = [matrix x - limits, grid(x)]
+
+    The grid stands in for the user's nonlinear functions. Each entry is in multiples of its range
+    over the box.
+    """
+
+    axes: Axes
+    matrix: Array
+    limits: Array
+    scales: Array  # by linear entry, its range: dividing beforehand would move integers off it
+    grid: Interpolant | None = None
+    usual_errors: Array = field(default_factory=lambda: np.empty(0))  # of the grid, by the border
+    largest_errors: Array = field(default_factory=lambda: np.empty(0))
+    function: Callable[[Array], Array] | None = None  # what the grid stands for; no dump has it
+
+    def hold(self, points: Array) -> Array:
+        """Say which points are allowed, as near as is known without the user's functions."""
+        return np.asarray((self.values(points) <= _ROUNDING).all(axis=1))
+
+    def may_hold(self, points: Array) -> Array:
+        """Give each point the benefit of the doubt."""
+        return np.asarray((self.values(points) <= self.slack).all(axis=1))
+
+    def surely_hold(self, points: Array) -> Array:
+        """Say at which points f may be called. On the border, rounding must not have a say."""
+        values, n_linear = self.values(points), len(self.limits)
+        holds = ((values <= -_ROUNDING) | (values == 0))[:, :n_linear].all(axis=1)
+        if self.grid is None:
+            return np.asarray(holds)
+        values, errors = values[:, n_linear:], self.largest_errors + _ROUNDING
+        if self.function is None:
+            return np.asarray(holds & (values <= -errors).all(axis=1))
+        holds &= (values <= errors).all(axis=1)
+        holds[holds] = (self.function(points[holds]) <= 0).all(axis=1)
+        return np.asarray(holds)
+
+    @property
+    def slack(self) -> Array:
+        return np.append(np.zeros(len(self.limits)), self.usual_errors) + _FORGIVEN
+
+    def values(self, points: Array) -> Array:
+        linear = (points @ self.matrix.T - self.limits) / self.scales
+        if self.grid is None or len(points) == 0:
+            return np.hstack([linear, np.zeros((len(points), len(self.usual_errors)))])
+        return np.hstack([linear, self.grid.predict(self.axes.clipped_to_model(points))])
+
+    def projected(self, points: Array) -> tuple[Array, Array, Array]:
+        """Move points onto the region, by steps to the tangent plane of the most violated entry.
+
+        That is the relaxation method of Agmon (1954), with each input in multiples of its range.
+        Levels stay. Returns the points, and the normal n and the direction d of each last step,
+        with n . d = 1: so that step has the Jacobian I - d n'.
+        """
+        axes, points = self.axes, points.clip(self.axes.low, self.axes.high)
+        squares = (axes.high - axes.low) ** 2
+        squares[list(axes.levels)] = 0
+        rows, (normals, directions) = np.arange(len(points)), np.zeros((2, *points.shape))
+        for _ in range(_MAX_PROJECTIONS):
+            values = self.values(points[rows])
+            is_out = (values > _ROUNDING).any(axis=1)
+            if len(rows := rows[is_out]) == 0:
+                break
+            x, worst = points[rows], values[is_out].argmax(axis=1)
+            normal = self._gradients(x)[np.arange(len(rows)), worst]
+            is_blocked = np.where(normal > 0, x <= axes.low, x >= axes.high)
+            step = normal * squares * ~is_blocked
+            step /= np.maximum(np.vecdot(step, normal), np.finfo(float).tiny)[:, None]
+            points[rows] = (x - values[is_out].max(axis=1)[:, None] * step).clip(
+                axes.low, axes.high
+            )
+            normals[rows], directions[rows] = normal, step
+        return points, normals, directions
+
+    def stored(self) -> dict[str, Any]:
+        linear = {"matrix": self.matrix, "limits": self.limits, "scales": self.scales}
+        errors = {"usual_errors": self.usual_errors, "largest_errors": self.largest_errors}
+        return linear | errors | {"grid": self.grid and self.grid.stored()}
+
+    @classmethod
+    def from_stored(cls, axes: Axes, stored: dict[str, Any]) -> "Constraints":
+        grid = stored["grid"] and Interpolant.from_stored(stored["grid"])
+        return cls(axes, **stored | {"grid": grid})
+
+    def _gradients(self, points: Array) -> Array:
+        linear = np.tile(self.matrix / self.scales[:, None], (len(points), 1, 1))
+        if self.grid is None:
+            return linear
+        slopes = self.grid.gradient(self.axes.clipped_to_model(points))
+        return np.hstack([linear, slopes / self.axes.stretch(points)[:, None]])

@@ -1,0 +1,130 @@
+"""Inequalities between the inputs."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from sklearn.model_selection import GridSearchCV
+from support import Recorder, cube, rms_error, uniform
+
+from skhpgsg import Discrete, HPSparseGridInterpolator, ValidationOnly
+
+pytestmark = pytest.mark.filterwarnings("error")
+BELOW_DIAGONAL = LinearConstraint([[1, 1]], ub=1)
+
+
+def spending(calls, **parameters):
+    parameters = {"branches": "auto", "vectorized": True} | parameters
+    return HPSparseGridInterpolator(max_evals=calls, w_max=0, **parameters)
+
+
+def plane(X):
+    return X[:, 0] + 2 * X[:, 1]
+
+
+def never(X):
+    raise AssertionError("f was called")
+
+
+@pytest.fixture(scope="module")
+def triangle():
+    return spending(30, branches="smooth").fit(plane, cube(2), constraints=BELOW_DIAGONAL)
+
+
+def test_two_branches_on_a_simplex_of_under_one_percent():
+    def f(X):
+        return np.maximum(np.sin(X @ [2, 1, 0.5, 0, 1]), 0.6 + X[:, 2] * X[:, 3] - 0.5 * X[:, 0])
+
+    simplex = LinearConstraint(np.ones(5), ub=1)
+    model = spending(100).fit(recorder := Recorder(f), cube(5), constraints=simplex)
+    X = np.random.default_rng(0).dirichlet(np.ones(6), 5000)[:, :5]
+    error = rms_error(model, f, X)
+    assert len(recorder.points) == model.n_evals_ == 100 and recorder.points.sum(axis=1).max() <= 1
+    assert error < 1e-3 * f(X).std() and model.error_estimate_ > error / 5
+    assert model.mean() == pytest.approx(f(X).mean(), abs=3 * f(X).std() / len(X) ** 0.5)
+
+
+def test_statistics_are_over_the_region(triangle):
+    assert triangle.mean() == pytest.approx(1, rel=1e-3)
+    assert triangle.variance() == pytest.approx(1 / 6, rel=3e-3)
+    assert triangle.integrate() == pytest.approx(1 / 2, rel=1e-3)
+    assert triangle.probability(below=1) == pytest.approx(1 / 2, abs=2e-3)
+    assert triangle.quantile(1 / 8) == pytest.approx(1 / 2, abs=2e-3)
+    # The density 2 x, cut to the triangle, is that of Dirichlet(2, 1, 1).
+    assert triangle.mean([stats.beta(2, 1), None]) == pytest.approx(1 / 2 + 2 / 4, rel=2e-3)
+    with pytest.raises(ValueError, match="independent inputs"):
+        triangle.sobol_indices()
+
+
+def test_predict_outside_follows_out_of_bounds(triangle):
+    model, X = pickle.loads(pickle.dumps(triangle)), [[0.3, 0.7], [0.9, 0.7]]
+    with pytest.raises(ValueError, match=r"Row 1 .* violates a constraint"):
+        model.predict(X)
+    assert_allclose(model.set_params(out_of_bounds="nan").predict(X), [1.7, np.nan], atol=1e-4)
+    values, deviations = model.set_params(out_of_bounds="clip").predict(X, return_std=True)
+    assert_allclose(values, [1.7, plane(np.array([[0.6, 0.4]]))[0]], atol=1e-4)
+    assert_allclose(model.gradient(X), [[1, 2], [-0.5, 0.5]], atol=1e-3)
+    assert deviations[0] < 1e-3 and deviations[1] > 0.3
+
+
+def test_a_nonlinear_constraint_outlives_its_code_in_a_campaign():
+    ring = NonlinearConstraint(lambda x: np.hypot(x[0], x[1]), 0.5, 0.9)
+    model = spending(45, branches="smooth").start([(-1, 1)] * 2, constraints=[ring])
+    while len(X := model.ask()):
+        assert (np.abs(np.hypot(*X.T) - 0.7) <= 0.2).all()
+        model = pickle.loads(pickle.dumps(model.tell(X, (X**2).sum(axis=1))))
+    assert model.n_evals_ == 45 and model.mean() == pytest.approx((0.81 + 0.25) / 2, rel=2e-3)
+    with pytest.raises(ValueError, match="violates"):
+        model.predict([[0.1, 0.1]])
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 99), st.sampled_from(["best_first", "levelwise", "dimensionwise"]))
+def test_a_plain_grid_says_to_set_branches_and_calls_only_where_it_may(seed, refinement):
+    normal, f = np.random.default_rng(seed).normal(size=3), Recorder(plane)
+    limit = normal.sum() / 2 + np.abs(normal).sum() / 5
+    model = spending(40, branches=None, refinement=refinement)
+    with pytest.warns(match='Set branches="auto"'):
+        model.fit(f, cube(3), constraints=LinearConstraint(normal, ub=limit))
+    assert len(f.points) == model.n_evals_ == 40 and (f.points @ normal <= limit).all()
+    assert len(model.failed_points_) == 0
+
+
+def test_integers_on_the_border_are_allowed():
+    bounds, f = [Discrete(range(4))] * 2, Recorder(plane)
+    model = spending(50).fit(f, bounds, constraints=LinearConstraint([1, 1], ub=3))
+    assert len(f.points) == 10 and f.points.sum(axis=1).max() == 3 and model.converged_
+    assert_array_equal(model.predict(f.points), plane(f.points))
+
+
+def test_constraints_reach_the_fit_through_a_search():
+    X = uniform([(0, 0.5)] * 2, 20)
+    search = GridSearchCV(spending(12), {"branches": ["smooth"]}, cv=ValidationOnly())
+    search.fit(X, plane(X), f=plane, bounds=cube(2), constraints=BELOW_DIAGONAL)
+    assert search.best_estimator_.X_train_.sum(axis=1).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        (LinearConstraint([1, 1], 1, 1), "equality.*compute it inside f"),
+        (LinearConstraint([1, 1], lb=3), "allow no point"),
+        ([BELOW_DIAGONAL, LinearConstraint([1, 1], lb=1)], "empty, or too thin"),
+        (NonlinearConstraint(lambda x: x[0] ** 2, -2, -1), "allow no point"),
+        (LinearConstraint([1, 1, 1], ub=1), "column for each of the 2"),
+        ({"type": "ineq", "fun": sum}, "NonlinearConstraint"),
+    ],
+)
+def test_a_region_that_cannot_be_fitted_is_refused_before_any_call(constraints, message):
+    with pytest.raises(ValueError, match=message):
+        spending(10).fit(never, cube(2), constraints=constraints)
+
+
+def test_a_plain_grid_refuses_a_small_region():
+    with pytest.raises(ValueError, match='Set branches="auto"'):
+        spending(10, branches=None).fit(never, cube(4), constraints=LinearConstraint([1] * 4, ub=1))

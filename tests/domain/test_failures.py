@@ -1,0 +1,110 @@
+"""Regions in which f fails."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import Recorder, cube, fit, rms_error, uniform
+
+from skhpgsg import AccuracyWarning, CachedFunction, FailedPointsWarning, HPSparseGridInterpolator
+
+pytestmark = pytest.mark.filterwarnings("ignore:f failed at")
+X = uniform(cube(2))
+
+
+def k(X):
+    return np.minimum(X[:, 0] + X[:, 1] ** 2, 0.9 + 0.3 * np.sin(3 * X[:, 0]))
+
+
+def margin(X):
+    values = X[:, 0] - X[:, 1] + 0.3
+    return np.where(values > 0, values, np.nan)
+
+
+def two_outputs(X):
+    return np.column_stack([k(X), np.where(X[:, 0] > 0.6, np.nan, np.exp(X.sum(axis=1)))])
+
+
+@pytest.fixture(scope="module", params=[None, "auto"])
+def model(request):
+    fitted = fit(margin, cube(2), 100, on_error="skip", branches=request.param)
+    return pickle.loads(pickle.dumps(fitted))
+
+
+def test_the_region_is_learnt_and_avoided(model):
+    assert np.mean((model.predict_failure(X) > 0.5) != np.isnan(margin(X))) < 0.02
+    assert len(model.failed_points_) <= 20
+    assert model.failure_probability() == pytest.approx(0.7**2 / 2, abs=0.015)
+    assert model.failure_probability([stats.uniform(0.8, 0.2), None]) < 0.005
+    deviations = model.predict([[0.05, 0.95], [0.9, 0.1]], return_std=True)[1]
+    assert deviations[0] > 0.5 and deviations[1] < 0.02
+
+
+def test_statistics_are_over_where_f_works(model):
+    works = margin(uniform(cube(2), 200_000))
+    with pytest.warns(FailedPointsWarning, match=r"fails on about 2\d%"):
+        assert model.quantile(0.05) == pytest.approx(np.nanquantile(works, 0.05), abs=0.015)
+        assert model.mean() == pytest.approx(np.nanmean(works), abs=0.01)
+    with pytest.warns(AccuracyWarning, match="region where f fails"):
+        model.sobol_indices()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plain_grid_knows_its_error_where_f_works(seed):
+    def f(X):
+        return np.where(X[:, 0] < X[:, 1], k(X), np.nan)
+
+    model = fit(f, cube(2), 80, on_error="skip", random_state=seed)
+    assert 1 / 3 < model.error_estimate_ / rms_error(model, k, X[X[:, 0] < X[:, 1]]) < 5
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+@pytest.mark.parametrize("seed", range(3))
+def test_scattered_failures_make_no_region(branches, seed):
+    rng = np.random.default_rng(seed)
+
+    def f(X):
+        return np.where(rng.random(len(X)) < 0.1, np.nan, np.exp(X.sum(axis=1)))
+
+    model = fit(f, cube(2), 80, on_error="skip", branches=branches, vectorized=True)
+    assert np.ptp(model.predict_failure(X)) == 0 and model.failure_probability() < 0.35
+    assert model.mean() == pytest.approx((np.e - 1) ** 2, rel=1e-2)
+
+
+def test_good_known_rows_lead_into_a_small_region():
+    def f(X):
+        return np.where(X.sum(axis=1) <= 1, np.exp(X @ [1, 2, 0.5, -1, 0.3]), np.nan)
+
+    rows, new = np.split(np.random.default_rng(0).dirichlet(np.ones(6), 1060)[:, :5], [60])
+    model = HPSparseGridInterpolator(branches="auto", max_evals=60, w_max=0, on_error="skip")
+    model.fit(f, cube(5), known=(rows, f(rows)))
+    assert rms_error(model, f, new) < 1e-3 and len(model.failed_points_) < 45
+
+
+@pytest.mark.parametrize("branches", [None, "auto"])
+def test_outputs_fail_one_by_one(branches):
+    model = fit(two_outputs, cube(2), 80, on_error="skip", branches=branches)
+    errors = np.sqrt(np.nanmean((model.predict(X) - two_outputs(X)) ** 2, axis=0))
+    assert errors[0] < 0.025 and errors[1] < 0.03 and len(model.X_train_) == 80
+    assert_array_equal(model.y_train_, two_outputs(model.X_train_))
+    with pytest.warns(FailedPointsWarning):
+        means = model.mean()
+    assert_allclose(means, [k(X).mean(), (np.e - 1) * np.expm1(0.6) / 0.6], rtol=0.03)
+
+
+def test_a_cache_and_a_campaign_keep_the_outputs_that_worked(tmp_path):
+    f = CachedFunction(recorder := Recorder(two_outputs), tmp_path / "c", name="f", verify=False)
+    first, second = (fit(f, cube(2), 40, on_error="skip") for _ in range(2))
+    told = HPSparseGridInterpolator(max_evals=40, w_max=0, on_error="skip").start(cube(2))
+    while len(asked := told.ask(7)):
+        told = pickle.loads(pickle.dumps(told.tell(asked, two_outputs(asked))))
+    assert len(recorder.points) == 40
+    for other in (second, told):
+        assert_array_equal(other.predict(X), first.predict(X))
+
+
+def test_without_failures_none_is_predicted():
+    model = fit(k, cube(2), 20)
+    assert not model.predict_failure(X).any() and model.failure_probability() == 0

@@ -1,0 +1,176 @@
+"""Integer and categorical inputs."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.optimize import NonlinearConstraint
+from sklearn.model_selection import GridSearchCV
+from support import REFINEMENTS, fit
+
+from skhpgsg import CachedFunction, Categorical, Discrete, HPSparseGridInterpolator, ValidationOnly
+
+STIFFNESS = {"steel": 2.0, "oak": 0.5, "glass": 1.2}
+BOUNDS = {
+    "material": Categorical(list(STIFFNESS), weights=[2, 1, 1]),
+    "count": range(1, 5),
+    "load": (0, 1),
+}
+TABLE = pd.DataFrame(
+    itertools.product(STIFFNESS, range(1, 5), np.linspace(0.01, 0.99, 9)), columns=list(BOUNDS)
+)
+
+
+def beam(material, count, load):
+    assert type(count) is int
+    return STIFFNESS[material] * count + load**2
+
+
+TRUE = np.array([beam(**row) for row in TABLE.to_dict("records")])
+
+
+@pytest.fixture(scope="module", params=[None, "smooth"])
+def model(request):
+    return pickle.loads(pickle.dumps(fit(beam, BOUNDS, 90, branches=request.param)))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+def test_any_table_gives_the_same_answers(model):
+    values, deviations = model.predict(TABLE, return_std=True)
+    assert_allclose(values, TRUE, atol=1e-3)
+    assert (deviations < 0.01).all()
+    polars = pl.DataFrame(TABLE.to_dict("list"))
+    for X in (TABLE.astype({"material": "category"}), polars, TABLE.to_numpy(), polars.rows()):
+        assert_array_equal(model.predict(X), values)
+    expected = np.column_stack([0 * TRUE, 0 * TRUE, 2 * TABLE["load"]])
+    assert_allclose(model.gradient(TABLE), expected, atol=0.01)
+    assert not model.gradient(TABLE)[:, :2].any()
+    assert_array_equal([beam(*row) for row in model.X_train_], model.y_train_)
+
+
+def test_statistics_sum_over_the_levels_with_their_weights(model):
+    stiffness, counts = np.array([2, 2, 0.5, 1.2]), np.arange(1, 5)
+    products = np.outer(stiffness, counts)
+    variance = products.var() + 4 / 45
+    assert model.mean() == pytest.approx(products.mean() + 1 / 3, rel=1e-4)
+    assert model.variance() == pytest.approx(variance, rel=1e-3)
+    first = [products.mean(axis=1).var(), products.mean(axis=0).var(), 4 / 45]
+    assert_allclose(model.sobol_indices().first_order, np.divide(first, variance), atol=2e-3)
+    assert model.probability(above=7.5) == pytest.approx(1 / 8, abs=1e-4)
+    assert model.integrate() == pytest.approx(3.7 * 10 + 12 / 3, rel=1e-4)
+    only = {"material": Categorical(["oak"]), "count": stats.randint(1, 3)}
+    assert model.mean(only) == pytest.approx(0.75 + 1 / 3, rel=1e-3)
+
+
+def test_an_unknown_level_is_named_with_the_known_ones(model):
+    X = pd.DataFrame({"material": ["oak", "tin", "oak"], "count": [1, 1, 2.4], "load": 0.5})
+    with pytest.raises(ValueError, match=r"row 1.*'tin'.*'steel', 'oak', 'glass'"):
+        model.predict(X)
+    with pytest.raises(ValueError, match=r"2\.4.*1, 2, 3, 4"):
+        model.predict(X[2:])
+    lenient = pickle.loads(pickle.dumps(model)).set_params(out_of_bounds="nan")
+    assert_allclose(lenient.predict(X), [0.75, np.nan, np.nan], atol=1e-3)
+
+
+@given(
+    st.lists(st.integers(1, 11), min_size=1, max_size=3),
+    st.sampled_from(REFINEMENTS),
+    st.integers(0, 99),
+)
+def test_a_finite_box_is_called_once_at_each_point_and_then_exact(sizes, refinement, seed):
+    table, calls = np.random.default_rng(seed).normal(size=sizes), []
+
+    def f(x):
+        calls.append(tuple(x))
+        return table[tuple(x)]
+
+    bounds = [(Discrete, Categorical)[axis % 2](range(n)) for axis, n in enumerate(sizes)]
+    model = fit(f, bounds, 2000, refinement=refinement, vectorized=False)
+    points = list(np.ndindex(*sizes))
+    assert sorted(calls) == points and model.n_evals_ == len(points)
+    assert_allclose(model.predict(points), table.ravel(), atol=1e-12)
+
+
+def test_a_finite_box_ends_a_fit_with_branches():
+    model = fit(lambda x: x[0] * len(x[1]), [range(5), ["a", "bb", "ccc"]], 100, branches="auto")
+    assert model.n_evals_ == 15 and model.converged_ and model.predict([[4, "ccc"]]) == 12
+
+
+@pytest.mark.parametrize(
+    ("entry", "values", "mean"),
+    [
+        ([50, 80, 65.5], [50, 65.5, 80], 195.5 / 3),
+        (stats.binom(3, 0.25), [0, 1, 2, 3], 0.75),
+        (stats.Binomial(n=3, p=0.25), [0, 1, 2, 3], 0.75),
+        (stats.poisson(0.01), [0, 1, 2, 3], 0.01),
+        (stats.rv_discrete(values=([2, 7], [0.8, 0.2])), [2, 7], 3),
+        (Discrete(np.array([3, 1]), weights=[1, 3]), [1, 3], 1.5),
+    ],
+)
+def test_other_ways_to_give_levels(entry, values, mean):
+    model = fit(lambda x: x[0], [entry], 20)
+    assert model.X_train_[:, 0].tolist() == values and model.mean() == pytest.approx(mean, 1e-6)
+
+
+def test_a_range_of_two_stays_an_interval():
+    with pytest.warns(match=r"read as the interval \(1, 2\).*Discrete\(range\(1, 3\)\)"):
+        assert fit(lambda x: x[0], [range(1, 3)], 9).predict([[1.5]]) == 1.5
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: range(10**12), "1 to 1,000 values"),
+        (lambda: stats.poisson(1e9), "at most 1,000"),
+        (lambda: Discrete([]), "1 to 1,000 values"),
+        (lambda: Discrete(["a", "b"]), "use Categorical"),
+        (lambda: Categorical("abc"), "list of values"),
+        (lambda: ["a", "b", "a"], "distinct"),
+        (lambda: Discrete([1, 2], weights=[1]), "weights must"),
+    ],
+)
+def test_bad_levels_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        fit(lambda x: 1 / 0, [make()], 9)
+
+
+def test_a_campaign_with_known_rows_gives_the_result_of_fit():
+    known, settings = (TABLE[::13], TRUE[::13]), {"max_evals": 40, "w_max": 0}
+    told = HPSparseGridInterpolator(**settings).start(BOUNDS, known=known)
+    while len(X := told.ask(9)):
+        told = pickle.loads(pickle.dumps(told.tell(X, [beam(*x) for x in X])))
+    fitted = HPSparseGridInterpolator(**settings).fit(beam, BOUNDS, known=known)
+    assert_array_equal(told.predict(TABLE), fitted.predict(TABLE))
+
+
+def test_stored_values_go_by_label_whatever_the_other_levels(tmp_path):
+    calls = []
+
+    def f(material, load):
+        calls.append((material, load))
+        return STIFFNESS[material] + load
+
+    cached = CachedFunction(f, tmp_path / "cache", name="f", verify=False)
+    fit(cached, {"material": ["steel", "oak"], "load": (0, 1)}, 20)
+    model = fit(cached, {"material": ["glass", "oak", "steel"], "load": (0, 1)}, 30)
+    assert len(set(calls)) == len(calls) < 50
+    X = pd.DataFrame({"material": list(STIFFNESS), "load": 0.25})
+    assert_allclose(model.predict(X), [2.25, 0.75, 1.45])
+    assert cached(material="oak", load=0.5) == 1 and len(set(calls)) == len(calls)
+
+
+def test_workers_a_search_and_a_constraint_get_the_labels():
+    no_heavy_glass = NonlinearConstraint(lambda x: x[2] * (x[0] == "glass"), -np.inf, 0.5)
+    rows = (TABLE["material"] != "glass") | (TABLE["load"] < 0.5)
+    estimator = HPSparseGridInterpolator(max_evals=50, w_max=0, n_jobs=2)
+    search = GridSearchCV(estimator, {"branches": ["smooth"]}, cv=ValidationOnly())
+    search.fit(TABLE[rows], TRUE[rows], f=beam, bounds=BOUNDS, constraints=no_heavy_glass)
+    X = search.best_estimator_.X_train_
+    assert search.best_score_ > 0.999 and X[X[:, 0] == "glass", 2].max() <= 0.5
