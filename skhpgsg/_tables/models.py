@@ -19,6 +19,7 @@ from .._core.norms import rms
 from .._core.settings import Settings
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
+from .coverage import SAME
 
 _MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
@@ -126,7 +127,11 @@ class BranchFits:
         return final, (float(error), final.own_share, _BRANCH_SHIFT * float(rms(shift)))
 
     def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:
-        table, rows = self._table, rows[:MAX_ROWS]
+        table, spread = self._table, np.ptp(self._values)
+        # A copy predicts its twin, which would make the leave-one-out residuals vanish.
+        values = (self._values[rows] - self._values.min()) / spread
+        cells = np.round(np.column_stack([self._frame.to_unit(table.X[rows]), values]) / SAME)
+        rows = rows[np.sort(np.unique(cells + 0.0, axis=0, return_index=True)[1])][:MAX_ROWS]
         with one_blas_thread():
             return learn(
                 earlier,
