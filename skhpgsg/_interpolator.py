@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._core.jit import Array
 from ._core.known import KnownRows
-from ._core.ledger import finite_rows, first_rows
+from ._core.ledger import finite_rows, row_keys
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
@@ -62,6 +62,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         often, and cost some accuracy.
     on_error : {"raise", "skip"}, default="raise"
         What an exception, NaN or inf from f does.
+    timeout : float, default=None
+        Seconds after which a call of f is ended, with any program that it started, and has failed.
+        f then runs in other processes, also without `n_jobs`.
     out_of_bounds : {"raise", "clip", "nan"}, default="raise"
         What `predict` and `gradient` do outside the box. An excess of rounding size is inside.
     warm_start : bool, default=False
@@ -204,10 +207,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         self, run: Run, points: Array, values: Array, labels: list[str] | None
     ) -> tuple[Array, Array]:
         """Add rows to the known ones. Return those that were asked for after all."""
-        is_asked = run.ledger.find(points) >= 0
-        is_asked |= ~first_rows(np.vstack([run.waiting(), points]))[
-            len(run.waiting()) :
-        ] & first_rows(points)
+        is_asked, waiting = run.ledger.find(points) >= 0, set(row_keys(run.waiting()))
+        is_asked |= np.array([key in waiting for key in row_keys(points)], bool)
         first = run.known.numbers.max(initial=-1) + 1
         rows = KnownRows(points + 0.0, values, first + np.arange(len(points))).select(~is_asked)
         run.check_values(known := run.known.joined(without_repeats(rows)))

@@ -25,6 +25,7 @@ from .predictor import with_branches
 from .process.kernels import N_SHARED
 from .process.posterior import Effort
 from .storage import load_model, store_model
+from .structure.gates import focused
 
 _FIRST_ROWS = 30
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
@@ -35,9 +36,9 @@ _LAST_SEARCH = 0.6  # of that effort: a search takes about two thirds of all bef
 _OUTPUTS_SERVED = 4  # by one batch
 _POOL = 2048
 _MAX_COMING = 600  # points in flight, or yet to be learnt, that an acquisition allows for
-# The factor between the deviations foreseen and the errors to expect, which fresh points tend to
-# understate a little. Beyond its upper bound a new regime was met, and has been learnt since.
-_USUAL_FACTOR, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 0.3, 3.0
+# Bounds on the errors met over those foreseen. Beyond the upper one a new regime was met, and has
+# been learnt since.
+_LEAST_FACTOR, _MOST_FACTOR = 0.3, 3.0
 _FEWEST_FRESH = 8  # a handful of points moves the factor only in part
 _NOISY_FROM = 200  # rows; on fewer, a nugget often stands for a kink that is yet to be found
 _DOMINANT = 0.4  # a few rows' share of the squared residuals
@@ -156,7 +157,7 @@ class BranchLearner:
             points, weights = self._focused(model, pool)
             with one_blas_thread():
                 prediction = model.prediction(state.frame.to_unit(np.vstack([points, coming])))
-                best = choose_points(model.prior, prediction, weights, share - len(beside), rng)
+                best = choose_points(model, prediction, weights, share - len(beside), rng)
             picks += [beside, points[best]]
         places = np.concatenate([np.arange(len(each)) / max(len(each), 1) for each in picks])
         return distinct_rows(np.vstack(picks)[np.argsort(places, kind="stable")])[:n]
@@ -173,11 +174,11 @@ class BranchLearner:
         sizes = np.zeros(self._history.values.shape)
         for output, model in enumerate(self._models):
             if model is not None:
-                studentised = model.residuals.sizes / np.sqrt(model.residuals.variances)
+                studentised = model.lead.residuals.sizes / np.sqrt(model.lead.residuals.variances)
                 typical = (
-                    np.sqrt(np.median(model.residuals.variances))
-                    * model.transform.unit
-                    * model.transform.width
+                    np.sqrt(np.median(model.lead.residuals.variances))
+                    * model.lead.transform.unit
+                    * model.lead.transform.width
                 )
                 sizes[self._rows_of(output, self._state.rows)[: model.n_rows], output] = (
                     studentised * typical
@@ -248,7 +249,7 @@ class BranchLearner:
             is_flat = len(own) < 2 or not np.ptp(values) > 100 * rounding[output]
             if is_flat or effort.spent > 1.4 * _MAX_EFFORT:
                 continue
-            factor = _USUAL_FACTOR
+            factor = 1.0
             if earlier is not None:
                 fresh = np.isin(own, new) & (history.origins[own] >= ACQUIRED)
                 factor = _calibrated(earlier, points[fresh], values[fresh])
@@ -275,10 +276,10 @@ class BranchLearner:
 
     def _focused(self, model: BranchModel, pool: tuple[Array, Array]) -> tuple[Array, Array]:
         """Add to the pool where a model's errors may lie in a thin sheet."""
-        if model.gates is None:
+        if not model.lead.gates:
             return pool
         points, weights = pool
-        unit, weights = model.gates.focused(self._state.frame.to_unit(points), weights)
+        unit, weights = focused(model.lead.gates, self._state.frame.to_unit(points), weights)
         return np.vstack([points, self._from_unit(unit[len(points) :])]), weights / weights.sum()
 
     def _from_unit(self, unit: Array) -> Array:
@@ -305,7 +306,7 @@ def _calibrated(model: BranchModel, points: Array, values: Array) -> float:
     prediction = model.prediction(points)
     ratio = rms(values - prediction.values) / max(rms(prediction.deviations), np.finfo(float).tiny)
     trust = len(values) / (len(values) + _FEWEST_FRESH) / 2
-    met = np.clip(_USUAL_FACTOR * ratio, 0.1, 2 * _MOST_FACTOR)
+    met = np.clip(ratio, 0.1, 2 * _MOST_FACTOR)
     factor = model.calibration ** (1 - trust) * met**trust
     return float(np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR))
 
@@ -315,8 +316,11 @@ def _around_lone_rows(model: BranchModel, room: int, rng: np.random.Generator) -
 
     The process's variance would not follow a rare regime up.
     """
-    points, squares = model.functionals.points[: model.n_rows], model.residuals.sizes**2
-    n_wanted, loads = 2 * points.shape[1] + 2, model.functionals.loadings[N_SHARED:, : model.n_rows]
+    points, squares = model.lead.functionals.points[: model.n_rows], model.lead.residuals.sizes**2
+    n_wanted, loads = (
+        2 * points.shape[1] + 2,
+        model.lead.functionals.loadings[N_SHARED:, : model.n_rows],
+    )
     in_small = loads[loads.sum(axis=1) < n_wanted].any(axis=0)
     lone = in_small | (squares > _DOMINANT * squares.sum())
     if not lone.any() or (~lone).sum() < n_wanted:

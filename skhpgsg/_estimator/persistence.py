@@ -63,7 +63,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_stored(state: dict[str, Any]) -> dict[str, Any]:
-    attributes = dict(state)
+    attributes: dict[str, Any] = {"timeout": None} | state  # which older dumps lack
     version = attributes.pop("_format_version")
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -122,6 +122,7 @@ def _store_domain(domain: Domain) -> dict[str, Any]:
         "curves": [tuple(curve) for curve in axes.curves],
         "densities": [each and (each.nodes, each.shares) for each in domain.densities],
         "is_cut": domain.is_cut,
+        "has_loose_names": domain.has_loose_names,
     }
 
 
@@ -131,6 +132,7 @@ def _load_domain(stored: dict[str, Any]) -> Domain:
         Axes(stored["low"], stored["high"], stored["breakpoints"], curves),
         tuple(each and Density(*each) for each in stored["densities"]),
         stored["is_cut"],
+        stored.get("has_loose_names", False),
     )
 
 
