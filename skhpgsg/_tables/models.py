@@ -25,6 +25,7 @@ _MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
+_TAIL_MARGIN = 1.25  # that the branches' deviation has for heavy tails, and noise does not need
 
 
 class Table(NamedTuple):
@@ -124,7 +125,9 @@ class BranchFits:
         """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
         final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
         error, shift = rms(final.deviation(unit)), final.predict(unit) - self._earlier.predict(unit)
-        return final, (float(error), final.own_share, _BRANCH_SHIFT * float(rms(shift)))
+        own = final.own_share
+        error *= np.hypot(own, np.sqrt(1 - own**2) / _TAIL_MARGIN)
+        return final, (float(error), own, _BRANCH_SHIFT * float(rms(shift)))
 
     def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:
         table, spread = self._table, np.ptp(self._values)
