@@ -279,7 +279,7 @@ class BranchLearner:
     def _focused(
         self, model: BranchModel, pool: tuple[Array, Array], output: int
     ) -> tuple[Array, Array]:
-        """Keep the pool to where the output works, and add to it where errors lie in a thin sheet."""
+        """Keep the pool to where the output works, and add to it where errors lie in a sheet."""
         points, weights = pool
         if model.lead.gates:
             unit, weights = focused(model.lead.gates, self._state.frame.to_unit(points), weights)

@@ -125,7 +125,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
 
         On a kink of the surrogate this is the derivative from the right, and at an upper bound
         from the left. Outside the box it is the gradient of what `predict` returns: with "clip",
-        0 along each input that is out of range. A fixed input, or one with levels, has derivative 0.
+        0 along each input that is out of range. So has a fixed input, or one with levels.
 
         Parameters
         ----------
@@ -394,8 +394,8 @@ class FittedModel(RegressorMixin, BaseEstimator):
             violates = ~domain.constraints.may_hold(points.clip(domain.axes.low, domain.axes.high))
             if violates.any() and check_out_of_bounds(self.out_of_bounds) == "raise":
                 raise ValueError(
-                    f"Row {violates.argmax()} of X is outside the region: it violates a constraint. "
-                    'Drop it, or set out_of_bounds to "clip" or "nan".'
+                    f"Row {violates.argmax()} of X is outside the region: it violates a "
+                    'constraint. Drop it, or set out_of_bounds to "clip" or "nan".'
                 )
             outside = outside | violates[:, None]
         return points, outside if outside.any() else None

@@ -271,9 +271,9 @@ class Statistics:
     def point_out_failures(self) -> None:
         if self._failing_shares.any():
             warn(
-                f"f fails on about {100 * self._failing_shares.max():.2g}% of the inputs' mass, which "
-                "this statistic leaves out: it is over where f works. failure_probability() gives "
-                "that share.",
+                f"f fails on about {100 * self._failing_shares.max():.2g}% of the inputs' mass, "
+                "which this statistic leaves out: it is over where f works. failure_probability() "
+                "gives that share.",
                 FailedPointsWarning,
             )
 

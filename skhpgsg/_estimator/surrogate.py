@@ -18,7 +18,7 @@ class Surrogate(FittedModel):
     """A fitted model with its moments, indices, quantiles and probabilities."""
 
     def integrate(self) -> float | Array:
-        """Return the surrogate's integral over the region. Fixed inputs are left out; levels are summed."""
+        """Return the integral over the region. Fixed inputs are left out, and levels summed."""
         self._grid()
         statistics = self._statistics_under(self._domain.uniform_marginals())
         statistics.point_out_failures()
