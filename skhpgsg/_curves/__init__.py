@@ -1,0 +1,1 @@
+"""One model for many outputs: a curve, a field, or values that have no order."""

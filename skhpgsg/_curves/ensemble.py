@@ -1,0 +1,211 @@
+"""Several models of the same curves, weighted by how well each has foreseen new rows.
+
+A member is a trend, or none, plus a reduced basis for what the trend leaves. Rows are learnt in
+steps, and before each the members predict its rows. A member's score for an output is the running
+mean of log(its squared error / the first member's), half over that output and half over all. Its
+weight is proportional to exp(-SHARPNESS * score): a power of the inverse squared error, after Bates
+and Granger (1969). So equals are averaged, and a member that is exact answers alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._branches.learning import MAX_OUTPUTS
+from .._core.jit import Array
+from .basis import Basis, Expansion, Split
+from .kinks import Anchors, Sheet
+from .network import Network
+from .process import Kernel
+from .registration import Registration
+from .trend import Table, Trend
+from .uncertainty import Uncertainty, imputed
+
+_SHARPNESS = 3.0  # more follows the scores' noise, and less keeps poor members
+_FEW_SCORED = 10  # rows; a score that rests on so many counts half
+_MEMORY = 0.6  # of the earlier rows' say in a score, at each step
+_FIRST_ROWS, _MAX_GROWTH = 10, 1.5  # of the first step, and from one step to the next
+# A member without weight is not updated. It is tried again in each of the first steps, and later
+# whenever the rows have grown by this factor.
+_ALWAYS_TRIED, _RETRY_GROWTH = 32, 3
+_USUAL_CALIBRATION, _ROWS_TO_TRUST = 2.0, 6  # leave-one-out residuals of a tuned kernel are small
+_ORDERED = 1.0  # the squared differences of neighbours, over the variance; 2 in a random order
+_ROUNDING = 1e-14  # of an output's size
+
+
+class Kind(NamedTuple):
+    trend: type[Trend] | None
+    split: Split
+    least_weight: float  # on average over the outputs; a costly member must earn more
+
+
+KINDS = {
+    "shared": Kind(None, Split(), 0.04),  # first: the others are scored against it
+    "bands": Kind(None, Split(band_edges=(1, 2, 4, 8), is_oblique=False), 0.04),
+    "clusters": Kind(None, Split(n_clusters=6), 0.04),
+    "registration": Kind(Registration, Split(), 0.04),
+    "network": Kind(Network, Split(), 0.08),
+    "anchors": Kind(Anchors, Split(band_edges=(2,), is_oblique=False), 0.12),
+    "sheet": Kind(Sheet, Split(), 0.3),
+}
+
+
+class Member(NamedTuple):
+    kind: str
+    n_rows: int  # that it has learnt
+    trend: Trend | None
+    basis: Basis
+    scores: Array  # by output
+    n_scored: float  # rows behind the scores, less what has been forgotten
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """It works on the values over `unit`, so that their squares are finite."""
+
+    table: Table
+    unit: float
+    members: Sequence[Member]
+    calibration: Array  # by output: the squared errors met, over the variances of the process
+    _expansions: dict[str, Expansion] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def weights(self) -> Array:
+        """(n_members, n_outputs). Only members that have learnt every row have any."""
+        return _weights(self.members, len(self.table.points))
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.members[0].basis.kernels[0]
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Its variances are in units of `unit` squared."""
+        alone = Uncertainty.of_rows(self.kernel, *self.table[:2])
+        return alone._replace(levels=alone.levels * self.calibration)
+
+    def predict(self, points: Array) -> Array:
+        pairs = zip(self.members, self.weights, strict=True)
+        parts = (weights * self.forecast(each, points) for each, weights in pairs if weights.any())
+        return np.asarray(self.unit * sum(parts))
+
+    def forecast(self, member: Member, points: Array) -> Array:
+        values, trend = self.expansion(member).predict(points), member.trend
+        return values if trend is None else trend.decoder.add(trend.predict(points), values)
+
+    def expansion(self, member: Member) -> Expansion:
+        """It is as large as the table, so it is made when needed, and no dump holds it."""
+        if member.kind not in self._expansions:
+            self._expansions[member.kind] = member.basis.conditioned(
+                KINDS[member.kind].split, self.table.points, _remainder(member.trend, self.table)
+            )
+        return self._expansions[member.kind]
+
+
+def learn_curves(earlier: Ensemble | None, table: Table, seed: Sequence[int]) -> Ensemble:
+    """The table begins with the `earlier` one's rows. Its values may have any scale, and NaN."""
+    largest = np.nanmax(np.abs(table.values))
+    unit = earlier.unit if earlier else float(np.ldexp(0.5, np.frexp(largest)[1]))
+    given, n_known = table.values / unit, len(earlier.table.points) if earlier else 0
+    sizes = [len(given)]
+    while (size := int(sizes[-1] / _MAX_GROWTH)) >= max(_FIRST_ROWS, 1.2 * n_known):
+        sizes.append(size)
+    ensemble = earlier
+    for size in reversed(sizes):
+        kernel = ensemble.kernel if ensemble else Kernel.usual(table.points.shape[1])
+        values = imputed(kernel, table.points[:size], given[:size])
+        head, rng = table.head(size)._replace(values=values), np.random.default_rng([*seed, size])
+        if ensemble is None:
+            calibration = np.full(values.shape[1], _USUAL_CALIBRATION)
+            ensemble = Ensemble(head, unit, [_updated("shared", None, head, rng)], calibration)
+        else:
+            ensemble = _step(ensemble, head, given[len(ensemble.table.points) : size], rng)
+    assert ensemble is not None
+    return ensemble
+
+
+def _step(before: Ensemble, table: Table, fresh: Array, rng: np.random.Generator) -> Ensemble:
+    """Score the members on the table's `fresh` rows, and let those with weight learn them."""
+    n_old, members = len(before.table.points), {each.kind: each for each in before.members}
+    for kind in _suitable(before.table):
+        n_learnt = members[kind].n_rows if kind in members else 0
+        if n_learnt < n_old and (n_old < _ALWAYS_TRIED or n_old >= _RETRY_GROWTH * n_learnt):
+            members[kind] = _updated(kind, members.get(kind), before.table, rng)
+    points, is_known = table.points[n_old:], ~np.isnan(fresh)
+    misses = {
+        kind: np.where(is_known, fresh - before.forecast(each, points), 0)
+        for kind, each in members.items()
+        if each.n_rows == n_old
+    }
+    floors = (_ROUNDING * np.abs(table.values).max(axis=0)) ** 2 + 1e-200
+    squares = {kind: (each**2).sum(axis=0) + floors for kind, each in misses.items()}
+    for kind, member in members.items():
+        n_scored, scores = _MEMORY * member.n_scored, member.scores
+        if kind in squares:
+            own, first = squares[kind], squares["shared"]
+            met = (np.log(own / first) + np.log(own.sum() / first.sum())) / 2
+            n_scored += len(fresh)
+            scores = scores + len(fresh) / n_scored * (met - scores)
+        members[kind] = member._replace(scores=scores, n_scored=n_scored)
+
+    weights = dict(zip(members, _weights(list(members.values()), n_old), strict=True))
+    together = np.asarray(sum(weights[kind] * each for kind, each in misses.items()))
+    expected = (before.uncertainty.variances(points) * is_known).sum(axis=0)
+    ratios = ((together**2).sum(axis=0) + floors) / (expected + floors)
+    for kind, member in members.items():
+        if kind == "shared" or weights[kind].any():
+            members[kind] = _updated(kind, member, table, rng)
+    calibration = _recalibrated(before.calibration, ratios, expected, len(fresh))
+    return replace(before, table=table, members=list(members.values()), calibration=calibration)
+
+
+def _recalibrated(calibration: Array, ratios: Array, expected: Array, n_rows: int) -> Array:
+    """Move towards the errors met. A few rows tend to miss the worst, so the outputs share them."""
+    met = calibration * ratios
+    shares = expected / calibration + 1e-300
+    met = (met + shares @ met / shares.sum()) / 2
+    trust = n_rows / (n_rows + _ROWS_TO_TRUST)
+    risen = calibration + trust * (met - calibration)
+    return np.where(met > calibration, risen, calibration ** (1 - trust) * met**trust)
+
+
+def _weights(members: Sequence[Member], n_rows: int) -> Array:
+    scores = np.array([each.scores + (0 if each.n_rows == n_rows else np.inf) for each in members])
+    n_scored = members[0].n_scored
+    sharpness = _SHARPNESS * (n_scored + 1) / (n_scored + 1 + _FEW_SCORED)
+    least = np.array([KINDS[each.kind].least_weight for each in members])
+    while True:
+        weights = np.exp(-sharpness * (scores - scores.min(axis=0)))
+        weights /= weights.sum(axis=0)
+        earned = np.where(np.isfinite(scores[:, 0]), weights.mean(axis=1) / least, np.inf)
+        if earned.min() >= 1:
+            return np.asarray(weights)
+        scores[earned.argmin()] = np.inf
+
+
+def _suitable(table: Table) -> list[str]:
+    """Return the kinds that are worth their time. Up to MAX_OUTPUTS, branch models run beside."""
+    centred = (table.values - table.values.mean(axis=0))[:, np.argsort(table.positions)]
+    if len(centred) < _FIRST_ROWS or not np.ptp(centred, axis=0).any():
+        return []
+    kinds = ["bands", "clusters"] + ["anchors"] * (centred.shape[1] > MAX_OUTPUTS)
+    is_ordered = (np.diff(centred) ** 2).sum() < _ORDERED * (centred**2).sum()
+    return kinds + ["registration", "network", "sheet"] * bool(is_ordered)
+
+
+def _updated(kind: str, earlier: Member | None, table: Table, rng: np.random.Generator) -> Member:
+    model, split, _ = KINDS[kind]
+    trend = model.learnt(earlier and earlier.trend, table, rng) if model else None
+    start = earlier.basis if earlier else None
+    basis = Basis.learnt(start, split, table.points, _remainder(trend, table))
+    scores = (earlier.scores, earlier.n_scored) if earlier else (np.zeros(len(table.positions)), 0)
+    return Member(kind, len(table.points), trend, basis, *scores)
+
+
+def _remainder(trend: Trend | None, table: Table) -> Array:
+    if trend is None:
+        return table.values
+    return trend.decoder.add(-trend.predict(table.points), np.array(table.values, order="C"))

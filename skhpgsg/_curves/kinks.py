@@ -1,0 +1,114 @@
+"""Two trends made of branch models, which resolve a kink exactly."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._branches.learning import MAX_OUTPUTS, learn
+from .._branches.model import BranchModel
+from .._branches.process.posterior import Effort
+from .._core.jit import Array
+from .trend import Decoder, Table, with_positions
+
+_KNOTS = 512  # positions at which a sheet is evaluated; a kink between two is cut off
+_VALUES_PER_ROOT, _MAX_VALUES = 42, 800  # that a sheet learns from: they grow as sqrt(n_rows)
+_GOLDEN = (5**0.5 - 1) / 2
+_FEWEST_ANCHORS = 3
+_INDEPENDENT = 1e-4  # a combination of anchors that varies less would amplify their errors
+
+
+class Sheet(NamedTuple):
+    """One branch model of the inputs and the position, on some of the values.
+
+    A kink that moves along the curve is a single smooth surface in that space.
+    """
+
+    model: BranchModel
+    entries: Array  # (n_values, 2): the row and the knot of each value learnt
+    knots: Array
+    decoder: Decoder
+
+    @classmethod
+    def learnt(cls, earlier: "Sheet | None", table: Table, rng: np.random.Generator) -> "Sheet":
+        outputs, n_rows = table.knots(_KNOTS), len(table.points)
+        knots, values = table.positions[outputs], table.values[:, outputs]
+        entries = np.empty((0, 2), np.int64) if earlier is None else earlier.entries
+        first = entries[:, 0].max(initial=-1) + 1
+        n_wanted = min(int(_VALUES_PER_ROOT * np.sqrt(n_rows)), _MAX_VALUES) - len(entries)
+        if earlier is not None and (n_wanted <= 0 or first == n_rows):
+            return earlier
+        # A Fibonacci lattice over the new rows and the knots, and the values that were missed most.
+        steps = np.arange(n_wanted)
+        lattice = np.column_stack([steps / n_wanted, steps * _GOLDEN % 1])
+        new = rng.permutation((lattice * [n_rows - first, len(knots)]).astype(int) + [first, 0])
+        if earlier is not None:
+            misses = np.abs(earlier.predict(table.points) - values)
+            rows = np.argsort(-misses.max(axis=1), kind="stable")[: n_wanted // 3]
+            new[: len(rows)] = np.column_stack([rows, misses[rows].argmax(axis=1)])
+        entries = np.vstack([entries, new])
+        entries = entries[np.sort(np.unique(entries, axis=0, return_index=True)[1])]
+        points = np.column_stack([table.points[entries[:, 0]], knots[entries[:, 1]]])
+        model = _learn(earlier and earlier.model, points, values[*entries.T], table.kinks, rng, 1)
+        return cls(model, entries, knots, Decoder.interpolating(knots, table.positions))
+
+    def predict(self, points: Array) -> Array:
+        return self.model.predict(with_positions(points, self.knots)).reshape(len(points), -1)
+
+    def gradient(self, points: Array) -> Array:
+        slopes = self.model.gradient(with_positions(points, self.knots))[:, :-1]
+        return slopes.reshape(len(points), len(self.knots), -1).swapaxes(1, 2)
+
+
+class Anchors(NamedTuple):
+    """A branch model for each of a few outputs, and a linear regression of the others on those.
+
+    A pivoted QR factorisation picks them, as in empirical interpolation (Drmac and Gugercin 2016).
+    They need no order. Just above MAX_OUTPUTS nearly every output is one, and from there on their
+    number falls smoothly, so that neither accuracy nor time has a step.
+    """
+
+    models: Sequence[BranchModel]
+    outputs: Array
+    decoder: Decoder
+
+    @classmethod
+    def learnt(cls, earlier: "Anchors | None", table: Table, rng: np.random.Generator) -> "Anchors":
+        centred, n_outputs = table.values - table.values.mean(axis=0), len(table.positions)
+        if earlier is None:
+            count = max(round(MAX_OUTPUTS * (MAX_OUTPUTS / n_outputs) ** 2), _FEWEST_ANCHORS)
+            outputs = qr(centred, mode="r", pivoting=True)[1].astype(np.int64)
+            outputs = outputs[np.ptp(centred[:, outputs], axis=0) > 0][:count]
+        else:
+            outputs = earlier.outputs
+        starts = earlier.models if earlier else [None] * len(outputs)
+        models = [
+            _learn(start, table.points, table.values[:, output], table.kinks, rng, len(outputs))
+            for start, output in zip(starts, outputs, strict=True)
+        ]
+        sizes = np.abs(centred[:, outputs]).max(axis=0)
+        shares = np.linalg.pinv(centred[:, outputs] / sizes, _INDEPENDENT) @ centred
+        shares /= sizes[:, None]
+        shares[:, outputs] = np.eye(len(outputs))
+        return cls(models, outputs, Decoder(np.indices(shares.shape)[0], shares))
+
+    def predict(self, points: Array) -> Array:
+        return np.stack([each.predict(points) for each in self.models], axis=-1)
+
+    def gradient(self, points: Array) -> Array:
+        return np.stack([each.gradient(points) for each in self.models], axis=-1)
+
+
+def _learn(
+    earlier: BranchModel | None,
+    points: Array,
+    values: Array,
+    kinks: bool,
+    rng: np.random.Generator,
+    n_models: int,
+) -> BranchModel:
+    weights, effort = np.ones(len(values)), Effort()
+    return learn(
+        earlier, points, values, weights, kinks=kinks, rng=rng, effort=effort, n_outputs=n_models
+    ).finished()

@@ -1,0 +1,189 @@
+"""The ensemble as a learner: which rows it learns, when, and where it wants more."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._branches.frame import Frame
+from .._branches.learner import spread_out
+from .._core.blas import one_blas_thread
+from .._core.history import AUDIT, KNOWN, SET_ASIDE, History
+from .._core.jit import Array
+from .._core.learner import Residuals
+from .._core.predictor import Predictor
+from .._core.settings import Settings
+from .._domain.region import Region
+from .ensemble import Ensemble, learn_curves
+from .model import CurveModel
+from .predictor import CurvePredictor
+from .process import inverse
+from .storage import load, store
+from .trend import Table, read_positions
+from .uncertainty import standardised_residuals
+
+MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
+MAX_ROWS, _MAX_GIVEN = 1500, 1000  # in all, and at once: a refit's cost is cubic in them
+_FEWEST_ROWS = 4
+_GROWTH, _MIN_BATCH = 0.3, 12  # of the rows so far: smaller batches aim better, and cost time
+_POOL, _MAX_COMING = 1024, 300  # candidates, and points in flight that are allowed for
+_NOISY_FROM = 200  # rows; on fewer, a nugget often stands for detail that is yet to be resolved
+
+
+@dataclass(frozen=True, eq=False)
+class CurveState:
+    """The learner after a refit."""
+
+    frame: Frame
+    positions: Array
+    rows: Array  # of the history, in the order in which they were learnt
+    forecasts: Array  # (n_seen, n_outputs): the residuals just before each row was learnt
+    errors: Array
+    ensemble: Ensemble | None = None
+
+    def resumed(self, region: Region, settings: Settings, history: History) -> "CurveLearner":
+        learner = CurveLearner(region, settings, history, None)
+        learner._state = self
+        return learner
+
+    def stored(self) -> dict[str, Any]:
+        own = self.ensemble
+        return {
+            "kind": "curves",
+            "rest": store([self.frame, self.positions, self.rows, self.forecasts, self.errors]),
+            "ensemble": own and store([own.table, own.unit, own.members, own.calibration]),
+        }
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "CurveState":
+        ensemble = stored["ensemble"] and Ensemble(*load(stored["ensemble"]))
+        return cls(*load(stored["rest"]), ensemble=ensemble)  # type: ignore[misc]
+
+
+class CurveLearner:
+    """One model of all outputs. It begins once the history shows how many there are."""
+
+    def __init__(
+        self, region: Region, settings: Settings, history: History, names: Sequence[str] | None
+    ) -> None:
+        self.region, self._settings, self._history = region, settings, history
+        n_outputs = history.values.shape[1]
+        self._state = CurveState(
+            Frame.around(region.box.low, region.box.high, history.points),
+            read_positions(names, n_outputs),
+            np.empty(0, np.int64),
+            np.empty((0, n_outputs)),
+            np.full(n_outputs, np.inf),
+        )
+
+    @property
+    def batch_size(self) -> int:
+        return int(max(_MIN_BATCH, _GROWTH * np.count_nonzero(self._history.origins != KNOWN)))
+
+    @property
+    def errors(self) -> Array:
+        return self._state.errors
+
+    @property
+    def floors(self) -> Array:
+        """The nugget's share of a typical row's leave-one-out variance is noise."""
+        ensemble = self._state.ensemble
+        if ensemble is None or len(self._state.rows) < _NOISY_FROM:
+            return np.zeros(len(self.errors))
+        share = ensemble.kernel.nugget * np.median(inverse(ensemble.uncertainty.factor).diagonal())
+        return np.asarray(np.nan_to_num(self.errors, posinf=0) * np.sqrt(min(share, 1)))
+
+    @property
+    def can_grow(self) -> bool:
+        return len(self._state.rows) < MAX_ROWS
+
+    def snapshot(self) -> CurveState:
+        return self._state
+
+    def tell(self, history: History, is_last: bool) -> None:
+        self._history, state = history, self._state
+        # An audit repeats a known row, unless that was set aside.
+        is_usable = history.worked & ((history.origins != AUDIT) | (SET_ASIDE in history.origins))
+        new = np.flatnonzero(is_usable)
+        new = new[new >= len(state.forecasts)]
+        is_due = is_last or len(new) >= _GROWTH * len(state.rows) / (1 + _GROWTH)
+        if not (self.can_grow and len(new) and len(state.rows) + len(new) >= _FEWEST_ROWS):
+            return
+        if KNOWN in history.origins[new] or len(new) > _MAX_GIVEN:
+            # A table may be sorted, and its first rows must stand for all.
+            new = new[spread_out(state.frame.to_unit(history.points[new]), _MAX_GIVEN)]
+        elif not is_due:
+            return
+        with one_blas_thread():
+            self._refit(np.append(state.rows, new)[:MAX_ROWS])
+
+    def ask(self, n: int, pending: Array, needs: Array) -> Array:
+        """Half of the loss is the whole curve's, and half counts each output by its need."""
+        history, (frame, ensemble) = self._history, (self._state.frame, self._state.ensemble)
+        is_served = (needs > 0) & np.isfinite(self.errors)
+        if ensemble is None or not is_served.any():
+            return history.points[:0]
+        pool, weights = self._pool(len(pending))
+        coming = np.vstack([history.points[len(self._state.forecasts) :], pending])[-_MAX_COMING:]
+        with one_blas_thread():
+            variances = ensemble.uncertainty.variances(frame.to_unit(pool))[:, is_served]
+            means, shares = weights @ variances + 1e-300, needs[is_served] / needs[is_served].max()
+            importance = 1 / means.sum() + shares**2 / (shares @ shares) / means
+            losses = weights * (variances @ importance)
+            best = ensemble.uncertainty.best_points(
+                frame.to_unit(pool), losses, frame.to_unit(coming), n
+            )
+        return np.asarray(pool[best])
+
+    def residuals(self, history: History) -> Residuals:
+        rows, forecasts = history.scattered, self._state.forecasts
+        is_current = rows >= len(forecasts)
+        sizes = np.vstack([forecasts[rows[~is_current]], self._misses(history, rows[is_current])])
+        return Residuals(sizes, is_current)
+
+    def left_out(self, rows: Array) -> Array:
+        sizes, ensemble = np.zeros(self._history.values.shape), self._state.ensemble
+        if ensemble is not None:
+            factor = ensemble.uncertainty.factor
+            typical = ensemble.unit / np.sqrt(np.median(inverse(factor).diagonal()))
+            sizes[self._state.rows] = typical * standardised_residuals(
+                factor, ensemble.table.values
+            )
+        return sizes[rows]
+
+    def predict(self, points: Array, outputs: Array) -> Array:
+        assert self._state.ensemble is not None
+        with one_blas_thread():
+            return self._state.ensemble.predict(self._state.frame.to_unit(points))[:, outputs]
+
+    def predictor(self, fallback: Predictor, outputs: Array) -> Predictor:
+        state, outputs = self._state, np.flatnonzero(outputs)
+        assert state.ensemble is not None
+        with one_blas_thread():
+            model = CurveModel.of(state.ensemble, state.errors, outputs)
+        return CurvePredictor(fallback, state.frame, model, outputs)
+
+    def _misses(self, history: History, rows: Array) -> Array:
+        values = history.values[rows]
+        if len(rows) == 0 or self._state.ensemble is None:
+            return np.full(values.shape, np.nan)
+        return np.asarray(values - self.predict(history.points[rows], np.arange(values.shape[1])))
+
+    def _refit(self, rows: Array) -> None:
+        history, state, settings = self._history, self._state, self._settings
+        misses = self._misses(history, np.arange(len(state.forecasts), len(history)))
+        points, values = state.frame.to_unit(history.points[rows]), history.values[rows]
+        table = Table(
+            np.ascontiguousarray(points), values, state.positions, settings.branches == "auto"
+        )
+        ensemble = learn_curves(state.ensemble, table, [settings.seed, 9])
+        pool, weights = self._pool(0)
+        variances = weights @ ensemble.uncertainty.variances(state.frame.to_unit(pool))
+        has_model = (~np.isnan(values)).sum(axis=0) >= _FEWEST_ROWS
+        errors = np.where(has_model, ensemble.unit * np.sqrt(variances), np.inf)
+        forecasts = np.vstack([state.forecasts, misses])
+        self._state = CurveState(state.frame, state.positions, rows, forecasts, errors, ensemble)
+
+    def _pool(self, n_pending: int) -> tuple[Array, Array]:
+        return self.region.pool([self._settings.seed, 10, len(self._history), n_pending], _POOL)

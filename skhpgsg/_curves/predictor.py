@@ -1,0 +1,78 @@
+"""A curve model in the role of a `Predictor`, for the outputs in which it leads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._branches.frame import Frame
+from .._core.jit import Array
+from .._core.predictor import Predictor
+from .._core.threads import share_rows
+from .model import CurveModel
+from .storage import load, store
+
+_ROWS_PER_CHUNK, _VALUES_PER_CHUNK = 256, 1 << 19  # keep the working arrays in the cache
+
+
+class CurvePredictor:
+    """Any other output is left to the `fallback`."""
+
+    def __init__(self, fallback: Predictor, frame: Frame, model: CurveModel, outputs: Array):
+        self._fallback, self._frame, self._model, self._outputs = fallback, frame, model, outputs
+        self.box, self.n_outputs = fallback.box, fallback.n_outputs
+        self._is_alone = len(outputs) == self.n_outputs
+        kinds = np.array(fallback.kinds, object)
+        kinds[outputs] = "curves"
+        self.kinds = tuple(kinds)
+
+    def predict(self, X: Array, n_threads: int = 1) -> Array:
+        out = self._from_fallback(lambda: self._fallback.predict(X, n_threads), len(X))
+        return self._fill(out, self._model.predict, X, n_threads)
+
+    def gradient(self, X: Array, n_threads: int = 1) -> Array:
+        def in_box(points: Array) -> Array:
+            slopes, axes = np.zeros((len(points), len(self._outputs), X.shape[1])), self._frame.axes
+            by_unit = self._model.gradient(points).swapaxes(1, 2)[:, :, : len(axes)]
+            slopes[:, :, axes] = by_unit / self._frame.radius
+            return slopes
+
+        out = self._from_fallback(lambda: self._fallback.gradient(X, n_threads), *X.shape)
+        return self._fill(out, in_box, X, n_threads)
+
+    def deviation(self, X: Array) -> Array:
+        out = self._from_fallback(lambda: self._fallback.deviation(X), len(X))
+        return self._fill(out, self._model.deviation, X)
+
+    def regimes(self, X: Array) -> Array:
+        """An average of models has no pieces to name."""
+        regimes = self._fallback.regimes(X)
+        regimes[:, self._outputs] = 0
+        return regimes
+
+    def stored(self) -> dict[str, Any]:
+        return self._fallback.stored() | {
+            "curves": store([self._frame, self._model, self._outputs])
+        }
+
+    @classmethod
+    def from_stored(cls, fallback: Predictor, stored: dict[str, Any]) -> "CurvePredictor":
+        return cls(fallback, *load(stored["curves"]))
+
+    def _from_fallback(self, answer: Callable[[], Array], n_rows: int, *shape: int) -> Array:
+        return np.empty((n_rows, self.n_outputs, *shape)) if self._is_alone else answer()
+
+    def _fill(
+        self, out: Array, answer: Callable[[Array], Array], X: Array, n_threads: int = 1
+    ) -> Array:
+        step = int(np.clip(_VALUES_PER_CHUNK // self.n_outputs, 1, _ROWS_PER_CHUNK))
+        own = slice(None) if self._is_alone else self._outputs
+
+        def work(rows: slice) -> None:
+            for first in range(rows.start, min(rows.stop, len(X)), step):
+                chunk = slice(first, min(first + step, rows.stop))
+                points = self._frame.to_unit(X[chunk].clip(self.box.low, self.box.high))
+                out[chunk, own] = answer(np.ascontiguousarray(points))
+
+        share_rows(work, len(X), n_threads)
+        return out

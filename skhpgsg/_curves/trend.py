@@ -1,0 +1,102 @@
+"""What the nonlinear models of a curve have in common.
+
+A trend gives a few values z(x), such as the curve at some of its positions. A decoder spreads them
+over the outputs, so the trend's cost does not grow with their number.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._core.jit import Array, frozen, kernel
+
+
+class Table(NamedTuple):
+    """The rows that a model learns from."""
+
+    points: Array  # (n, n_inputs) in [-1, 1]
+    values: Array  # (n, n_outputs), without NaN
+    positions: Array  # of the outputs, distinct and spanning [-1, 1]
+    kinks: bool  # whether branch models may look for any
+
+    def head(self, n_rows: int) -> "Table":
+        return self._replace(points=self.points[:n_rows], values=self.values[:n_rows])
+
+    def knots(self, most: int) -> Array:
+        """Return up to so many outputs, in the order of their positions and with both ends."""
+        order = np.argsort(self.positions)
+        return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
+
+
+class Decoder(NamedTuple):
+    """Output j is the sum over q of shares[q, j] z[columns[q, j]]."""
+
+    columns: Array
+    shares: Array
+
+    @classmethod
+    def interpolating(cls, knots: Array, positions: Array) -> "Decoder":
+        left, share = locate(knots, positions)
+        return cls(np.array([left, left + 1]), np.array([1 - share, share]))
+
+    def add(self, z: Array, out: Array) -> Array:
+        """Add to the contiguous `out`, and return it. The last axes are those of z and outputs."""
+        rows, columns = frozen(z.reshape(-1, z.shape[-1])), frozen(self.columns, np.uint32)
+        _add_decoded(rows, columns, frozen(self.shares), out.reshape(len(rows), -1))
+        return out
+
+
+class Trend(Protocol):
+    @classmethod
+    def learnt(cls, earlier: Any, table: Table, rng: np.random.Generator) -> "Trend":
+        """The table begins with the rows of the `earlier` trend, if there is one."""
+
+    @property
+    def decoder(self) -> Decoder: ...
+
+    def predict(self, points: Array) -> Array:
+        """Return z, of shape (n, k)."""
+
+    def gradient(self, points: Array) -> Array:
+        """Return its (n, n_inputs, k) slopes."""
+
+
+def locate(knots: Array, places: Array) -> tuple[Array, Array]:
+    """Return the interval of increasing knots that holds each place, and the share of it passed."""
+    left = np.searchsorted(knots, places, "right").clip(1, len(knots) - 1) - 1
+    return left, (places - knots[left]) / (knots[left + 1] - knots[left])
+
+
+def with_positions(points: Array, positions: Array) -> Array:
+    """Return each point once per position, which becomes its last input."""
+    both = np.empty((points.shape[1] + 1, len(points), len(positions)))
+    both[:-1], both[-1] = points.T[:, :, None], positions
+    return both.reshape(len(both), -1).T
+
+
+def read_positions(names: Sequence[str] | None, n_outputs: int) -> Array:
+    """Return the numbers that the names spell, or else even steps, mapped onto [-1, 1].
+
+    Numbers that are more even on a logarithmic scale, as frequencies often are, are put on it.
+    """
+    even = np.linspace(-1, 1, n_outputs)
+    try:
+        numbers = np.array(names or (), np.float64)
+    except ValueError:
+        return even
+    if len(numbers) != n_outputs or not np.isfinite(numbers).all():
+        return even
+    scales = [numbers, np.log(numbers)] if (numbers > 0).all() else [numbers]
+    scales = [2 * (each - each.min()) / (np.ptp(each) or 1) - 1 for each in scales]
+    best = min(scales, key=lambda each: np.abs(np.sort(each) - even).sum())
+    return best if len(np.unique(best)) == n_outputs else even
+
+
+@kernel
+def _add_decoded(z: Array, columns: Array, shares: Array, out: Array) -> None:
+    for row in range(len(z)):
+        values, sums = z[row], out[row]
+        for term in range(len(columns)):
+            for output in range(len(sums)):
+                sums[output] += shares[term, output] * values[columns[term, output]]
