@@ -13,6 +13,7 @@ from .._core.known import KnownRows
 from .._core.ledger import Ledger
 from .._core.predictor import Predictor
 from .._core.settings import Settings
+from .._curves.predictor import CurvePredictor
 from .._domain.region import Region
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
@@ -108,6 +109,8 @@ def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
     predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
     if "surfaces" in stored:
         predictor = BranchPredictor.from_stored(predictor, stored)
+    if "curves" in stored:
+        predictor = CurvePredictor.from_stored(predictor, stored)
     if "added_error" in stored:
         predictor = WithAddedError(predictor, stored["added_error"])
     return PlateauPredictor.from_stored(predictor, stored) if "plateaus" in stored else predictor

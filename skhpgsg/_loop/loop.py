@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 
 from .._branches.learner import BranchLearner
+from .._branches.learning import MAX_OUTPUTS
 from .._core.history import ACQUIRED, CORNER, EXPLORATION, GRID, KNOWN, VALIDATION, History
 from .._core.jit import Array
 from .._core.learner import Learner, ScatteredLearner
 from .._core.ledger import first_rows
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
+from .._curves.learner import MIN_OUTPUTS, CurveLearner
 from .._domain.region import Region, SpaceFilling
 from .._refinement.learner import GridLearner
 from . import allocation, exploration, stopping, validation
@@ -37,6 +39,7 @@ class Loop:
         self.problem = Problem(settings, region, history)
         streams = np.random.default_rng(settings.seed).spawn(2)
         self._sequences = [SpaceFilling(region.box, rng) for rng in streams[::-1]]
+        self.output_names: list[str] | None = None  # they may give the positions along a curve
         self._begin()
         unknown = np.full((len(self.learners), 1), np.inf)
         self.state = State(unknown, unknown[0], history.points[:0])
@@ -73,6 +76,7 @@ class Loop:
             self.state = state._replace(surprises=found)
         if KNOWN in history.origins:
             self._audit()
+        self._admit_curves()
         self._tell(n_calls, is_last)
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
@@ -101,6 +105,17 @@ class Loop:
         self.others: list[ScatteredLearner] = []
         if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
             self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
+
+    def _admit_curves(self) -> None:
+        """The first values show how many outputs there are. Many are learnt as one curve."""
+        problem, n_outputs = self.problem, self.problem.history.values.shape[1]
+        kinds = set(map(type, self.others))
+        if n_outputs >= MIN_OUTPUTS and kinds == {BranchLearner}:
+            self.others = self.others * (n_outputs <= MAX_OUTPUTS) + [
+                CurveLearner(problem.region, problem.settings, problem.history, self.output_names)
+            ]
+            unknown = np.full((len(self.learners), n_outputs), np.inf)
+            self.state = self.state._replace(errors=unknown)
 
     def _ask(self, pending: Batch, n: int | None) -> Batch:
         problem, grid = self.problem, self.grid
@@ -227,7 +242,8 @@ class Loop:
         if len(rows := audit.contradicted()):
             self.problem = replace(problem, history=problem.history.without(rows))
             self._begin()
-        elif audit.is_inexact and len(self.others) == 1:  # they help until the calls know better
+        elif audit.is_inexact and list(map(type, self.others)).count(BranchLearner) == 1:
+            # They help until the calls know better.
             self.others.append(
                 BranchLearner(problem.region, problem.settings, problem.history, uses_known=False)
             )

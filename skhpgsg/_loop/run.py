@@ -18,12 +18,14 @@ from .._core.outputs import (
     to_model_values,
 )
 from .._core.settings import Settings, StopReason
+from .._curves.learner import CurveState
 from .._domain.region import Region
 from .loop import Loop
 from .state import Batch, Problem, State
 
 _KNOWN_MARGIN = 0.1  # of the box's width: rows a little outside still say much about it
 _FINEST_KNOT = 2.0**-36  # on [-1, 1]; coarser than the rounding of a curve and its inverse
+_STATES: dict[str, Any] = {"branches": BranchState, "curves": CurveState}
 
 
 class NotPositive(ValueError):
@@ -161,6 +163,7 @@ class Run:
         self._order_outputs()
         self.check_values()
         loop, self._loop = self.loop, None  # after an interrupt, it is made anew
+        loop.output_names = self.ledger.output_names
         self._learn(loop, now, wants_all=n is None)
         while loop.state.stop_reason is None and not now["is_cut_short"]:
             n_waiting = np.count_nonzero(self.ledger.find(now["batch"]) < 0)
@@ -193,7 +196,7 @@ class Run:
                 "problem": Problem(self.settings, self.region, history),
                 "state": State.from_stored(loop["state"]),
                 "journal": loop["journal"],
-                "learners": [BranchState.from_stored(each) for each in loop["learners"]],
+                "learners": [_STATES[each["kind"]].from_stored(each) for each in loop["learners"]],
             }
         self._checkpoint, self._loop = now | {"pending": Batch(*now["pending"])}, None
 
