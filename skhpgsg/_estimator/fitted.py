@@ -125,7 +125,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
 
         On a kink of the surrogate this is the derivative from the right, and at an upper bound
         from the left. Outside the box it is the gradient of what `predict` returns: with "clip",
-        0 along each input that is out of range. So has a fixed input, or one with levels.
+        0 along each input that is out of range. It is also 0 for fixed inputs and levels.
 
         Parameters
         ----------

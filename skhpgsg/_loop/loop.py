@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._branches.learner import BranchLearner
+from .._branches.learning import MAX_OUTPUTS
 from .._core.axes import Axes
 from .._core.box import Box
 from .._core.history import (
@@ -31,6 +32,7 @@ from .._core.learner import Learner, ScatteredLearner
 from .._core.ledger import first_rows
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
+from .._curves.learner import MIN_OUTPUTS, CurveLearner
 from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
@@ -54,6 +56,7 @@ class Loop:
         self.problem = Problem(settings, region, history)
         streams = np.random.default_rng(settings.seed).spawn(2)
         self._sequences = [SpaceFilling(region.box, rng) for rng in streams[::-1]]
+        self.output_names: list[str] | None = None  # they may give the positions along a curve
         self._begin()
         unknown = np.full((len(self.learners), 1), np.inf)
         self.state = State(unknown, unknown[0], history.points[:0])
@@ -92,6 +95,7 @@ class Loop:
         if KNOWN in history.origins:
             self._audit()
         self._learn_failures(is_last)
+        self._admit_curves()
         self._tell(n_calls, is_last)
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
@@ -120,6 +124,17 @@ class Loop:
         self.others: list[ScatteredLearner] = []
         if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
             self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
+
+    def _admit_curves(self) -> None:
+        """The first values show how many outputs there are. Many are learnt as one curve."""
+        problem, n_outputs = self.problem, self.problem.history.values.shape[1]
+        kinds = set(map(type, self.others))
+        if n_outputs >= MIN_OUTPUTS and kinds == {BranchLearner}:
+            self.others = self.others * (n_outputs <= MAX_OUTPUTS) + [
+                CurveLearner(problem.region, problem.settings, problem.history, self.output_names)
+            ]
+            unknown = np.full((len(self.learners), n_outputs), np.inf)
+            self.state = self.state._replace(errors=unknown)
 
     def _ask(self, pending: Batch, n: int | None) -> Batch:
         problem, grid = self.problem, self.grid
@@ -288,7 +303,8 @@ class Loop:
         if len(rows := audit.contradicted()):
             self.problem = replace(problem, history=problem.history.without(rows))
             self._begin()
-        elif audit.is_inexact and len(self.others) == 1:  # they help until the calls know better
+        elif audit.is_inexact and list(map(type, self.others)).count(BranchLearner) == 1:
+            # They help until the calls know better.
             self.others.append(
                 BranchLearner(problem.region, problem.settings, problem.history, uses_known=False)
             )
