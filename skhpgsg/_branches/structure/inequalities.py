@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from ..._core.classifier import MAX_CLASSIFIED
+from ..._core.classifier import MAX_ROWS
 from ..._core.jit import Array, summing_kernel
 from ..process.kernels import N_SHARED
 from ..process.posterior import Conditioned, Posterior, jitter
@@ -108,9 +108,7 @@ def _find_gates(posterior: Posterior, gaps: Gaps, n_steps: int) -> tuple[Gates, 
         own, others = points[loadings[branch] > 0], points[gaps.rows[against]]
         if has_partner:  # a row of its own that is left inside would be lost
             gains[gaps.labelled[against] == other] = gains.max()
-        posterior.rows.effort.charge(
-            min(len(own) + len(others), MAX_CLASSIFIED), 4 * (1 + n_steps), 2
-        )
+        posterior.rows.effort.charge(min(len(own) + len(others), MAX_ROWS), 4 * (1 + n_steps), 2)
         for border in find_borders(own, others, gains, 1 if has_partner else _MAX_PLANES, n_steps):
             at_rows = levels_at_rows(border, points, loadings[branch] > 0, gaps.rows[against])
             levels = at_rows[gaps.rows] * (1.0 * against - has_partner * mutual)
