@@ -224,7 +224,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         run.check_values(known := run.known.joined(without_repeats(rows)))
         if not run.n_outputs:
             run.ledger.output_names = run.ledger.output_names or labels
-        vars(self).update(_run=run, _paid=run.ledger, _known=known, _is_behind=True)
+        self.__dict__.update(_run=run, _paid=run.ledger, _known=known, _is_behind=True)
         run.known = known
         return points[is_asked], values[is_asked]
 

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array, check_X_y, validate_data
 
 from ._branches.predictor import with_branches
 from ._core.jit import Array
+from ._core.levels import label_of
 from ._core.outputs import (
     find_logs,
     find_not_positive,
@@ -17,19 +18,23 @@ from ._core.outputs import (
     to_user_values,
 )
 from ._core.warn import warn
+from ._estimator import evidence
 from ._estimator.bounds import Names, check_n_inputs, name_input
+from ._estimator.columns import by_mean, find_categories, levels_of, with_categories
 from ._estimator.domain import Domain, read_domain
 from ._estimator.function_fit import FunctionSurrogate
+from ._estimator.levels import encode, matched, unknown_level
 from ._estimator.messages import list_some
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from ._estimator.rows import column_names
 from ._grid.predictor import GridPredictor
+from ._levels import Categorical
 from ._plateaus.detection import with_plateaus
 from ._regression.sample import merge_repeats
 from ._tables.choice import fit_table
 from ._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
 from ._tables.models import Table
-from ._tables.outliers import far_rows, wrong_values
+from ._tables.outliers import far_rows, wrong_values_in
 from ._tables.predictor import WithAddedError
 from .exceptions import AccuracyWarning
 
@@ -69,6 +74,9 @@ class HPSparseGridRegressor(FunctionSurrogate):
         which inputs and regions to penalise less. Data fits only.
     max_knots : "auto" or int, default="auto"
         A cap on the number of knots, within which cross-validation chooses. Data fits only.
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        The columns that hold labels without an order: names, indices or a mask. "from_dtype" takes
+        the columns of a DataFrame that are not numbers. Data fits only.
     out_of_bounds : {"clip", "raise", "nan"}, default="clip"
         What `predict` and `gradient` do outside the box. Training rows outside given bounds are
         clipped under "clip", and refused otherwise.
@@ -133,6 +141,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         random_state: Any = 0,
         alpha: float | str = "auto",
         max_knots: int | str = "auto",
+        categorical_features: Any = "from_dtype",
     ) -> None:
         super().__init__(
             branches=branches,
@@ -158,6 +167,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         )
         self.alpha = alpha
         self.max_knots = max_knots
+        self.categorical_features = categorical_features
 
     def fit(
         self,
@@ -183,7 +193,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
             Per input (low, high), or a continuous ``scipy.stats`` distribution. For data, the
             default is the range of each column, with a small margin where clipping new rows
-            would show in the error.
+            would show in the error. A categorical column needs no entry, or None.
         known : (X, y), default=None
             Earlier runs of f. Fits of a function only.
         constraints : LinearConstraint, NonlinearConstraint or a list of them, default=None
@@ -234,7 +244,17 @@ class HPSparseGridRegressor(FunctionSurrogate):
             )
         scale, labels = check_output_scale(self.output_scale), column_names(y)
         columns = HPSparseGridRegressor()  # a refusal must leave an earlier fit as it was
-        X, y = validate_data(columns, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        categories = find_categories(X, self.categorical_features, column_names(X))
+        levels = {axis: each._levels() for axis, each in categories.items()}
+        if bounds is not None and np.ndim(X) == 2:
+            bounds = with_categories(bounds, categories, column_names(X))
+            levels |= levels_of(bounds, column_names(X))
+        if levels:
+            validate_data(columns, X, y, skip_check_array=True)
+            X = encode(X, levels, columns.n_features_in_)
+            X, y = check_X_y(X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        else:
+            X, y = validate_data(columns, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         check_n_inputs(X.shape[1])
         Y = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y").reshape(len(X), -1)
         settings.check_n_outputs(Y.shape[1])
@@ -247,24 +267,29 @@ class HPSparseGridRegressor(FunctionSurrogate):
             )
         X, Y, weights, numbers = merge_repeats(X, Y, weights)
 
-        is_far = far_rows(X) if bounds is None else np.zeros(len(X), bool)
+        is_measured = ~np.isin(np.arange(X.shape[1]), list(levels))
+        is_far = far_rows(X[:, is_measured]) if bounds is None else np.zeros(len(X), bool)
         X, Y, weights = X[~is_far], Y[~is_far], weights[~is_far]
-        given = ranges_of(X) if bounds is None else bounds
+        seen = {axis: by_mean(each, X[:, axis], Y[:, 0]) for axis, each in levels.items()}
+        given = _or_levels(ranges_of(X), seen) if bounds is None else bounds
         domain, names = read_domain(given, self.breakpoints, X.shape[1], columns._names())
         wider = domain
+        _check_rows_are_on_levels(X, domain, names)
         if self.out_of_bounds != "clip":
             _check_rows_are_inside(X, domain)
         elif bounds is None:
-            wider = read_domain(with_margin(X), self.breakpoints, X.shape[1], names)[0]
+            given = _or_levels(with_margin(X), seen)
+            wider = read_domain(given, self.breakpoints, X.shape[1], names)[0]
 
         points, values = domain.axes.clipped_to_model(X), to_model_values(Y, logs)
-        is_wrong = wrong_values(points, values, weights)
+        is_wrong = wrong_values_in(domain.box, points, values, weights)
         far, wrong = (
             np.flatnonzero(np.isin(numbers, each))
             for each in (np.flatnonzero(is_far), np.flatnonzero(~is_far)[is_wrong])
         )
         _warn_of_outliers(far, wrong)
         points, values, Y, weights = (each[~is_wrong] for each in (points, values, Y, weights))
+        evidence.check_branches_can_serve(settings, domain.box)
         table = Table(domain.box, points, values, weights, settings, alpha, max_knots)
         attributes = self._describe_choice(table, Y, (domain, wider), logs, (names, labels))
         self._replace_fit(attributes | {"outliers_": np.union1d(far, wrong)})
@@ -282,7 +307,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         result, added = choice.grid, choice.added
         grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
         predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
-        if (pair := never_together(table.X)) is not None:
+        if (pair := never_together(table.box, table.X)) is not None:
             _warn_of_unseen_interactions(pair, names[0])
             added = np.hypot(added, unseen_error(predictor, table.X))
         predictor = WithAddedError(predictor, added) if added.any() else predictor
@@ -305,6 +330,17 @@ class HPSparseGridRegressor(FunctionSurrogate):
             "converged_": result.stop_reason == "cross_validation",
             "failed_points_": np.empty((0, table.X.shape[1])),
         }
+
+
+def _or_levels(ranges: Array, categories: dict[int, Categorical]) -> list[Any]:
+    return [categories.get(axis, pair) for axis, pair in enumerate(ranges)]
+
+
+def _check_rows_are_on_levels(X: Array, domain: Domain, names: Names) -> None:
+    for axis, levels in domain.axes.levels.items():
+        if not (is_level := matched(levels, X[:, axis])[1]).all():
+            label = label_of(X[is_level.argmin(), axis].item())
+            raise unknown_level(levels, label, f"In X, {name_input(axis, names)}")
 
 
 def _check_rows_are_inside(X: Array, domain: Domain) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._core.jit import Array
+from ._core.levels import code_of
 from ._core.outputs import find_output, name_output, to_model_values, to_user_values
 from ._estimator.domain import find_input
 from ._estimator.parameters import check_choice, check_integer
@@ -36,7 +37,7 @@ Input = int | str
 Output = int | str
 
 _UNSEEN_TAIL = 1e-4  # of an input's distribution, at each open end of a slice
-_MAX_ERROR_BARS = 300
+_MAX_ERROR_BARS, _MAX_TICKS = 300, 21
 _RATIO_FOR_LOG = 10  # over a shorter span, the labels of a logarithmic axis collide
 
 
@@ -57,7 +58,10 @@ def plot_knots(
     """
     check_choice("color", color, ("degree", "kink"))
     axes = _find_inputs(model, inputs)
-    knots, degrees = model.knots_[:, axes], model.degrees_[:, axes]
+    knots, degrees = model._domain.axes.to_user(model._grid().knots()), model.degrees_[:, axes]
+    for axis, levels in model._domain.axes.levels.items():
+        knots[:, axis] = levels.find(knots[:, axis])
+    knots = knots[:, axes]
     ax = _axes(ax)
     if len(axes) == 1:
         knots = np.column_stack([knots, model.levels_[:, axes]])
@@ -104,18 +108,23 @@ def plot_slice(
     The other inputs are held `at` a point, or at the values in a dict; the default is the centre
     of the box, or the median of a distribution. If `f` is given it is drawn dashed, which calls it
     at every point of the picture: `resolution` per input, by default 401 for one and 101 for two.
+    What the constraints forbid is left blank, and a region where f fails is hatched.
     """
     axes = _find_inputs(model, inputs)
     default = 401 if len(axes) == 1 else 101
     mesh, points = _mesh(model, axes, at, default if resolution is None else resolution)
     output = _check_output(model, output)
-    surrogate = model._evaluate(*model._check_box(points))[:, output].reshape(mesh[0].shape)
-    truth = None if f is None else _true_values(model, f, points)[:, output]
+    is_allowed = _is_allowed(model, points)
+    surrogate, truth = np.full((2, len(points)), np.nan)
+    surrogate[is_allowed] = model._evaluate(*model._check_box(points[is_allowed]))[:, output]
+    surrogate = surrogate.reshape(mesh[0].shape)
+    if f is not None:
+        truth[is_allowed] = _true_values(model, f, points[is_allowed])[:, output]
 
     ax, is_log = _axes(ax), model._logs[output] & _spans_decades(surrogate)
     if len(axes) == 1:
         ax.plot(mesh[0], surrogate, label="surrogate")
-        if truth is not None:
+        if f is not None:
             ax.plot(mesh[0], truth, "k--", linewidth=1, label="f")
             ax.legend()
         ax.set(ylabel=_output_label(model, output))
@@ -131,11 +140,12 @@ def plot_slice(
         ax.figure.colorbar(
             filled, ax=ax, label=label, format="%.3g", ticks=levels[::2]
         ).minorticks_off()
-        if truth is not None:
+        if f is not None:
             style: dict[str, Any] = {"colors": "k", "linestyles": "--", "linewidths": 0.7}
             ax.contour(*mesh, truth.reshape(surrogate.shape), filled.levels, **style)
             ax.plot([], [], "k--", linewidth=0.7, label="f")
             ax.legend(loc="upper right")
+    _shade_failures(model, mesh, points, output, ax)
     _label_inputs(model, axes, ax)
     return ax
 
@@ -156,9 +166,11 @@ def plot_regimes(
     """
     axes, output = _find_inputs(model, inputs), _check_output(model, output)
     mesh, points = _mesh(model, axes, at, resolution)
-    checked, shape = model._check_box(points), mesh[0].shape
-    regimes = model._regimes(*checked)[:, output].reshape(shape)
-    values = model._evaluate(*checked)[:, output].reshape(shape)
+    is_allowed, shape = _is_allowed(model, points), mesh[0].shape
+    checked = model._check_box(points[is_allowed])
+    regimes, values = np.full(shape, -1), np.full(shape, np.nan)
+    regimes[is_allowed.reshape(shape)] = model._regimes(*checked)[:, output]
+    values[is_allowed.reshape(shape)] = model._evaluate(*checked)[:, output]
 
     ax = _axes(ax)
     from matplotlib import colormaps
@@ -175,12 +187,13 @@ def plot_regimes(
             ax.contourf(*mesh, 1.0 * (regimes >= regime), [0.5, 1.5], colors=[colour])
         handles.append(Patch(color=colour, label=str(regime)))
     ax.legend(handles=handles, title="regime", loc="upper left", bbox_to_anchor=(1, 1))
+    _shade_failures(model, mesh, points, output, ax)
     if len(axes) == 1:
         ax.plot(mesh[0], values, color="0.3")
         ax.set(ylabel=_output_label(model, output))
         _label_inputs(model, axes, ax)
         return ax
-    levels = np.unique(np.quantile(values, np.linspace(0.05, 0.95, 8)))
+    levels = np.unique(np.nanquantile(values, np.linspace(0.05, 0.95, 8)))
     lines = ax.contour(*mesh, values, levels, colors="0.3", linewidths=0.6, linestyles="-")
     ax.set_title(_output_label(model, output, alone=""))
     _label_inputs(model, axes, ax)
@@ -315,28 +328,65 @@ def _held_point(model: Surrogate, at: Any) -> Array:
     point = domain.axes.to_user(centre[None])[0]
     if isinstance(at, Mapping):
         for key, value in at.items():
-            point[find_input(key, len(point), model._names())] = value
+            point[find_input(key, len(point), model._names())] = code_of(value)
     elif at is not None:
-        if np.shape(at) != point.shape:
+        if np.shape(np.array(at, dtype=object)) != point.shape:
             raise ValueError(f"at must be a dict or hold {len(point)} numbers, got {at!r}.")
-        point[:] = at
+        point[:] = [code_of(value) for value in at]
     return point
 
 
 def _mesh(
     model: Surrogate, axes: list[int], at: Any, resolution: int
 ) -> tuple[Sequence[Array], Array]:
-    """Return a mesh over some inputs that is even in model coordinates, and its whole points."""
+    """Return a mesh over some inputs that is even in model coordinates, and its whole points.
+
+    Along an input with levels, the mesh has a strip for each, around its number.
+    """
     count, domain = check_integer("resolution", resolution, 2), model._domain
     ends = np.array([domain.box.low, domain.box.high])
     for axis in axes:
         if (density := domain.densities[axis]) is not None:
             likely = density.quantiles(np.array([_UNSEEN_TAIL, 1 - _UNSEEN_TAIL]))
             ends[:, axis] = np.where(domain.is_cut[:, axis], likely, ends[:, axis])
-    mesh = np.meshgrid(*domain.axes.to_user(np.linspace(ends[0], ends[1], count)).T[axes])
-    points = np.tile(_held_point(model, at), (mesh[0].size, 1))
-    points[:, axes] = np.column_stack([each.ravel() for each in mesh])
-    return mesh, points
+    entries = domain.axes.to_user(np.linspace(ends[0], ends[1], count)).T
+    places = entries.copy()
+    for axis, levels in domain.axes.levels.items():
+        places[axis] = np.linspace(-0.499, len(levels) - 0.501, count)
+        entries[axis] = levels.codes[np.rint(places[axis]).astype(np.int64)]
+    points = np.tile(_held_point(model, at), (count ** len(axes), 1))
+    points[:, axes] = np.column_stack([each.ravel() for each in np.meshgrid(*entries[axes])])
+    return np.meshgrid(*places[axes]), points
+
+
+def _is_allowed(model: Surrogate, points: Array) -> Array:
+    if (constraints := model._domain.constraints) is None:
+        return np.ones(len(points), bool)
+    if not (is_allowed := constraints.surely_hold(points)).any():
+        raise ValueError("The constraints forbid this whole slice. Choose another with at=.")
+    return is_allowed
+
+
+def _shade_failures(
+    model: Surrogate, mesh: Sequence[Array], points: Array, output: int, ax: "Axes"
+) -> None:
+    if (failures := model._failures) is None:
+        return
+    mapped = model._domain.axes.clipped_to_model(points)
+    fails = failures.in_region(mapped, failures.groups[output]) & _is_allowed(model, points)
+    if not fails.any():
+        return
+    if len(mesh) == 1:
+        band: dict[str, Any] = {"linewidth": 0, "transform": ax.get_xaxis_transform()}
+        ax.fill_between(mesh[0], 0, 1, where=fails, facecolor="0.9", hatch="//", alpha=0.7, **band)
+    else:
+        inside = 1.0 * fails.reshape(mesh[0].shape)
+        ax.contourf(*mesh, inside, [0.5, 1.5], colors=["0.9"], hatches=["//"], alpha=0.8)
+    places = [np.median(each.ravel()[fails]) for each in mesh]
+    coordinates = "data" if len(mesh) == 2 else ("data", "axes fraction")
+    ax.annotate(
+        "f fails", (*places, 0.9)[:2], xycoords=coordinates, ha="center", backgroundcolor="w"
+    )
 
 
 def _true_values(model: Surrogate, f: Function, points: Array) -> Array:
@@ -349,6 +399,7 @@ def _true_values(model: Surrogate, f: Function, points: Array) -> Array:
             skip_failures=True,
             input_names=None if names is None else list(names),
             output_names=model._output_names(),
+            levels=model._domain.axes.levels,
         )
 
 
@@ -369,6 +420,9 @@ def _output_label(model: Surrogate, output: int, alone: str = "value") -> str:
 def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
     for axis, side in zip(axes, "xy", strict=False):
         ax.set(**{f"{side}label": _label(model, axis)})
+        if (levels := model._domain.axes.levels.get(axis)) is not None:
+            shown = range(0, len(levels), 1 + len(levels) // _MAX_TICKS)
+            getattr(ax, f"set_{side}ticks")(shown, [str(levels.labels[i]) for i in shown])
         curve = model._domain.axes.curves[axis]
         is_log = curve.kind == "log" and curve.origin == 0 and curve.scale > 0
         if is_log and _spans_decades(getattr(ax.dataLim, f"interval{side}")):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from simulators import row_by_row
 
-_scratch = cache(tempfile.TemporaryDirectory)
+scratch = cache(tempfile.TemporaryDirectory)
 
 
 class CurveCase(NamedTuple):
@@ -25,7 +25,7 @@ class CurveCase(NamedTuple):
 
 
 @cache
-def _network(name: str, hours: int) -> tuple[Any, dict[int, float], dict[int, float]]:
+def network(name: str, hours: int) -> tuple[Any, dict[int, float], dict[int, float]]:
     """Return an open EPANET project, its junctions' demands and its pipes' roughness."""
     import wntr
     from wntr.epanet.util import EN
@@ -37,7 +37,7 @@ def _network(name: str, hours: int) -> tuple[Any, dict[int, float], dict[int, fl
     if hours == 0:
         hydraulic.demand_model = "PDA"
         hydraulic.minimum_pressure, hydraulic.required_pressure = 5, 25
-    files = [str(Path(_scratch().name, f"{name}.{kind}")) for kind in ("inp", "rpt", "bin")]
+    files = [str(Path(scratch().name, f"{name}.{kind}")) for kind in ("inp", "rpt", "bin")]
     wntr.network.write_inpfile(model, files[0], units="GPM")
     project = wntr.epanet.toolkit.ENepanet()
     project.ENopen(*files)
@@ -52,7 +52,7 @@ def tank_level(demand: float, start: float, pump_on: float, pump_off: float) -> 
     """Return the level, in ft, of a tank that switches its pump, each quarter hour of a day."""
     from wntr.epanet.util import EN
 
-    project, demands, _ = _network("Net1", 24)
+    project, demands, _ = network("Net1", 24)
     tank, pump = project.ENgetnodeindex("2"), project.ENgetlinkindex("9")
     for junction, usual in demands.items():
         project.ENsetnodevalue(junction, EN.BASEDEMAND, demand * usual)
@@ -74,7 +74,7 @@ def pressure_field(demand: float, ageing: float, *fires_and_level: float) -> np.
     """Return the pressure, in psi, at the 92 junctions of a town with two fires, in no order."""
     from wntr.epanet.util import EN
 
-    project, demands, roughness = _network("Net3", 0)
+    project, demands, roughness = network("Net3", 0)
     fires = dict(zip(map(project.ENgetnodeindex, ("141", "229")), fires_and_level, strict=False))
     for junction, usual in demands.items():
         project.ENsetnodevalue(junction, EN.BASEDEMAND, demand * usual + fires.get(junction, 0))
@@ -120,7 +120,7 @@ def sway(period: float, strength: float, shaking: float, damping: float) -> np.n
 
 
 @cache
-def _sections() -> list[dict[str, Any]]:
+def sections() -> list[dict[str, Any]]:
     from aerosandbox import Airfoil
 
     names = "naca0012", "naca4412", "naca0018"
@@ -133,8 +133,8 @@ def lift_curve(log_reynolds: float, camber: float, thickness: float, n_crit: flo
     from neuralfoil import get_aero_from_kulfan_parameters
 
     cambered, thick = camber / 4, (thickness - 12) / 6
-    shares = list(zip((1 - cambered - thick, cambered, thick), _sections(), strict=True))
-    shape = {key: sum(share * each[key] for share, each in shares) for key in _sections()[0]}
+    shares = list(zip((1 - cambered - thick, cambered, thick), sections(), strict=True))
+    shape = {key: sum(share * each[key] for share, each in shares) for key in sections()[0]}
     angles, reynolds = np.linspace(-8, 22, 61), 10**log_reynolds
     return get_aero_from_kulfan_parameters(shape, angles, reynolds, n_crit, model_size="large")[
         "CL"
@@ -160,7 +160,7 @@ def solar_day(day: float, tilt: float, facing: float, oversize: float, air: floa
 
 
 @cache
-def _phreeqc() -> Any:
+def phreeqc() -> Any:
     from phreeqpython import PhreeqPython
 
     return PhreeqPython(database="phreeqc.dat").ip
@@ -170,13 +170,13 @@ def _phreeqc() -> Any:
 def titration(acid: float, carbon: float, calcium: float, celsius: float) -> np.ndarray:
     """Return the pH of an acid water after each of 80 doses of lye. Calcite may precipitate."""
     doses = " ".join(f"{dose:.3f}" for dose in 0.15 * np.arange(1, 81))
-    _phreeqc().run_string(
+    phreeqc().run_string(
         f"SOLUTION 1\ntemp {celsius}\nREACTION 1\nHCl {acid}\nCO2 {carbon}\nCaCl2 {calcium}\n"
         f"1 mmol\nSAVE solution 2\nEND\nUSE solution 2\nREACTION 2\nNaOH 1\n{doses} mmol\n"
         "EQUILIBRIUM_PHASES 1\nCalcite 0 0\n"
         "SELECTED_OUTPUT\n-reset false\n-high_precision true\n-pH true\nEND"
     )
-    return np.array(_phreeqc().get_selected_output_array()[-80:]).ravel()
+    return np.array(phreeqc().get_selected_output_array()[-80:]).ravel()
 
 
 # Formulas

@@ -3,7 +3,7 @@
 python examples/benchmarks/few_calls.py [part ...]
 
 The parts are listed at the end. All take about 20 minutes on two cores.
-"simulators" needs the extra of that name.
+"simulators", "hard" and "untouched" need the extra "simulators".
 """
 
 import sys
@@ -144,6 +144,22 @@ def simulators() -> None:
     both_halves("Simulators", SIMULATORS, HELD_OUT_SIMULATORS, 0, 2000)
 
 
+def hard() -> None:
+    from hard_simulators import HARD_SIMULATORS
+
+    over_seeds("Hard simulators", HARD_SIMULATORS)
+
+
+def untouched() -> None:
+    from untouched_simulators import UNTOUCHED_SIMULATORS
+
+    over_seeds("Untouched simulators", UNTOUCHED_SIMULATORS)
+
+
+def over_seeds(title: str, group: list[Case]) -> None:
+    report(title, [(c, n, seed, 1000) for c in group for n in c.budgets for seed in range(3)])
+
+
 def home_ground() -> None:
     jobs = [(case, calls) for case in cases.PAPER for calls in case.budgets]
     report("The paper's functions", jobs)
@@ -186,6 +202,8 @@ def defaults() -> None:
 PARTS: dict[str, Callable[[], None]] = {
     "kinked": lambda: both_halves("Curved kinks", kinked.KINKED, kinked.HELD_OUT_KINKED),
     "simulators": simulators,
+    "hard": hard,
+    "untouched": untouched,
     "smooth": lambda: both_halves("Smooth functions", kinked.SMOOTH, kinked.HELD_OUT_SMOOTH),
     "home": home_ground,
     "random": random_functions,

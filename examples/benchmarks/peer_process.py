@@ -34,10 +34,17 @@ def cost(
     return value, np.append(by_lengths, nugget * excess.trace() / 2)
 
 
+def sobol_points(n_inputs: int, count: int, seed: int = 0) -> np.ndarray:
+    return qmc.Sobol(n_inputs, rng=seed).random_base2(int(np.ceil(np.log2(count))))[:count]
+
+
 def fit_process(f, n_inputs: int, calls: int, seed: int = 0):
     """Call f at Sobol points of the unit cube, and return the process's `predict`."""
-    X = qmc.Sobol(n_inputs, rng=seed).random_base2(int(np.ceil(np.log2(calls))))[:calls]
-    y = f(X)
+    return process_of(X := sobol_points(n_inputs, calls, seed), f(X))
+
+
+def process_of(X: np.ndarray, y: np.ndarray):
+    calls, n_inputs = X.shape
     mean, deviation = y.mean(), y.std() or 1
     y = (y - mean) / deviation + 1e-100
     bounds = [(-5, 7)] * n_inputs + [(np.log(1e-12), -1)]

@@ -22,7 +22,7 @@ def quadrature(
     The rule integrates products of two functions that are polynomials of the given degree
     between the edges. For a uniform input (None) it is exact.
     """
-    line = Box(*(np.array([side[axis]]) for side in (box.low, box.high, box.breakpoints)))
+    line = Box(box.low[[axis]], box.high[[axis]], box.breakpoints[[axis]])
     if isinstance(distribution, Atoms):
         inside = np.nextafter(1, 0)
         places = line.to_unit(distribution.places[:, None])[:, 0]

@@ -19,7 +19,7 @@ from .._core.settings import Settings
 from .._core.tolerance import thresholds_of
 from .._domain.region import Region
 from .acquisition import choose_points
-from .learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .learning import MAX_OUTPUTS, MAX_ROWS, learn
 from .model import BranchModel
 from .predictor import with_branches
 from .process.kernels import N_SHARED
@@ -27,7 +27,6 @@ from .process.posterior import Effort
 from .storage import load_model, store_model
 from .structure.gates import focused
 
-MAX_COLUMNS = 80  # of the frame, which has one for each level without an order
 _FIRST_ROWS = 30
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
 _IDLE_GROWTH = 0.6  # of the rows, between two refits while another learner gets the calls
@@ -91,8 +90,7 @@ class BranchLearner:
 
     @staticmethod
     def suits(box: Box) -> bool:
-        n_inputs = int((box.low < box.high).sum())
-        return 0 < n_inputs <= MAX_INPUTS and len(Frame.of(box).axes) <= MAX_COLUMNS
+        return Frame.of(box).is_small
 
     @property
     def batch_size(self) -> int:

@@ -15,7 +15,7 @@ from .structure.search import Search
 from .structure.selection import select_members
 from .uncertainty import Residuals
 
-MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS = 20, 32, 1500
+MAX_OUTPUTS, MAX_ROWS = 32, 1500
 _MAX_KINKS, _ROWS_PER_KINK = 12, 10  # rows besides two per input; on fewer, kinks fit by chance
 _MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.predictor import Predictor
 from .._core.threads import share_rows
-from .frame import Frame
 from .model import BranchModel
 from .storage import load_model, store_model
 

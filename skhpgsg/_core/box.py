@@ -90,7 +90,8 @@ class Box:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Box":
         levels = {axis: Levels.from_stored(each) for axis, each in stored.get("levels", {}).items()}
-        return cls(**stored | {"levels": levels})
+        fields: dict[str, Any] = stored | {"levels": levels}
+        return cls(**fields)
 
     def to_user(self, unit: Array) -> Array:
         """Map points of [-1, 1]^d into the box, which rounding never leaves."""

@@ -8,6 +8,8 @@ from .box import Box
 from .jit import Array
 from .levels import Levels
 
+MAX_INPUTS, MAX_COLUMNS = 20, 80
+
 
 class Frame(NamedTuple):
     """A column for each input that is not fixed, with the range that maps to [-1, 1].
@@ -43,6 +45,11 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, box: Box, points: Array | None = None) -> "Frame":
         return cls.around(box.low, box.high, box.low if points is None else points, box.levels)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether Gaussian processes can serve, with a few parameters for each column."""
+        return 0 < len(set(self.axes)) <= MAX_INPUTS and len(self.axes) <= MAX_COLUMNS
 
     def from_unit(self, unit: Array, base: Array) -> Array:
         """`base` is a point that has the fixed inputs. A level is the nearest one."""

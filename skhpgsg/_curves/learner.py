@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._branches.frame import Frame
 from .._branches.learner import spread_out
 from .._core.blas import one_blas_thread
+from .._core.frame import Frame
 from .._core.history import AUDIT, KNOWN, SET_ASIDE, History
 from .._core.jit import Array
 from .._core.learner import Residuals

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._branches.frame import Frame
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.predictor import Predictor
 from .._core.threads import share_rows

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._branches.frame import Frame
 from .._branches.model import BranchModel
 from .._branches.storage import load_model, store_model
+from .._core.frame import Frame
 from .basis import Basis, Block, Expansion
 from .ensemble import Member
 from .kinks import Anchors, Sheet

@@ -100,7 +100,8 @@ class Constraints:
     @classmethod
     def from_stored(cls, axes: Axes, stored: dict[str, Any]) -> "Constraints":
         grid = stored["grid"] and Interpolant.from_stored(stored["grid"])
-        return cls(axes, **stored | {"grid": grid})
+        fields: dict[str, Any] = stored | {"grid": grid}
+        return cls(axes, **fields)
 
     def _gradients(self, points: Array) -> Array:
         linear = np.tile(self.matrix / self.scales[:, None], (len(points), 1, 1))

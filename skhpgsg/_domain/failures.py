@@ -68,7 +68,8 @@ class Failures:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Failures":
         regions = tuple(each and Classifier(*each) for each in stored["regions"])
-        return cls(**stored | {"frame": Frame(**stored["frame"]), "regions": regions})
+        fields: dict[str, Any] = stored | {"frame": Frame(**stored["frame"]), "regions": regions}
+        return cls(**fields)
 
     def _in_chunks(self, function: Any, points: Array) -> Array:
         chunks = np.array_split(self.frame.to_unit(points), 1 + len(points) // _ROWS_PER_CHUNK)

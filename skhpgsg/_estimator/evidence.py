@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
+from .._core.box import Box
+from .._core.frame import MAX_COLUMNS, MAX_INPUTS, Frame
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.norms import rms
 from .._core.outputs import name_output, to_model_values
+from .._core.settings import Settings
 from .._core.tolerance import extremes
 from .._core.warn import warn
 from .._sampling.arguments import find_keywords
@@ -242,3 +245,12 @@ def _is_systematic(misses: Array, trend: Array) -> bool:
     design = design[:, : max(len(design) // 4, 1)]  # more columns would explain anything
     misses = misses / rms(misses)
     return bool(rms(misses - design @ np.linalg.lstsq(design, misses)[0]) < 0.6)
+
+
+def check_branches_can_serve(settings: Settings, box: Box) -> None:
+    if settings.branches and len((frame := Frame.of(box)).axes) and not frame.is_small:
+        warn(
+            f"branches serves up to {MAX_INPUTS} inputs, or {MAX_COLUMNS} if each level without an "
+            "order counts as one, so this fit uses the grid alone. Fix some inputs, merge levels, "
+            "or set branches=None."
+        )

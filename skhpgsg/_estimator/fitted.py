@@ -270,7 +270,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return None if names is None else list(names)
 
     def _has_value(self) -> Array:
-        return ~np.isnan(self._values).all(axis=1)
+        return np.asarray(~np.isnan(self._values).all(axis=1))
 
     def _by_knot(self, table: Array) -> Array:
         return _by_row(np.asarray(table)[self._has_value()])

@@ -108,7 +108,7 @@ class FunctionSurrogate(Surrogate):
         if self.stop_reason_ in ("cross_validation", "max_knots"):
             raise AttributeError("X_train_ and y_train_ are kept after a fit of a function only.")
         rows = carried_rows(self._ledger()).joined(self._known)
-        return rows.select(~np.isnan(rows.values).all(axis=1))
+        return rows.select(worked_rows(rows.values))
 
     def _ledger(self) -> Ledger:
         return self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
@@ -186,6 +186,7 @@ class FunctionSurrogate(Surrogate):
         names = None if given_names is None else [str(name) for name in given_names]
         constraints = read_constraints(constraints, domain.axes, domain.box, settings)
         domain = replace(domain, constraints=constraints) if constraints else domain
+        evidence.check_branches_can_serve(settings, domain.box)
         ledger, rows = self._inherit(domain, names, settings.max_evals)
         if known is not None:
             # Labels that only earlier known rows gave do not bind the rows that replace them.

@@ -27,14 +27,15 @@ from .._tables.coverage import Coverage
 from .._tables.predictor import WithAddedError
 from .domain import Domain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-# The parameters that a dump of version 1 lacks, with the values that keep its behaviour.
+# The parameters that older dumps lack, with the values that keep their behaviour.
 _NEW_IN_VERSION_2: dict[str, Any] = {
     "branches": None,
     "batch_size": "auto",
     "output_scale": "linear",
 }
+_NEW_IN_VERSION_3: dict[str, Any] = {"timeout": None}
 _DERIVED = ("_inside", "_is_plain", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 
@@ -64,7 +65,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_stored(state: dict[str, Any]) -> dict[str, Any]:
-    attributes: dict[str, Any] = {"timeout": None} | state  # which older dumps lack
+    attributes: dict[str, Any] = dict(state)
     version = attributes.pop("_format_version")
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -73,6 +74,9 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
         )
     if version == 1:
         attributes = _from_version_1(attributes)
+    if version < 3:
+        of_regressor = {"categorical_features": "from_dtype"} if "alpha" in attributes else {}
+        attributes = _NEW_IN_VERSION_3 | of_regressor | attributes
     if "_interpolant" in attributes:
         grid = attributes["_interpolant"] = Interpolant.from_stored(attributes["_interpolant"])
         attributes.setdefault("outliers_", np.empty(0, np.int64))

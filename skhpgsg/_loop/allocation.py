@@ -28,7 +28,7 @@ def allocate(
     if grid.is_seeking_breakpoints or not others or not problem.history.worked.any():
         needs[int(bool(others) and not grid.is_seeking_breakpoints)] = 1
         return needs
-    errors, tolerance, outputs = state.least_errors, problem.tolerance, np.arange(needs.shape[1])
+    errors, tolerance, outputs = state.least_errors, problem.tolerance, np.arange(len(needs.T))
     best = state.errors[1:].argmin(axis=0)
     floors = np.array([each.floors for each in others])[best, outputs]
     is_able = np.array([each.can_grow for each in others])[best]

@@ -42,7 +42,7 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     if error < _ALL_BUT_EXACT:
         rng = np.random.default_rng([problem.settings.seed, 6])
         signs = np.vstack([signs, rng.choice([-1, 1], (8 * _MOST, box.n_inputs))])
-    unit = distinct_rows(np.where(signs < 0, *ends))[:_MOST]
+    unit = distinct_rows(np.where(signs < 0, ends[0], ends[1]))[:_MOST]
     if not history.worked.all():
         unit = unit * (1 - 2 * INSET)
     points = rows_not_among(

@@ -271,7 +271,7 @@ class Loop:
             history = history.extended(history.axes.to_user(points), points, values, origins)
             self.problem = replace(self.problem, history=history)
             self.grid.tell(history, False)
-            n_excluded = np.count_nonzero(history.origins == EXCLUDED)
+            n_excluded = int(np.count_nonzero(history.origins == EXCLUDED))
             if n_excluded > _EXCLUDED_PER_ROW * max(len(history) - n_excluded, 100):
                 self._finish("resolution")
                 return batch.at(slice(0))

@@ -90,7 +90,10 @@ def _norms_on_levels(levels: Levels) -> Array:
     masses, cells = np.zeros(_CELLS), np.rint((levels.positions + 1) * _CELLS / 2).astype(np.int64)
     for side in (-1, 0):
         np.add.at(masses, (cells + side).clip(0, _CELLS - 1), (levels.weights + _LEAST_DENSITY) / 2)
-    knots = [[-1, 1], *(np.linspace(-1, 1, 2**depth + 1)[1::2] for depth in range(2, _DEPTH + 1))]
+    knots: list[Array] = [
+        np.array([-1, 1]),
+        *(np.linspace(-1, 1, 2**depth + 1)[1::2] for depth in range(2, _DEPTH + 1)),
+    ]
     exists = np.isin(np.concatenate(knots), levels.positions)
     return np.append(1, np.sqrt(_means_by_knot(masses[None] * _CELLS)[0]) * exists)
 

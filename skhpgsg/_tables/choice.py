@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.frame import Frame
 from .._branches.model import BranchModel
 from .._core.box import Box
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import rms
 from .._regression.growth import DataFit
@@ -33,8 +33,8 @@ class Choice(NamedTuple):
 def fit_table(table: Table, wider: Box) -> Choice:
     """Fit in the table's box, or in the `wider` one if new rows would lose by being clipped."""
     X, validation = table.X, plan_validation(table.box, table.X, table.settings.seed)
-    grids, new = best_weighting(table, validation), points_like(X)
-    frame = Frame.around(wider.low, wider.high, X[:0])
+    grids, new = best_weighting(table, validation), table.box.snap(points_like(X))
+    frame = Frame.of(wider)
     outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
     n_folds = len(folds)
     if validation.reach is None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 from sklearn.neighbors import NearestNeighbors
 
+from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor, typical_slopes
@@ -82,7 +83,7 @@ def clipping_error(grid: Interpolant, X: Array) -> Array:
     return np.asarray(errors / np.sqrt(len(X)))
 
 
-def never_together(X: Array) -> tuple[int, int] | None:
+def never_together(box: Box, X: Array) -> tuple[int, int] | None:
     """Return two inputs of which no row moves both from their base, as in one at a time.
 
     Switches are exempt, since those of one category exclude each other by nature.
@@ -90,6 +91,8 @@ def never_together(X: Array) -> tuple[int, int] | None:
     moved = {}
     for axis, column in enumerate(_to_unit(X, ranges_of(X)).T):
         levels = find_levels(column)
+        if axis in box.levels:
+            continue
         if levels.max() > 1 and (counts := np.bincount(levels)).max() > len(X) / 4:
             moved[axis] = levels != counts.argmax()
     table = np.array(list(moved.values()), float).reshape(-1, len(X))

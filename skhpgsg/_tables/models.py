@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.frame import Frame
-from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.model import BranchModel
 from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
 from .._core.box import Box
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.settings import Settings
@@ -106,7 +106,7 @@ class BranchFits:
     @staticmethod
     def outputs_of(table: Table, frame: Frame) -> list[int]:
         """Return the outputs for which a branch model is wanted and possible."""
-        is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and table.Y.shape[1] <= MAX_OUTPUTS
+        is_in_reach = frame.is_small and table.Y.shape[1] <= MAX_OUTPUTS
         if not (table.settings.branches and is_in_reach and len(table.X) >= _MIN_ROWS):
             return []
         return np.flatnonzero(np.ptp(table.Y, axis=0) > 0).tolist()

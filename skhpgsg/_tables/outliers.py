@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._core.box import Box
+from .._core.frame import Frame
 from .._core.jit import Array
 
 _FENCE = 200  # in lengths of a column's central 90%
@@ -31,6 +33,15 @@ def far_rows(X: Array) -> Array:
     reach = np.where(high > low, _FENCE * (high - low), np.inf)
     far = ((X < low - reach) | (X > high + reach)).any(axis=1)
     return np.asarray(far & (far.mean() <= 0.05))
+
+
+def wrong_values_in(box: Box, X: Array, Y: Array, weights: Array) -> Array:
+    """As `wrong_values`, for a box that may have levels. A rare level may be unlike all others."""
+    is_wrong = wrong_values(Frame.of(box).to_unit(X) if box.levels else X, Y, weights)
+    for axis, levels in box.levels.items():
+        numbers = levels.at(X[:, axis])
+        is_wrong &= np.bincount(numbers)[numbers] >= _MIN_ROWS / 2
+    return is_wrong
 
 
 def wrong_values(X: Array, Y: Array, weights: Array) -> Array:

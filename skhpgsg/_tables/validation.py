@@ -5,6 +5,7 @@ rows on its level of a factor. A new point has none. So twins are held out toget
 Ecography 40, 2017), and the error is scaled to the distance at which new points lie.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,12 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     low, widths = X.min(axis=0)[varies], np.ptp(X, axis=0)[varies]
     unit = (X[:, varies] - low) / widths
     levels = [find_levels(column) for column in unit.T]
+    # An input with levels has nothing between them, and neither has a switch.
+    is_dense = ~np.isin(np.flatnonzero(varies), list(box.levels))
+    is_dense &= [own.max() > 1 for own in levels]
     shares = box.quantiles(qmc.Sobol(box.n_inputs, rng=0).random(_POINTS))
     new = (((box.low * (1 - shares) + box.high * shares)[:, varies] - low) / widths).clip(0, 1)
-    # Switches have nothing between their levels, so they keep the rows' settings.
-    new = np.where([own.max() > 1 for own in levels], new, unit[np.resize(order, _POINTS)])
+    new = np.where(is_dense, new, unit[np.resize(order, _POINTS)])
     gaps = nearest_distances(new, unit)
 
     groups, n_places = [], n_rows
@@ -61,7 +64,7 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     are_near = np.median(
         nearest_distances(unit[order[:_POINTS]], unit, rank=2)
     ) < _NEAR * np.median(gaps)
-    for own in levels:
+    for own in compress(levels, is_dense):
         # Holding out an end would test extrapolation, which new points do not need.
         inner = _small_groups(np.where((own == 0) | (own == own.max()), -1, own))
         is_factor = (are_near or own.max() < _FEW_LEVELS) and own.max() + 1 < n_places

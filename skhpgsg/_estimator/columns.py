@@ -1,0 +1,106 @@
+"""Find the categorical columns of a table of data, and give them levels."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.levels import Levels
+from .._levels import Categorical
+from .bounds import Names, name_input, read_bounds, unpack_bounds
+from .domain import find_input
+from .levels import as_objects
+
+
+def find_categories(X: Any, wanted: Any, names: Names) -> dict[int, Categorical]:
+    """Return the labels of each column that `categorical_features` means."""
+    by_dtype = isinstance(wanted, str) and wanted == "from_dtype"
+    if wanted is None or (by_dtype and not _may_hold_labels(X)):
+        return {}
+    if (table := as_objects(X)).ndim != 2 or table.size == 0:
+        return {}  # scikit-learn's validation says what is wrong
+    if by_dtype:
+        axes = [axis for axis, column in enumerate(table.T) if not _is_numeric(column)]
+    else:
+        axes = _listed_axes(wanted, table.shape[1], names)
+    return {axis: _categories_of(table[:, axis], name_input(axis, names)) for axis in axes}
+
+
+def with_categories(bounds: Any, categories: dict[int, Categorical], names: Names) -> Any:
+    """Fill in the entries of `bounds` that a categorical column has left out, or set to None."""
+    if not categories:
+        return bounds
+    bounds = unpack_bounds(bounds, names)
+    if isinstance(bounds, Mapping):
+        named = {} if names is None else {names[axis]: each for axis, each in categories.items()}
+        return dict(bounds) | {key: own for key, own in named.items() if bounds.get(key) is None}
+    return [categories.get(axis) if entry is None else entry for axis, entry in enumerate(bounds)]
+
+
+def levels_of(bounds: Any, names: Names) -> dict[int, Levels]:
+    """Return the levels that `bounds` gives to columns. Its faults are reported later."""
+    with catch_warnings(action="ignore"), suppress(TypeError, ValueError):
+        spans = read_bounds(bounds, None, names)[0]
+        return {axis: span.levels for axis, span in enumerate(spans) if span.levels is not None}
+    return {}
+
+
+def by_mean(levels: Levels, codes: Array, values: Array) -> Categorical:
+    """Order levels by their rows' mean, so that those which are alike share the grid's terms.
+
+    Trees do the same (Fisher, J. Am. Stat. Assoc. 53, 1958).
+    """
+    numbers = levels.find(codes)
+    counts = np.bincount(numbers, minlength=len(levels))
+    means = np.bincount(numbers, values, len(levels)) / np.maximum(counts, 1)
+    order = [number for number in np.argsort(means, kind="stable") if counts[number]]
+    return Categorical([levels.labels[number] for number in order], counts[order])
+
+
+def _may_hold_labels(X: Any) -> bool:
+    if not hasattr(type(X), "columns"):
+        return False
+    return not all(
+        dtype.is_numeric() if hasattr(dtype, "is_numeric") else dtype.kind in "biuf"
+        for dtype in getattr(X, "dtypes", [])
+    )
+
+
+def _is_numeric(column: Array) -> bool:
+    """Numbers stay numbers, also as text or as the categories of pandas."""
+    try:
+        np.array([each for each in column if isinstance(each, str | bytes | tuple)], np.float64)
+    except ValueError:
+        return False
+    return True
+
+
+def _listed_axes(wanted: Any, n_columns: int, names: Names) -> list[int]:
+    keys = list(wanted) if np.ndim(wanted) == 1 else None
+    is_mask = bool(keys) and np.asarray(keys).dtype == bool
+    if keys is None or (is_mask and len(keys) != n_columns):
+        raise ValueError(
+            'categorical_features must be "from_dtype", None, a list of column names or indices, '
+            f"or a mask of {n_columns} booleans, got {wanted!r:.80}."
+        )
+    if is_mask:
+        return [axis for axis, key in enumerate(keys) if key]
+    return sorted({find_input(key, n_columns, names) for key in keys})
+
+
+def _categories_of(column: Array, described: str) -> Categorical:
+    is_label = [isinstance(each, str | Real | np.bool_) and each == each for each in column]
+    if not all(is_label):
+        row = is_label.index(False)
+        raise ValueError(
+            f"Row {row} of X has {column[row]!r:.40} for the categorical {described}. Give text or "
+            'a number, such as "missing", or drop the row.'
+        )
+    try:
+        return Categorical(sorted(set(column), key=lambda label: (isinstance(label, str), label)))
+    except ValueError as problem:
+        raise ValueError(f"For {described} of X: {problem} Merge rare labels.") from None
