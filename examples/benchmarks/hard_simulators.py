@@ -96,7 +96,7 @@ def _new_structure(n_dimensions: int, n_freedoms: int) -> Any:
 
 
 def base_shear(columns: list[float], beams: list[float], exponent: float) -> float:
-    """Return the load, in kN, that sways a frame by 2.5%. Its members have hinges of these moments."""
+    """Return the load, in kN, that sways a frame by 2.5%. Its members yield at these moments."""
     ops, n_storeys = _new_structure(2, 3), len(columns)
     ops.geomTransf("Linear", 1)
     ops.timeSeries("Linear", 1)
@@ -162,7 +162,7 @@ def _ground_motion() -> np.ndarray:
 
 @row_by_row((0.3, 1.5), (0.1, 0.4), (0.1, 0.8), (0.02, 0.12), (0.02, 0.07))
 def quake_drift(period: float, strength: float, peak: float, lean: float, damping: float) -> float:
-    """Return the largest sway, in m, of a yielding oscillator in a quake, or NaN if it collapses."""
+    """Return the largest sway, in m, of a yielding oscillator in a quake, NaN if it collapses."""
     ops, frequency, largest = _new_structure(1, 1), 2 * np.pi / period, 0.0
     ops.node(0, 0.0)
     ops.node(1, 0.0, "-mass", 1.0)

@@ -2,7 +2,7 @@
 
 python examples/benchmarks/levels.py [random] [simulators] [tables]
 
-The workarounds are rounding inside f, one fit per level, and a Gaussian process with one-hot inputs.
+The workarounds are rounding inside f, one fit per level, and a one-hot Gaussian process.
 """
 
 import itertools

@@ -107,7 +107,7 @@ spill RECT_OPEN 1.5 3 0 0
 
 @row_by_row((10, 60), (20, 80), (20, 80), (300, 1500), (0.15, 0.5))
 def storm_overflow(rain: float, sealed: float, soil: float, area: float, bore: float) -> float:
-    """Return the volume, in m^3, that a retention tank spills into the river after an hour's rain."""
+    """Return the volume, in m^3, that a retention tank spills after an hour's rain."""
     from pyswmm import Nodes, Simulation
 
     path = Path(scratch().name, "sewer.inp")
