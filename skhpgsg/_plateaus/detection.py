@@ -4,6 +4,8 @@ Equal values also come from inputs that do not matter, from symmetry and from ro
 differs in that its rows spread along an input that matters, and lie next to each other.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from .._core.jit import Array
@@ -27,6 +29,8 @@ _ROWS_FOR_BORDERS = 2000  # bounds the time
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _SIGNIFICANT = 1.0  # standard errors of harm, at which the neighbours lose their say
+_PLAUSIBLE = 4.0  # deviations, by which a value may move onto a level
+_POINTS, _NEAREST = 2048, 8  # at which that is checked; those of them that set the bands
 _FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
 
 
@@ -49,10 +53,11 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
     for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
         members = values[:, outputs[own]] == user_levels[own]
         spreads, is_slice = _shape(points, members, relevance[outputs[own]] > _RELEVANT)
-        kept = spreads & ~(is_slice & (sides[own] == 0))
+        kept = spreads & ~is_slice
         own, members = own[kept], members[:, kept]
         levels = survey.values[members.argmax(axis=0), outputs[own]]
         narrow, wide, is_connected = survey.bands(outputs[own], levels, sides[own], members)
+        narrow, wide = survey.plausible(outputs[own], levels, sides[own], members, narrow, wide)
         found = outputs[own], levels, user_levels[own], sides[own], narrow, wide, members
         blocks.append([each[..., is_connected | (sides[own] != 0)] for each in found])
     plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
@@ -118,6 +123,7 @@ class _Survey:
         self.values, self._fitted = values, model.predict(points)
         self._asked = np.random.default_rng(0).permutation(len(points))[:_ROWS_FOR_BORDERS]
         self._nearest, self._weights = rows.nearest(rows.rows[self._asked], skip=1)
+        self._model, self._rows = model, rows
         self._halfway = model.predict(points[self._asked] / 2 + points[self._nearest[:, 0]] / 2)
 
     def bands(
@@ -142,3 +148,38 @@ class _Survey:
         losses = np.where(counts, after, 0) ** 2 - np.where(counts, before, 0) ** 2
         harms = losses.sum(axis=0) > _SIGNIFICANT * np.linalg.norm(losses, axis=0)
         return narrow, np.where(harms, narrow, wide), is_paired.sum(axis=0) >= _MIN_ROWS
+
+    def plausible(
+        self,
+        outputs: Array,
+        levels: Array,
+        sides: Array,
+        members: Array,
+        narrow: Array,
+        wide: Array,
+    ) -> tuple[Array, Array]:
+        """Shrink the bands until they take no point that the model knows to be off the level.
+
+        A jump beside a plateau makes large misses, which say nothing of the model elsewhere.
+        """
+        if len(outputs) == 0:
+            return narrow, wide
+        values, deviations, nearest, weights = self._fresh
+        gaps, allowed = gaps_from(values[:, outputs] - levels, sides), deviations[:, outputs]
+        gaps = np.where(gaps > _PLAUSIBLE * allowed, gaps, np.inf)
+        closest = np.argpartition(gaps, _NEAREST, axis=0)[:_NEAREST]
+        least = _MARGIN * (members * np.abs(self._fitted[:, outputs] - levels)).max(axis=0)
+        most = np.maximum(_PLAUSIBLE * np.take_along_axis(allowed, closest, 0).max(axis=0), least)
+        shares = np.einsum("ik,ikp->ip", weights, members[nearest])
+        narrow = np.fmin(narrow, most)
+        is_too_wide = (gaps <= tolerances(narrow, wide, shares)).any(axis=0)
+        return narrow, np.where(is_too_wide, np.fmin(wide, most), wide)
+
+    @cached_property
+    def _fresh(self) -> tuple[Array, Array, Array, Array]:
+        """The model and its deviation at new points, and their nearest rows with weights."""
+        model, box = self._model, self._model.box
+        shares = box.quantiles(np.random.default_rng(0).random((_POINTS, box.n_inputs)))
+        points = box.to_user(2 * shares - 1)
+        nearest = self._rows.nearest((points - box.low) * self._rows.metric)
+        return model.predict(points), model.deviation(points), *nearest
