@@ -265,8 +265,11 @@ class BranchLearner:
                 is_last=is_last,
             )
             places, weights = self._focused(model, pool, output)
-            foreseen = rms(model.prediction(state.frame.to_unit(places)).deviations, weights)
-            models[output] = replace(model, calibration=factor, error=factor * float(foreseen))
+            foreseen = model.prediction(state.frame.to_unit(places))
+            # Most fresh points miss a narrow margin, so they cannot show that a jump costs less.
+            at_jumps = rms(np.linalg.norm(foreseen.gated, axis=0), weights)
+            error = max(factor * float(rms(foreseen.deviations, weights)), float(at_jumps))
+            models[output] = replace(model, calibration=factor, error=error)
         self._state = BranchState(
             state.frame, state.uses_known, tuple(models), rows, forecasts, effort.spent, is_last
         )

@@ -116,7 +116,10 @@ class Member:
 
     @property
     def _tolerance(self) -> float:
-        return self.subset_share * float(np.abs(self.residuals.sizes).mean()) * self.own_share
+        """A share of what the residuals hold besides each row's noise."""
+        sizes, variances = self.residuals
+        own = np.sqrt(np.maximum(1 - self.noise[: self.n_rows] / variances, 0))
+        return self.subset_share * float(np.mean(np.abs(sizes) * own))
 
     @cached_property
     def _model(self) -> Conditioned:
