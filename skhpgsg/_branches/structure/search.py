@@ -100,13 +100,19 @@ class Search:
         return self._polished(tune(posterior, 6).posterior, 1)
 
     def _with_best_power(self, best: Candidate) -> Candidate:
-        """Try the other output transforms."""
+        """Try the other output transforms.
+
+        One that makes a large branch exactly linear wins the objective by digits that no one needs,
+        so a clearly smaller error overrules it.
+        """
         start = best.posterior
         for power in possible_powers(start.rows.values):
             if power != start.rows.power and self._goes_on(best):
                 other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
                 trial = Candidate(tune(revive(other), 5))
-                if trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
+                if trial.error < _CLEAR_FALL * best.error:
+                    best = self._polished(trial.posterior, 1)
+                elif trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
                     best = best_of(best, self._polished(trial.posterior, 1))
         return best
 
