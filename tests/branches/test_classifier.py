@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from skhpgsg._branches.subset import with_fewer_centres
 from skhpgsg._core.classifier import SHARP, classify
 
 
@@ -45,3 +46,13 @@ def test_hyperparameters_find_the_inputs_in_which_the_border_bends():
     assert tuned.inverse_lengths[:2].min() > 2 * tuned.inverse_lengths[2:].max()
     errors = [np.mean((each.levels(fresh) > 0) != inside(fresh)) for each in (plain, tuned)]
     assert errors[1] < min(errors[0], 0.02)
+
+
+def test_fewer_centres_move_the_border_by_little_of_its_own_error():
+    points, fresh = np.split(np.random.default_rng(0).uniform(-1, 1, (20_200, 3)), [200])
+    fitted = classify(points, (points**2).sum(axis=1) > 0.9, SHARP, 0)
+    sparse = with_fewer_centres(fitted)
+    assert np.count_nonzero(sparse.alpha) < len(fitted.alpha) / 3
+    sides = fitted.levels(fresh) > 0
+    moved = np.mean(sides != (sparse.levels(fresh) > 0))
+    assert moved < 0.5 * np.mean(sides != ((fresh**2).sum(axis=1) > 0.9))
