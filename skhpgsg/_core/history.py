@@ -20,7 +20,7 @@ from .ledger import row_keys
     ACQUIRED,  # chosen by a learner of scattered rows
     AUDIT,  # beside a known row, to check it
     CORNER,
-    FOLLOW_UP,  # beside a surprising corner
+    FOLLOW_UP,  # beside a surprising corner, and held out from the grid
     BORDER,  # beside a failure, or on the border of a region that fails
     EXPLORATION,  # space-filling, and shown to every learner
     VALIDATION,  # space-filling, and held out from the grid
@@ -127,4 +127,5 @@ class History:
     def is_held_out(self) -> Array:
         """By scattered row."""
         rows = self.scattered
-        return np.asarray((self.origins[rows] == VALIDATION) & (rows >= self.n_released))
+        is_test = (self.origins[rows] == VALIDATION) | (self.origins[rows] == FOLLOW_UP)
+        return np.asarray(is_test & (rows >= self.n_released))

@@ -14,6 +14,8 @@ from .state import Problem, State
 # one could not catch up with a plain grid.
 HORIZON = 3
 _PROMISING = 0.45  # that grid's error over the leader's, which will gain from those calls too
+_NOISY = 3.0  # tolerances: a smaller nugget may well stand for a feature that more rows resolve
+_LATELY = 3  # batches
 
 
 def allocate(
@@ -22,7 +24,7 @@ def allocate(
     """Return (n_learners, n_outputs) needs: an output's error over its threshold, or else 0.
 
     An output is served by the best learner of scattered rows. It goes to the grid if that leads,
-    or is foreseen to, or if the other cannot reach the tolerance. One within it needs no learner.
+    or is foreseen to, or if the other has levelled off above the tolerance. One within it needs none.
     """
     needs = np.zeros(state.errors.shape)
     if grid.is_seeking_breakpoints or not others or not problem.history.worked.any():
@@ -32,9 +34,12 @@ def allocate(
     best = state.errors[1:].argmin(axis=0)
     floors = np.array([each.floors for each in others])[best, outputs]
     is_able = np.array([each.can_grow for each in others])[best]
-    is_able &= (tolerance == 0) | (floors < tolerance)
+    before = state.progress[-2][2] if len(state.progress) > 1 else np.inf
+    is_able &= (tolerance == 0) | (floors < _NOISY * tolerance) | (errors < before / 2)
     grid_leads = (state.leaders == 0) & grid.builder.has_begun
-    is_promising = (state.foreseen < _PROMISING * errors) & is_behind(problem)
+    # A model that has just been surprised lacks a feature of f, and so flatters the grid.
+    lately = np.fmin.reduce([errors, *(step[2] for step in state.progress[-_LATELY:])])
+    is_promising = (state.foreseen < _PROMISING * lately) & is_behind(problem)
     to_grid = ~is_able | grid_leads | is_promising
     if grid.verdict in ("q_max", "resolution"):
         to_grid &= ~is_able | grid_leads

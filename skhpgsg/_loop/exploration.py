@@ -1,5 +1,7 @@
 """Calls that look for what no learner suspects: a regime in a corner, and its extent."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._core.history import CORNER, FOLLOW_UP
@@ -52,13 +54,22 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
 
 
-def surprising(problem: Problem, state: State, rows: Array, residuals: Array) -> Array:
-    """Return the corner among some new rows, if any, that the leaders missed by far the most."""
+def surprising(
+    problem: Problem, state: State, rows: Array, misses: Callable[[Array], Array]
+) -> Array:
+    """Return the corner among some new rows, if any, that the leaders missed by far the most.
+
+    Once one was, knots in corners count too: the first corner may only touch the regime.
+    """
+    history, is_corner = problem.history, problem.history.origins[rows] == CORNER
+    if 0 < np.count_nonzero(history.origins == FOLLOW_UP) < _MOST / 2:
+        is_at_ends = np.abs(problem.region.box.to_unit(history.points[rows])) == 1
+        is_corner |= (is_at_ends | ~_ends(problem).any(axis=0)).all(axis=1)
+    if len(rows := rows[is_corner]) == 0:
+        return history.points[:0]
     usual = np.maximum(state.least_errors, problem.thresholds.unit)
-    sizes = np.nan_to_num(np.abs(residuals) / usual).max(axis=1)
-    sizes *= problem.history.origins[rows] == CORNER
-    worst = rows[np.argsort(-sizes, kind="stable")[: int(sizes.max(initial=0) > _SURPRISING)]]
-    return np.asarray(problem.history.points[worst])
+    sizes = np.nan_to_num(np.abs(misses(rows)) / usual).max(axis=1)
+    return np.asarray(history.points[rows[[sizes.argmax()] * int(sizes.max() > _SURPRISING)]])
 
 
 def follow_ups(problem: Problem, state: State) -> Batch:

@@ -86,11 +86,9 @@ class Loop:
         """Take the history after a batch. It `is_last` once the budget is spent."""
         n_old, state = len(self.problem.history), self.state
         self.problem = replace(self.problem, history=history)
-        if CORNER in history.origins[n_old:]:
-            rows, is_new = history.scattered, history.scattered >= n_old
-            found = exploration.surprising(
-                self.problem, state, rows[is_new], self._misses()[is_new]
-            )
+        if self.grid.has_model:
+            new = np.arange(n_old, len(history))
+            found = exploration.surprising(self.problem, state, new, self._misses_at)
             self.state = state._replace(surprises=found)
         if KNOWN in history.origins:
             self._audit()
@@ -145,6 +143,8 @@ class Loop:
                 self._finish(grid.verdict)
             return Batch.of(knots, GRID)
 
+        if needs[0].any() and (n_rows := validation.unforeseen_until(problem, grid)):
+            self._release(n_rows)
         shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
         sizes = shares * [each.batch_size for each in self.learners]
         least = n or problem.settings.batch_size or 0
@@ -214,10 +214,7 @@ class Loop:
             return none
         n_missing, n_released = stopping.evidence_lacking(problem, reason, self._misses(), pending)
         if n_released > problem.history.n_released and needs[0].any():
-            self.problem = replace(problem, history=replace(problem.history, n_released=n_released))
-            self.grid.tell(
-                self.problem.history, False
-            )  # it may now steer by the rows that it missed
+            self._release(n_released)
             return none
         corners = exploration.corners(problem, state, pending, validation.TO_CONFIRM, True)
         batch = Batch.joined(
@@ -229,6 +226,12 @@ class Loop:
         elif batch.size + pending.size:
             self.state = self.state._replace(is_confirming=reason == "w_max")
         return batch
+
+    def _release(self, n_rows: int) -> None:
+        """Let the grid steer by the held-out rows among the first so many."""
+        history = replace(self.problem.history, n_released=n_rows)
+        self.problem = replace(self.problem, history=history)
+        self.grid.tell(history, False)
 
     def _spare(self, pending: Batch, count: int) -> Batch:
         """Calls that no learner can use go to exploration."""
@@ -347,6 +350,16 @@ class Loop:
             sizes = self.learners[number].residuals(history).sizes
             np.copyto(misses, sizes, where=leaders == number)
         return misses
+
+    def _misses_at(self, rows: Array) -> Array:
+        """Return the leaders' residuals at any rows."""
+        history, leaders, builder = self.problem.history, self.state.leaders, self.grid.builder
+        points, values = history.points[rows], history.values[rows]
+        predicted = builder.predict_unit(builder.box.to_unit(points))
+        for number in set(leaders) - {0}:
+            outputs = np.flatnonzero(leaders == number)
+            predicted[:, outputs] = self.others[number - 1].predict(points, outputs)
+        return np.asarray(values - predicted)
 
     def _left_out(self, rows: Array) -> Array:
         if self.others:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._core.history import VALIDATION
 from .._core.jit import Array
+from .._refinement.learner import GridLearner
 from .state import Batch, Problem
 
 # A grid never learns these rows, so about sqrt(n) of them serve it throughout.
@@ -12,6 +13,7 @@ _PER_ROOT, _MOST, _FIRST_AT = 0.55, 256, 16
 _FRESH_SHARE, _LEAST_FRESH = 0.25, 3
 # A feature on a share s of the region escapes n rows with the probability (1 - s)^n.
 TO_CONFIRM, _TO_CONFIRM_IF_FLAT = 64, 192
+_DWARFS = 1000.0  # a miss on a kink may well be 100 times the RMS error
 
 
 def for_grid(n_knots: int) -> int:
@@ -43,3 +45,15 @@ def agreeing_rows(problem: Problem, residuals: Array) -> Array:
     agrees = (np.cumsum(squares, axis=0) <= np.cumsum(~is_failure, axis=0)).all(axis=1)
     length = int(np.flatnonzero(agrees).max(initial=-1)) + 1
     return history.scattered[history.is_space_filling][len(sizes) - length :]
+
+
+def unforeseen_until(problem: Problem, grid: GridLearner) -> int:
+    """Return the row after the last held-out one that dwarfs all that the surpluses show, or 0."""
+    history = problem.history
+    if not (grid.has_model and history.is_held_out.any()):
+        return 0
+    misses = np.abs(grid.residuals(history).sizes)
+    is_unforeseen = (misses > np.maximum(_DWARFS * grid.errors, problem.thresholds.unit)).any(
+        axis=1
+    )
+    return int(history.scattered[is_unforeseen & history.is_held_out].max(initial=-1)) + 1

@@ -32,6 +32,7 @@ def test_curved_kinks_are_found_and_named(number):
 def test_a_smooth_function_gets_no_kink(number):
     case = draw_smooth(number)
     model = fit(case.f, case.bounds, 100, branches="auto")
+    assert model.predictor_ == "branches"  # the grid has one regime whatever f is
     assert not model.predict_regime(uniform(case.bounds)).any()
     assert case.error(model.predict) < 0.9 * case.error(fit_process(case.f, case.n_inputs, 100))
 
@@ -40,6 +41,7 @@ def test_a_smooth_function_gets_no_kink(number):
 def test_neither_peaks_nor_a_second_length_scale_pass_for_a_kink(name, calls, seed):
     case = named(SMOOTH + HELD_OUT_SMOOTH, name)[0]
     model = fit(case.f, case.bounds, calls, branches="auto", random_state=seed)
+    assert model.predictor_ == "branches"  # the grid has one regime whatever f is
     assert not model.predict_regime(uniform(case.bounds)).any()
 
 

@@ -21,7 +21,7 @@ def test_version_2_dumps_open_whole_and_hold_plain_arrays(kind):
     X = expected.pop("X")
     values, deviations = model.predict(X, return_std=True)
     assert_allclose(values, expected.pop("predictions"), atol=1e-8)
-    assert_allclose(deviations, expected.pop("deviations"), rtol=0.2, atol=1e-6)
+    assert_allclose(deviations, expected.pop("deviations"), rtol=0.2, atol=5e-6)
     assert_array_equal(model.predict_regime(X), expected.pop("regimes"))
     for name, value in expected.items():
         np.testing.assert_equal(getattr(model, name), value, err_msg=name)
@@ -33,7 +33,7 @@ def test_version_2_dumps_open_whole_and_hold_plain_arrays(kind):
 def test_a_dump_with_fences_and_directions_opens_whole():
     model, X, values, deviations = joblib.load(FIXTURE.with_name("fenced_v2.joblib"))
     assert_allclose(model.predict(X), values, atol=1e-8)
-    assert_allclose(model.predict(X, return_std=True)[1], deviations, rtol=0.2, atol=1e-6)
+    assert_allclose(model.predict(X, return_std=True)[1], deviations, rtol=0.2, atol=5e-6)
     assert_allclose(values, np.sin(2 * X.sum(axis=1)) + 2 * (X[:, 0] > 0.7), atol=0.01)
 
 

@@ -30,6 +30,7 @@ class Fit:
             run.stop_reason,
             run.ledger.points,
         )
+        self.run = run
         self.grid, self.estimate = self.builder.freeze()[0], run.progress[-1][2]
 
     def error(self, f, X):

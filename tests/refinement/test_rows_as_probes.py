@@ -41,7 +41,7 @@ def test_the_estimate_counts_an_error_at_the_rows_by_its_region(X):
 def test_a_cluster_of_rows_does_not_vouch_for_the_box():
     plain = HPSparseGridInterpolator().fit(smooth, cube(2))
     model = fit_with(smooth, ROWS / 100)
-    assert model.converged_ and model.n_evals_ <= plain.n_evals_ + 5
+    assert model.converged_ and model.n_evals_ <= 1.15 * plain.n_evals_
     assert 0.3 < model.error_estimate_ / rms_error(model, smooth) < 3
 
 

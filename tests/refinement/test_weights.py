@@ -91,7 +91,9 @@ def test_a_kink_without_mass_is_left_alone(refinement):
 @pytest.mark.parametrize("refinement", REFINEMENTS)
 def test_held_out_errors_are_f_less_the_grid(refinement):
     fit = Fit(exponential, box_of(NORMALS), max_evals=200, w_max=0, refinement=refinement)
-    points, errors = fit.builder.held_out_errors()
+    history = fit.run.loop.problem.history
+    points = history.points[history.scattered[history.is_held_out]]
+    errors = fit.builder.residuals()[history.is_held_out]
     assert points.shape[1:] == (2,) and errors.shape == (len(points), 1)
     assert bool(len(points)) == (refinement == "best_first")
     if len(points):

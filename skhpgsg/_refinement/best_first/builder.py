@@ -121,7 +121,9 @@ class BestFirstBuilder(Builder):
         return max((thresholds.rounding / thresholds.unit)[served].min() / 10, 1e6 * NOTHING)
 
     def _error_seen(self) -> Array:
-        at_rows = self._residuals[self.searches.history.is_space_filling]
+        """Leaves out the worst row, which may lie in the very regime that a corner shows."""
+        at_rows = np.abs(self._residuals[self.searches.history.is_space_filling])
+        at_rows = np.sort(at_rows, axis=0)[:-1]
         return np.asarray(np.maximum(self.errors, rms_of_numbers(at_rows)))
 
     def _pick(self, count: int, least_surplus: float) -> Picks:
