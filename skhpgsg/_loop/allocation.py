@@ -24,7 +24,7 @@ def allocate(
     """Return (n_learners, n_outputs) needs: an output's error over its threshold, or else 0.
 
     An output is served by the best learner of scattered rows. It goes to the grid if that leads,
-    or is foreseen to, or if the other has levelled off above the tolerance. One within it needs none.
+    or is foreseen to, or if the other has levelled off above the tolerance. Within it, none is.
     """
     needs = np.zeros(state.errors.shape)
     if grid.is_seeking_breakpoints or not others or not problem.history.worked.any():

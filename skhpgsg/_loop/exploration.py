@@ -20,7 +20,7 @@ _FLIP_CODES = np.array([1, 2, 4, 15, 3, 5, 14, 7, 11, 13, 6, 9, 10, 12, 8])
 _SURPRISING = 10.0  # a corner's residual, over the error estimate and over w_max
 _FOLLOW_UPS, _REACH = 4, 1 / 3  # calls beside such a corner, and the share of a side that they span
 _SAFE, _EXTREMES_AMONG = 0.8, 2048  # the chance that f works at an extreme of so many points
-_THIN = 0.05  # of its highest density: an input whose end is thinner stays at its centre
+_THIN = 0.05  # of its highest density: a tail that is thinner holds no corner
 
 
 def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
@@ -121,10 +121,16 @@ def _nearest_in_region(problem: Problem, corners: Array) -> Array:
 
 
 def _ends(problem: Problem) -> Array:
-    """Return each input's two ends on [-1, 1]: 0 if it is fixed, or that end lies in a far tail."""
+    """Return each input's two ends on [-1, 1], or 0 if it is fixed.
+
+    In a thin tail the end moves inwards, so that the joint density at a corner is not negligible.
+    """
     box = problem.region.box
     ends = np.array([[-1.0], [1.0]]) * (box.low < box.high)
     if box.cdfs is None:
         return ends
-    masses = np.diff(box.cdfs)
-    return np.asarray(ends * (masses[:, [0, -1]].T > _THIN * masses.max(axis=1)) + 0.0)
+    densities = np.diff(box.cdfs) / np.diff(box.cdfs).max(axis=1, keepdims=True)
+    n_thin = np.count_nonzero(densities[:, [0, -1]].min(axis=1) < _THIN)
+    is_dense = densities >= _THIN ** (2 / max(n_thin, 2))
+    cut_off = np.array([is_dense.argmax(axis=1), is_dense[:, ::-1].argmax(axis=1)])
+    return np.asarray(ends * (1 - 2 * cut_off / densities.shape[1]))

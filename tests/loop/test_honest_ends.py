@@ -1,0 +1,83 @@
+"""Small budgets, exact models and rows of the user's own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reliability import PROBLEMS, estimate
+from support import Recorder, cube, fit, rms_error, uniform
+
+from skhpgsg import HPSparseGridInterpolator
+
+
+def kinked(X):
+    return np.minimum(X[:, 0] + X[:, 1] ** 2, 0.9 + 0.3 * np.sin(3 * X[:, 0]))
+
+
+@pytest.mark.parametrize("calls", [12, 20, 50, 100])
+@pytest.mark.parametrize("place", [0.3, 0.61])
+@pytest.mark.parametrize("n_inputs", [1, 2])
+@pytest.mark.parametrize("shape", [np.abs, np.sign])
+def test_a_cell_that_holds_a_kink_or_a_jump_counts(shape, n_inputs, place, calls):
+    def f(X):
+        return shape(X[:, 0] - place) + X[:, 1:].sum(axis=1)
+
+    model = fit(f, cube(n_inputs), calls)
+    assert rms_error(model, f) < 10 * model.error_estimate_ + 1e-12
+
+
+def test_an_exact_grid_explores_and_finds_a_regime_in_a_corner():
+    def f(X):
+        return np.maximum(X[:, 0], 4 * (X[:, 1] - X[:, 2]) - 2.4)
+
+    model = fit(f, cube(3), 200)
+    assert np.sum(model.y_train_ != model.X_train_[:, 0]) > 50
+
+
+@pytest.mark.parametrize("branches", [None, "auto"])
+def test_tiny_budgets(branches):
+    line = fit(lambda X: 2 * X[:, 0], cube(1), 4, branches=branches)
+    assert_allclose(line.predict([[0.1], [0.9]]), [0.2, 1.8], atol=0.02)
+    assert fit(kinked, cube(2), 1, branches=branches).predict([[0, 0]], return_std=True)[1] > 0.1
+    for calls in (11, 16, 25):
+        model = fit(kinked, cube(2), calls, branches=branches)
+        assert rms_error(model, kinked) < 10 * model.error_estimate_
+
+
+def test_a_fit_well_within_w_max_does_not_advise_raising_it(recwarn):
+    model = HPSparseGridInterpolator(branches="auto", max_evals=100, w_max=0.1)
+    assert model.fit(kinked, cube(2)).converged_ and not recwarn
+
+
+def test_every_row_is_shown_and_unasked_ones_are_free():
+    model, f = HPSparseGridInterpolator(max_evals=30, w_max=0).start(cube(2)), Recorder(kinked)
+    model.tell(X := model.ask(5), f(X))
+    model.tell(X := uniform(cube(2), 7), f(X), asked=False)
+    while len(X := model.ask()):
+        model.tell(X, f(X))
+    assert model.n_evals_ == 30 and len(model.X_train_) == 37
+    assert_array_equal(np.unique(model.X_train_, axis=0), np.unique(f.points, axis=0))
+    assert_array_equal(model.y_train_, kinked(model.X_train_))
+
+
+def with_known(X, y):
+    model = HPSparseGridInterpolator(branches="auto", max_evals=60, w_max=0)
+    return model.fit(kinked, cube(2), known=(X, y))
+
+
+def test_one_wrong_known_row_is_set_aside_alone():
+    X = uniform(cube(2), 60, seed=1)
+    with pytest.warns(match="outliers_"):
+        model = with_known(X, np.where(np.arange(60) == 7, 10, kinked(X)))
+    assert model.outliers_.tolist() == [7] and rms_error(model, kinked) < 1e-4
+
+
+def test_known_rows_of_a_coarser_model_do_no_harm():
+    X = uniform(cube(2), 60, seed=1)
+    with pytest.warns(match="known"):
+        assert rms_error(with_known(X, 1.02 * kinked(X)), kinked) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_failure_mode_in_a_far_quadrant_is_found_or_doubted(seed):
+    ratio, has_warned = estimate(PROBLEMS["RP35"], 40, seed)
+    assert has_warned or abs(ratio - 1) < 0.2

@@ -1,0 +1,75 @@
+"""Categorical columns in a fit of data."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import cross_val_score
+
+from skhpgsg import Discrete, HPSparseGridRegressor
+
+GAINS = {"oak": 0.5, "steel": 2.0, "glass": 1.2, "tin": -1.0, "clay": 0.0}
+
+
+def table(count, seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"load": rng.random(count), "kind": rng.choice(list(GAINS), count)})
+    return X, X["kind"].map(GAINS).to_numpy(float) * (1 + X["load"].to_numpy())
+
+
+(X, Y), (NEW, TRUE) = table(200, 0), table(100, 1)
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+def test_text_is_categorical(branches):
+    noisy = Y + np.random.default_rng(2).normal(0, 0.05, len(Y))
+    model = pickle.loads(pickle.dumps(HPSparseGridRegressor(branches=branches).fit(X, noisy)))
+    assert np.std(model.predict(NEW) - TRUE) < 0.03 and 0.04 < model.error_estimate_ < 0.08
+    assert model.mean() == pytest.approx(1.5 * X["kind"].map(GAINS).mean(), abs=0.02)
+    with pytest.raises(ValueError, match=r"'gold'.*'tin'"):
+        model.predict(NEW.assign(kind="gold"))
+
+
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize(
+    ("rows", "wanted"),
+    [
+        (X.astype({"kind": "category"}), "from_dtype"),
+        (pl.DataFrame(X.to_dict("list")), "from_dtype"),
+        (X, ["kind"]),
+        (X.to_numpy(), [1]),
+        (X.to_numpy(), [False, True]),
+    ],
+)
+def test_every_way_to_name_the_columns_gives_one_model(rows, wanted):
+    model = HPSparseGridRegressor(categorical_features=wanted).fit(rows, Y)
+    expected = HPSparseGridRegressor().fit(X, Y).predict(NEW)
+    assert_array_equal(model.predict(NEW.to_numpy()), expected)
+
+
+@pytest.mark.parametrize("dtype", ["category", str, object])
+def test_numbers_stay_numbers_unless_they_are_listed(dtype):
+    rows = X.assign(kind=X["kind"].map(GAINS).astype(dtype))
+    between = pd.DataFrame({"load": [0.5], "kind": [1.6]})
+    assert_allclose(HPSparseGridRegressor().fit(rows, Y).predict(between), 2.4, atol=0.02)
+    with pytest.raises(ValueError, match="unknown value"):
+        HPSparseGridRegressor(categorical_features=["kind"]).fit(rows, Y).predict(between)
+
+
+def test_bounds_may_leave_a_categorical_column_out_or_give_levels():
+    model = HPSparseGridRegressor().fit(X, Y, bounds={"load": (0, 1)})
+    assert_allclose(model.predict(NEW), TRUE, atol=0.05)
+    rows = np.c_[X["load"], X["kind"].map(GAINS)]
+    with pytest.raises(ValueError, match="unknown value"):
+        HPSparseGridRegressor().fit(rows, Y, bounds=[(0, 1), Discrete([0, 2])])
+    assert cross_val_score(HPSparseGridRegressor(), X, Y, cv=2).min() > 0.99
+
+
+def test_a_missing_label_and_a_wrong_setting_are_refused():
+    with pytest.raises(ValueError, match=r"Row 3 .* categorical input 'kind'"):
+        HPSparseGridRegressor().fit(X.assign(kind=X["kind"].mask(X.index == 3)), Y)
+    with pytest.raises(ValueError, match="categorical_features must be"):
+        HPSparseGridRegressor(categorical_features="kind").fit(X, Y)
