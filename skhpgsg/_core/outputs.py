@@ -14,6 +14,15 @@ def name_output(output: int, names: Sequence[str] | None) -> str:
     return f"output {output}" if names is None else f"output {names[output]!r}"
 
 
+def numbers_in(names: Sequence[str] | None) -> Array | None:
+    """Return the finite numbers that all the names spell, as those of a numeric index do."""
+    try:
+        numbers = np.array(names or (), np.float64)
+    except ValueError:
+        return None
+    return numbers if len(numbers) and np.isfinite(numbers).all() else None
+
+
 def find_output(key: str | int, n_outputs: int, names: Sequence[str] | None) -> int:
     """Return the column that an output's name or index stands for."""
     keys = [*(names or ()), *range(n_outputs)]

@@ -43,6 +43,16 @@ class Expansion(NamedTuple):
     mean: Array
     blocks: Sequence[Block]
 
+    def of_outputs(self, outputs: Array | slice) -> "Expansion":
+        """Return that of some outputs, which come in increasing order."""
+        if len(kept := np.arange(len(self.mean))[outputs]) == len(self.mean):
+            return self
+        blocks = []
+        for block in self.blocks:
+            _, columns, places = np.intersect1d(block.outputs, kept, True, return_indices=True)
+            blocks.append(block._replace(basis=block.basis[:, columns], outputs=places))
+        return Expansion(self.centres, self.mean[kept], blocks)
+
     def predict(self, points: Array) -> Array:
         tables = (each.kernel.between(points, self.centres) for each in self.blocks)
         return self._summed(tables, np.tile(self.mean, (len(points), 1)))

@@ -24,6 +24,8 @@ from .registration import Registration
 from .trend import Table, Trend
 from .uncertainty import Uncertainty, imputed
 
+MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
+MAX_ROWS = 1500  # a refit's cost is cubic in them
 _SHARPNESS = 3.0  # more follows the scores' noise, and less keeps poor members
 _FEW_SCORED = 10  # rows; a score that rests on so many counts half
 _MEMORY = 0.6  # of the earlier rows' say in a score, at each step
@@ -34,6 +36,7 @@ _ALWAYS_TRIED, _RETRY_GROWTH = 32, 3
 _USUAL_CALIBRATION, _ROWS_TO_TRUST = 2.0, 6  # leave-one-out residuals of a tuned kernel are small
 _ORDERED = 1.0  # the squared differences of neighbours, over the variance; 2 in a random order
 _ROUNDING = 1e-14  # of an output's size
+_ALL = slice(None)
 
 
 class Kind(NamedTuple):
@@ -49,7 +52,7 @@ KINDS = {
     "registration": Kind(Registration, Split(), 0.04),
     "network": Kind(Network, Split(), 0.08),
     "anchors": Kind(Anchors, Split(band_edges=(2,), is_oblique=False), 0.12),
-    "sheet": Kind(Sheet, Split(), 0.3),
+    "sheet": Kind(Sheet, Split(), 0.6),
 }
 
 
@@ -87,14 +90,20 @@ class Ensemble:
         alone = Uncertainty.of_rows(self.kernel, *self.table[:2])
         return alone._replace(levels=alone.levels * self.calibration)
 
-    def predict(self, points: Array) -> Array:
-        pairs = zip(self.members, self.weights, strict=True)
-        parts = (weights * self.forecast(each, points) for each, weights in pairs if weights.any())
-        return np.asarray(self.unit * sum(parts))
+    def predict(self, points: Array, outputs: Array | slice = _ALL) -> Array:
+        total = np.zeros((len(points), len(self.calibration[outputs])))
+        for member, weights in zip(self.members, self.weights[:, outputs], strict=True):
+            if weights.any():
+                total += self.unit * weights * self.forecast(member, points, outputs)
+        return total
 
-    def forecast(self, member: Member, points: Array) -> Array:
-        values, trend = self.expansion(member).predict(points), member.trend
-        return values if trend is None else trend.decoder.add(trend.predict(points), values)
+    def forecast(self, member: Member, points: Array, outputs: Array | slice = _ALL) -> Array:
+        values, trend = self.expansion(member).of_outputs(outputs).predict(points), member.trend
+        return (
+            trend.decoder.of_outputs(outputs).add(trend.predict(points), values)
+            if trend
+            else values
+        )
 
     def expansion(self, member: Member) -> Expansion:
         """It is as large as the table, so it is made when needed, and no dump holds it."""

@@ -42,7 +42,8 @@ class Sheet(NamedTuple):
         # A Fibonacci lattice over the new rows and the knots, and the values that were missed most.
         steps = np.arange(n_wanted)
         lattice = np.column_stack([steps / n_wanted, steps * _GOLDEN % 1])
-        new = rng.permutation((lattice * [n_rows - first, len(knots)]).astype(int) + [first, 0])
+        new = rng.permutation(lattice * [n_rows - first, len(knots)]).astype(np.int64)
+        new[:, 0] += first
         if earlier is not None:
             misses = np.abs(earlier.predict(table.points) - values)
             rows = np.argsort(-misses.max(axis=1), kind="stable")[: n_wanted // 3]

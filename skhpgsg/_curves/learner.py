@@ -15,7 +15,7 @@ from .._core.learner import Residuals
 from .._core.predictor import Predictor
 from .._core.settings import Settings
 from .._domain.region import Region
-from .ensemble import Ensemble, learn_curves
+from .ensemble import MAX_ROWS, Ensemble, learn_curves
 from .model import CurveModel
 from .predictor import CurvePredictor
 from .process import inverse
@@ -23,8 +23,7 @@ from .storage import load, store
 from .trend import Table, read_positions
 from .uncertainty import standardised_residuals
 
-MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
-MAX_ROWS, _MAX_GIVEN = 1500, 1000  # in all, and at once: a refit's cost is cubic in them
+_MAX_GIVEN = 1000  # rows at once; the rest of MAX_ROWS is for new calls
 _FEWEST_ROWS = 4
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the rows so far: smaller batches aim better, and cost time
 _POOL, _MAX_COMING = 1024, 300  # candidates, and points in flight that are allowed for
@@ -87,12 +86,12 @@ class CurveLearner:
 
     @property
     def floors(self) -> Array:
-        """The nugget's share of a typical row's leave-one-out variance is noise."""
         ensemble = self._state.ensemble
         if ensemble is None or len(self._state.rows) < _NOISY_FROM:
             return np.zeros(len(self.errors))
-        share = ensemble.kernel.nugget * np.median(inverse(ensemble.uncertainty.factor).diagonal())
-        return np.asarray(np.nan_to_num(self.errors, posinf=0) * np.sqrt(min(share, 1)))
+        return np.asarray(
+            np.nan_to_num(self.errors, posinf=0) * np.sqrt(ensemble.uncertainty.noise_share)
+        )
 
     @property
     def can_grow(self) -> bool:
@@ -126,14 +125,12 @@ class CurveLearner:
             return history.points[:0]
         pool, weights = self._pool(len(pending))
         coming = np.vstack([history.points[len(self._state.forecasts) :], pending])[-_MAX_COMING:]
+        unit, shares = frame.to_unit(pool), is_served * needs / needs[is_served].max()
         with one_blas_thread():
-            variances = ensemble.uncertainty.variances(frame.to_unit(pool))[:, is_served]
-            means, shares = weights @ variances + 1e-300, needs[is_served] / needs[is_served].max()
-            importance = 1 / means.sum() + shares**2 / (shares @ shares) / means
-            losses = weights * (variances @ importance)
-            best = ensemble.uncertainty.best_points(
-                frame.to_unit(pool), losses, frame.to_unit(coming), n
-            )
+            means = ensemble.uncertainty.mean_variances(unit, weights) + 1e-300
+            importance = is_served / (is_served @ means) + shares**2 / (shares @ shares) / means
+            losses = weights * ensemble.uncertainty.losses(unit, importance)
+            best = ensemble.uncertainty.best_points(unit, losses, frame.to_unit(coming), n)
         return np.asarray(pool[best])
 
     def residuals(self, history: History) -> Residuals:
@@ -155,7 +152,7 @@ class CurveLearner:
     def predict(self, points: Array, outputs: Array) -> Array:
         assert self._state.ensemble is not None
         with one_blas_thread():
-            return self._state.ensemble.predict(self._state.frame.to_unit(points))[:, outputs]
+            return self._state.ensemble.predict(self._state.frame.to_unit(points), outputs)
 
     def predictor(self, fallback: Predictor, outputs: Array) -> Predictor:
         state, outputs = self._state, np.flatnonzero(outputs)
@@ -179,7 +176,7 @@ class CurveLearner:
         )
         ensemble = learn_curves(state.ensemble, table, [settings.seed, 9])
         pool, weights = self._pool(0)
-        variances = weights @ ensemble.uncertainty.variances(state.frame.to_unit(pool))
+        variances = ensemble.uncertainty.mean_variances(state.frame.to_unit(pool), weights)
         has_model = (~np.isnan(values)).sum(axis=0) >= _FEWEST_ROWS
         errors = np.where(has_model, ensemble.unit * np.sqrt(variances), np.inf)
         forecasts = np.vstack([state.forecasts, misses])

@@ -48,8 +48,7 @@ class CurveModel(NamedTuple):
             mean += weights * expansion.mean
             blocks += [b._replace(basis=b.basis * scales[b.outputs]) for b in expansion.blocks]
             if member.trend is not None:
-                columns, shares = member.trend.decoder
-                decoder = Decoder(columns[:, outputs], (unit * weights * shares)[:, outputs])
+                decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
                 trends.append((member.trend, decoder))
         scores, basis = _merged(Expansion(centres, np.zeros(len(slack)), blocks))
         basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack[outputs]))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._core.jit import Array, frozen, kernel
+from .._core.outputs import numbers_in
 
 
 class Table(NamedTuple):
@@ -39,6 +40,9 @@ class Decoder(NamedTuple):
     def interpolating(cls, knots: Array, positions: Array) -> "Decoder":
         left, share = locate(knots, positions)
         return cls(np.array([left, left + 1]), np.array([1 - share, share]))
+
+    def of_outputs(self, outputs: Array | slice, weights: Array | float = 1.0) -> "Decoder":
+        return Decoder(self.columns[:, outputs], (weights * self.shares)[:, outputs])
 
     def add(self, z: Array, out: Array) -> Array:
         """Add to the contiguous `out`, and return it. The last axes are those of z and outputs."""
@@ -81,11 +85,7 @@ def read_positions(names: Sequence[str] | None, n_outputs: int) -> Array:
     Numbers that are more even on a logarithmic scale, as frequencies often are, are put on it.
     """
     even = np.linspace(-1, 1, n_outputs)
-    try:
-        numbers = np.array(names or (), np.float64)
-    except ValueError:
-        return even
-    if len(numbers) != n_outputs or not np.isfinite(numbers).all():
+    if (numbers := numbers_in(names)) is None:
         return even
     scales = [numbers, np.log(numbers)] if (numbers > 0).all() else [numbers]
     scales = [2 * (each - each.min()) / (np.ptp(each) or 1) - 1 for each in scales]

@@ -36,17 +36,27 @@ class Uncertainty(NamedTuple):
         levels = squares.mean(axis=0) + 1e-300
         return cls(kernel, points, factor, (squares / levels).astype(np.float32), levels)
 
+    @property
+    def noise_share(self) -> float:
+        """The nugget, over a typical row's leave-one-out variance."""
+        return min(self.kernel.nugget * float(np.median(inverse(self.factor).diagonal())), 1.0)
+
     def variances(self, points: Array) -> Array:
-        kernel, whitened = self.kernel, self._whitened(points)
-        own = np.maximum(kernel.variances(points) - np.vecdot(whitened, whitened), 0)
-        ours, theirs = (kernel.warped(each) @ kernel.metric for each in (points, self.centres))
-        squares = cdist(ours, theirs, "sqeuclidean")
-        rank = min(points.shape[1] + 1, len(theirs) - 1)
-        reach = np.partition(squares, rank, axis=1)[:, [rank]] + 1e-100
-        closeness = (squares / reach + 0.5) ** -(2 + points.shape[1] / 2)
-        closeness *= (1 - _EVEN_SHARE) / closeness.sum(axis=1, keepdims=True)
-        nearby = closeness.astype(np.float32) @ self.squares + _EVEN_SHARE
-        return np.asarray((own + kernel.nugget)[:, None] * nearby * self.levels)
+        """Return (n, n_outputs) variances."""
+        own, closeness = self._factors(points)
+        return np.asarray(
+            (closeness.astype(np.float32) @ self.squares) * own[:, None] * self.levels
+        )
+
+    def mean_variances(self, points: Array, weights: Array) -> Array:
+        """Return weights @ variances, without that table."""
+        own, closeness = self._factors(points)
+        return np.asarray(weights * own @ closeness @ self.squares * self.levels)
+
+    def losses(self, points: Array, importance: Array) -> Array:
+        """Return variances @ importance, likewise."""
+        own, closeness = self._factors(points)
+        return np.asarray(own * (closeness @ (self.squares @ (self.levels * importance))))
 
     def best_points(self, pool: Array, losses: Array, coming: Array, count: int) -> Array:
         """Return the numbers of points of the pool that remove the most of its summed `losses`.
@@ -71,6 +81,18 @@ class Uncertainty(NamedTuple):
             shared -= np.outer(update, update)
             left = np.maximum(left - update**2, _UNRELIABLE)
         return np.array(picks[len(coming) :], np.int64) - len(coming)
+
+    def _factors(self, points: Array) -> tuple[Array, Array]:
+        """Return v and w."""
+        kernel, whitened = self.kernel, self._whitened(points)
+        own = np.maximum(kernel.variances(points) - np.vecdot(whitened, whitened), 0)
+        ours, theirs = (kernel.warped(each) @ kernel.metric for each in (points, self.centres))
+        squares = cdist(ours, theirs, "sqeuclidean")
+        rank = min(points.shape[1] + 1, len(theirs) - 1)
+        reach = np.partition(squares, rank, axis=1)[:, [rank]] + 1e-100
+        closeness = (squares / reach + 0.5) ** -(2 + points.shape[1] / 2)
+        closeness *= (1 - _EVEN_SHARE) / closeness.sum(axis=1, keepdims=True)
+        return own + kernel.nugget, closeness + _EVEN_SHARE / len(theirs)
 
     def _whitened(self, points: Array) -> Array:
         table = self.kernel.between(points, self.centres)

@@ -20,7 +20,8 @@ from .._core.learner import Learner, ScatteredLearner
 from .._core.ledger import first_rows
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
-from .._curves.learner import MIN_OUTPUTS, CurveLearner
+from .._curves.ensemble import MIN_OUTPUTS
+from .._curves.learner import CurveLearner
 from .._domain.region import Region, SpaceFilling
 from .._refinement.learner import GridLearner
 from . import allocation, exploration, stopping, validation
