@@ -24,6 +24,7 @@ _MAX_POINTS, _MIN_POINTS, _MAX_ENTRIES = 2**18, 2**10, 2**22
 # have cost some seconds of predictions.
 _INDEX_ERROR, _N_GROUPS, _BLOCK_POINTS = 3.5e-4, 8, 2**14
 _PICK_FREEZE_ENTRIES, _PICK_FREEZE_PREDICTIONS = 5 * 2**25, (2**22, 2**25)
+_CLOUDS_FOR_INDICES = 4  # the predictions that they may cost, where a cloud is bounded
 _PILOT_POINTS, _N_PILOTS = 2**13, 3
 _FIRST_WIDENING = 4.0  # of the scores' variance, shared among the inputs
 _TRUST = 0.6  # in where the pilot finds the answer; the rest stays with the distribution
@@ -54,11 +55,18 @@ Importance = Callable[[Cloud], Array]
 class Integrator:
     """Independent inputs, and a function of them that returns (n, n_outputs).
 
-    A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf.
+    A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf. `most` bounds the
+    points of one cloud, for a function that is slow or has many outputs.
     """
 
-    def __init__(self, function: Callable[[Array], Array], box: Box, marginals: list[Any]) -> None:
-        self._function, self._box = function, box
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        box: Box,
+        marginals: list[Any],
+        most: int | None = None,
+    ) -> None:
+        self._function, self._box, self._most = function, box, most
         self._marginals = [
             each
             if each is None or isinstance(each, Density | Atoms)
@@ -68,7 +76,7 @@ class Integrator:
 
     def of(self, function: Callable[[Array], Array]) -> "Integrator":
         """Return the same inputs with another function."""
-        return Integrator(function, self._box, self._marginals)
+        return Integrator(function, self._box, self._marginals, self._most)
 
     def plain_points(self, count: int) -> Array:
         """Return points that follow the distributions, and need no weights."""
@@ -77,11 +85,15 @@ class Integrator:
     def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
         return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
 
+    def wide_cloud(self) -> Cloud:
+        """Return one that favours the points at which any output is far from its mean."""
+        return self.cloud(_squares)
+
     def mean(self) -> Array:
         return _centre(self.cloud(lambda cloud: np.abs(_deviations(cloud)[0])))
 
     def variance(self) -> Array:
-        cloud = self.cloud(_squares)
+        cloud = self.wide_cloud()
         deviations, size = _deviations(cloud)
         with np.errstate(over="ignore"):
             return cloud.weights @ deviations**2 * size * size
@@ -89,9 +101,11 @@ class Integrator:
     def sobol_indices(self) -> tuple[Array, Array]:
         """Return the first and the total order, from as many points as they need."""
         n_inputs, proposal = self._box.n_inputs, self._focus(_squares)
-        pilot = self._draw(self._affordable(_PILOT_POINTS), proposal)[0]
+        pilot = self._draw(self._n_pilot_points, proposal)[0]
         centre, size = _centre(pilot), _deviations(pilot)[1]
         predictions = np.clip(_PICK_FREEZE_ENTRIES // n_inputs, *_PICK_FREEZE_PREDICTIONS)
+        if self._most is not None:
+            predictions = min(predictions, _CLOUDS_FOR_INDICES * self._most)
         most = int(predictions) // (n_inputs + 2) // _N_GROUPS  # points of a group
         count = min(self._affordable(most), _BLOCK_POINTS)
         scaled = self.of(lambda X: (self._function(X) - centre) / size)
@@ -130,8 +144,12 @@ class Integrator:
         both = Cloud(A, np.vstack([at_A, at_B]), np.append(weights_A, weights_B) / (2 * len(A)))
         return parts / len(A), both.weights @ (both.values - _centre(both)) ** 2
 
+    @property
+    def _n_pilot_points(self) -> int:
+        return self._affordable(min(_PILOT_POINTS, (self._most or _MAX_POINTS) // _N_GROUPS))
+
     def _affordable(self, count: int) -> int:
-        count = min(count, _MAX_POINTS, _MAX_ENTRIES // self._box.n_inputs)
+        count = min(count, self._most or _MAX_POINTS, _MAX_ENTRIES // self._box.n_inputs)
         return 1 << (max(count, _MIN_POINTS).bit_length() - 1)
 
     def _focus(self, importance: Importance) -> Proposal:
@@ -140,7 +158,7 @@ class Integrator:
         widths = np.full(n_inputs, np.sqrt(1 + _FIRST_WIDENING / n_inputs))
         proposal = Proposal(np.zeros(n_inputs), widths)
         for _ in range(_N_PILOTS):
-            cloud, scores = self._draw(self._affordable(_PILOT_POINTS), proposal)
+            cloud, scores = self._draw(self._n_pilot_points, proposal)
             masses = importance(cloud) * cloud.weights[:, None]
             masses = masses[:, masses.sum(axis=0) > 0]
             if masses.size == 0:

@@ -1,7 +1,7 @@
 """Statistics of a fitted model in the user's units, with a warning where one cannot be trusted."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import stats
 from .._analysis.moments import Moments
 from .._analysis.sampled import (
     Cloud,
+    Importance,
     Integrator,
     count_samples,
     share_between,
@@ -32,6 +33,8 @@ from .domain import Domain
 
 _POINTS_FOR_CHECKS, _POINTS_ON_A_FACE, _POINTS_FOR_SHIFTS = 256, 32, 2**14
 _MAX_VALUES = 2**22  # of all outputs at once; bounds the working memory
+# The outputs of a curve, or more than so many, share one cloud. Its points and values are bounded.
+_MAX_APART, _SHARED_POINTS, _SHARED_VALUES = 128, 2**15, 2**24
 # An answer is doubtful once the surrogate's error is this share of it. A mean near 0 is spared
 # while the error is small beside the standard deviation.
 _DOUBTFUL, _HARMLESS = 0.25, 0.05
@@ -57,6 +60,7 @@ class Statistics:
     error_estimate: Array
     own_share: float  # of the error: what is the model's, and not the noise of a new row
     coverage: Coverage | None  # of a fit of data
+    _warned: set[str] = field(default_factory=set, init=False)
 
     def __post_init__(self) -> None:
         if self.coverage is None:
@@ -119,16 +123,16 @@ class Statistics:
             return toward_range(pilot.values[:, 0], pilot.weights, above, below)[:, None]
 
         for effort in (1, 4):  # widened inputs do not help with a small spot inside the box
-            cloud = self._of_output(output).cloud(event, effort)
+            cloud = self._cloud(output, event, effort)
             share, n_samples = share_between(cloud.values[:, 0], cloud.weights, above, below)
             if not 0 < n_samples < _AMPLE_SAMPLES:
                 break
         rare, subject = min(share, 1 - share), self._subject("probability", output)
         if n_samples < _MIN_SAMPLES or (rare < _RAREST and self.domain.is_cut.any()):
-            warn(
+            self._warn_once(
+                "samples",
                 f"{subject} ({share:.3g}) rests on too few samples: the event or its opposite is "
                 "impossible within the bounds, or too rare to measure. Read it as a rough bound.",
-                AccuracyWarning,
             )
             return share
         values, weights, errors = self._with_errors(cloud, output)
@@ -139,10 +143,10 @@ class Statistics:
             reach = max(share - least, most - share)
             least, most = max(share - reach, 0), min(share + reach, 1)
         if (most - least) / 2 > _DOUBTFUL * rare:
-            warn(
+            self._warn_once(
+                "error",
                 f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
                 f"surrogate's own error. {self._remedy}.",
-                AccuracyWarning,
             )
         return share
 
@@ -153,7 +157,7 @@ class Statistics:
             marks = [toward_range(values, weights, -np.inf, end) for end in (low, high)]
             return np.column_stack(marks)
 
-        cloud = self._of_output(output).cloud(tails)
+        cloud = self._cloud(output, tails)
         levels = np.append(q, [0.25, 0.5, 0.75])
         found = weighted_quantiles(cloud.values[:, 0], cloud.weights, levels)
         found, (lower, median, upper) = found[:-3], found[-3:]
@@ -164,10 +168,10 @@ class Statistics:
         if min(map(count_samples, beyond)) < _MIN_SAMPLES or (
             rarest < _RAREST and self.domain.is_cut.any()
         ):
-            warn(
+            self._warn_once(
+                "samples",
                 f"{subject} with {rarest:.3g} beyond it rests on too few samples, and the true "
                 "one may lie further out. Ask for a less extreme q.",
-                AccuracyWarning,
             )
         else:
             values, weights, errors = self._with_errors(cloud, output)
@@ -178,10 +182,10 @@ class Statistics:
             if moves.any():
                 worst = int(moves.argmax())
                 ends = to_user_values(np.array([least[worst], most[worst]]), self.logs[output])
-                warn(
+                self._warn_once(
+                    "error",
                     f"{subject} at q={q[worst]:g} moves between {ends[0]:.4g} and {ends[1]:.4g} "
                     f"within the surrogate's own error. {self._remedy}.",
-                    AccuracyWarning,
                 )
         return in_user_units(self.predictor, found, self.logs, output)
 
@@ -240,16 +244,41 @@ class Statistics:
 
     @cached_property
     def _integrator(self) -> Integrator:
-        return Integrator(self._predict, self.predictor.box, self._inputs)
+        most = min(_SHARED_POINTS, _SHARED_VALUES // len(self.logs)) if self._is_shared else None
+        return Integrator(self._predict, self.predictor.box, self._inputs, most)
 
-    def _of_output(self, output: int) -> Integrator:
+    @cached_property
+    def _is_shared(self) -> bool:
+        return len(self.logs) > _MAX_APART or "curves" in self.predictor.kinds
+
+    @cached_property
+    def _shared(self) -> tuple[Cloud, Array]:
+        """A cloud of all outputs in model values, and the deviations at its first points."""
+        cloud = self._integrator.of(self.predictor.predict).wide_cloud()
+        deviations = self.predictor.deviation(cloud.points[: len(cloud.points) // 4])
+        return cloud._replace(values=np.asfortranarray(cloud.values)), deviations
+
+    def _cloud(self, output: int, importance: Importance, effort: int = 1) -> Cloud:
         """Sample one output in model values, which have the order of the user's."""
-        return self._integrator.of(lambda X: self.predictor.predict(X)[:, [output]])
+        if self._is_shared:
+            return self._shared[0]._replace(values=self._shared[0].values[:, [output]])
+        alone = self._integrator.of(lambda X: self.predictor.predict(X)[:, [output]])
+        return alone.cloud(importance, effort)
+
+    def _warn_once(self, cause: str, message: str) -> None:
+        """Among many outputs, the first with each cause of doubt stands for the others."""
+        if not self._is_shared:
+            warn(message, AccuracyWarning)
+        elif cause not in self._warned:
+            self._warned.add(cause)
+            warn(f"{message} The same may hold for later outputs.", AccuracyWarning)
 
     def _with_errors(self, cloud: Cloud, output: int) -> tuple[Array, Array, Array]:
         """Return the values, the weights and the surrogate's errors for a part of a cloud."""
-        points, values, weights = (each[:_POINTS_FOR_SHIFTS] for each in cloud)
-        errors = self.own_share * self.predictor.deviation(points)[:, output]
+        points = cloud.points[:_POINTS_FOR_SHIFTS]
+        deviations = self._shared[1] if self._is_shared else self.predictor.deviation(points)
+        _, values, weights = (each[: len(deviations)] for each in cloud)
+        errors = self.own_share * deviations[:, output]
         errors[np.isin(values[:, 0], levels_of(self.predictor, output))] = 0
         return values[:, 0], weights * (len(cloud.weights) / len(weights)), errors
 
