@@ -17,8 +17,10 @@ from ._core.outputs import (
     to_user_values,
 )
 from ._core.warn import warn
+from ._curves.predictor import CurvePredictor
 from ._estimator.bounds import Names, check_n_inputs, name_input
 from ._estimator.domain import Domain, read_domain
+from ._estimator.endings import warn_of_grid_alone
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.messages import list_some
 from ._estimator.parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
@@ -28,7 +30,7 @@ from ._plateaus.detection import with_plateaus
 from ._regression.sample import merge_repeats
 from ._tables.choice import fit_table
 from ._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
-from ._tables.models import Table
+from ._tables.models import Table, why_not_branches
 from ._tables.outliers import far_rows, wrong_values
 from ._tables.predictor import WithAddedError
 from .exceptions import AccuracyWarning
@@ -270,10 +272,14 @@ class HPSparseGridRegressor(FunctionSurrogate):
         names: tuple[Names, Names],
     ) -> dict[str, Any]:
         """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
-        choice = fit_table(table, domains[1].box)
+        choice = fit_table(table._replace(output_names=names[1]), domains[1].box)
+        if self.branches and (reason := why_not_branches(table, choice.frame)):
+            warn_of_grid_alone(reason)
         result, added = choice.grid, choice.added
         grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
         predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
+        if choice.curves is not None:
+            predictor = CurvePredictor(predictor, choice.frame, *choice.curves[:2])
         if (pair := never_together(table.X)) is not None:
             _warn_of_unseen_interactions(pair, names[0])
             added = np.hypot(added, unseen_error(predictor, table.X))

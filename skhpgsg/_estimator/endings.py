@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
+from .._branches.learning import MAX_INPUTS
 from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
 from .._core.known import CARRIED
@@ -65,6 +66,16 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
             ConvergenceWarning,
         )
     _suggest_branches(run)
+    n_free = int(np.count_nonzero(run.region.box.low < run.region.box.high))
+    if run.settings.branches and n_free and not run.loop.others:
+        warn_of_grid_alone(f"{n_free} inputs vary, and it takes at most {MAX_INPUTS}")
+
+
+def warn_of_grid_alone(reason: str) -> None:
+    warn(
+        f"branches is set, but the branch model cannot serve: {reason}. The grid answers alone. "
+        "Set branches=None to ask for just that."
+    )
 
 
 def _describe_noise(noise: Array | None, run: Run) -> str:

@@ -11,6 +11,7 @@ from .._core.jit import Array
 from .._core.norms import rms
 from .._regression.growth import DataFit
 from .coverage import clipping_error, points_like
+from .curves import CurveFit, fit_curves, is_wanted
 from .models import BranchFits, Estimate, GridFits, Table
 from .validation import is_clearly_smaller, plan_validation
 from .weights import best_weighting
@@ -25,6 +26,7 @@ class Choice(NamedTuple):
     grid: DataFit
     frame: Frame
     models: list[BranchModel | None]  # None where the grid is kept
+    curves: CurveFit | None  # takes the place of both, for its outputs
     errors: Array  # that the chosen models' own deviations describe
     own_errors: Array  # the part of those that is not the noise of the rows
     added: Array  # the further error that validation has found
@@ -38,7 +40,9 @@ def fit_table(table: Table, wider: Box) -> Choice:
     outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
     n_folds = len(folds)
     if validation.reach is None:
-        n_folds = min(n_folds, int(bool(outputs) or len(X) <= _MANY_ROWS))
+        n_folds = min(
+            n_folds, int(bool(outputs) or is_wanted(table, frame) or len(X) <= _MANY_ROWS)
+        )
 
     models: list[BranchModel | None] = [None] * table.Y.shape[1]
     held_out, of_branches = np.zeros(len(models)), np.full((3, len(models)), np.nan)
@@ -49,6 +53,12 @@ def fit_table(table: Table, wider: Box) -> Choice:
         if (error := _error_if_better(branches, grids, folds, n_folds)) is not None:
             models[output], of_branches[:, output] = branches.finish(new)
             held_out[output] = error
+    curves = None
+    if n_folds and is_wanted(table, frame):
+        curves = fit_curves(table, frame, folds[0], held_out, new)
+    if curves is not None:
+        held_out[curves.outputs], of_branches[:, curves.outputs] = curves.held_out, curves.estimate
+        models = [None if output in curves.outputs else each for output, each in enumerate(models)]
 
     def finish(box: Box) -> tuple[DataFit, Estimate]:
         grid, of_grid = grids.finish(box, new)
@@ -65,7 +75,7 @@ def fit_table(table: Table, wider: Box) -> Choice:
     if validation.reach is not None:
         spreads = rms(table.Y - np.median(table.Y, axis=0))
         added = _at_reach(_excess(held_out, errors), spreads, validation.reach)
-    return Choice(grid, frame, models, errors, own_shares * errors, added)
+    return Choice(grid, frame, models, curves, errors, own_shares * errors, added)
 
 
 def _error_if_better(

@@ -3,6 +3,7 @@
 Each remembers the folds that it has tried, so a later list of folds must begin with an earlier one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -36,9 +37,19 @@ class Table(NamedTuple):
     settings: Settings
     alpha: float | None
     max_knots: int | None
+    output_names: Sequence[str] | None = None
 
     def rows_besides(self, held_out: Array) -> Array:
         return np.delete(np.arange(len(self.X)), held_out)
+
+
+def why_not_branches(table: Table, frame: Frame) -> str | None:
+    """Return what keeps the branch model and the curve model from a table, if anything does."""
+    if len(frame.axes) > MAX_INPUTS:
+        return f"{len(frame.axes)} inputs vary, and it takes at most {MAX_INPUTS}"
+    if len(table.X) < _MIN_ROWS:
+        return f"there are {len(table.X)} distinct rows, and it needs {_MIN_ROWS}"
+    return None
 
 
 class Estimate(NamedTuple):
@@ -81,7 +92,7 @@ class GridFits:
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
 
     def _fit(self, box: Box, rows: Array | slice) -> tuple[DataFit, float]:
-        tight, X, Y, _, settings, alpha, max_knots = self.table
+        tight, X, Y, _, settings, alpha, max_knots, _ = self.table
         sample = Sample.from_rows(box, X[rows], Y[rows], self.weights[rows], self.copies)
         # A margin shrinks a cubic's sum of squares by this, though it rests on the same rows.
         widths = box.high - box.low
@@ -104,8 +115,8 @@ class BranchFits:
     @staticmethod
     def outputs_of(table: Table, frame: Frame) -> list[int]:
         """Return the outputs for which a branch model is wanted and possible."""
-        is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and table.Y.shape[1] <= MAX_OUTPUTS
-        if not (table.settings.branches and is_in_reach and len(table.X) >= _MIN_ROWS):
+        is_in_reach = len(frame.axes) > 0 and table.Y.shape[1] <= MAX_OUTPUTS
+        if not (table.settings.branches and is_in_reach) or why_not_branches(table, frame):
             return []
         return np.flatnonzero(np.ptp(table.Y, axis=0) > 0).tolist()
 
