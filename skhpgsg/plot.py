@@ -16,6 +16,8 @@ from ._estimator.domain import find_input
 from ._estimator.parameters import check_choice, check_integer
 from ._estimator.statistics import rms
 from ._estimator.surrogate import Surrogate
+from ._plots.canvas import axes_or_new, input_label
+from ._plots.curves import plot_quantile_band, plot_sobol_curves
 from ._sampling.cache import open_function
 from ._sampling.calling import Function
 from ._sampling.sampler import evaluate_at
@@ -26,8 +28,10 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_convergence",
     "plot_knots",
+    "plot_quantile_band",
     "plot_regimes",
     "plot_slice",
+    "plot_sobol_curves",
     "plot_sobol_indices",
     "plot_validation",
 ]
@@ -58,7 +62,7 @@ def plot_knots(
     check_choice("color", color, ("degree", "kink"))
     axes = _find_inputs(model, inputs)
     knots, degrees = model.knots_[:, axes], model.degrees_[:, axes]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if len(axes) == 1:
         knots = np.column_stack([knots, model.levels_[:, axes]])
         ax.set(ylabel="level")
@@ -112,7 +116,7 @@ def plot_slice(
     surrogate = model._evaluate(*model._check_box(points))[:, output].reshape(mesh[0].shape)
     truth = None if f is None else _true_values(model, f, points)[:, output]
 
-    ax, is_log = _axes(ax), model._logs[output] & _spans_decades(surrogate)
+    ax, is_log = axes_or_new(ax), model._logs[output] & _spans_decades(surrogate)
     if len(axes) == 1:
         ax.plot(mesh[0], surrogate, label="surrogate")
         if truth is not None:
@@ -160,7 +164,7 @@ def plot_regimes(
     regimes = model._regimes(*checked)[:, output].reshape(shape)
     values = model._evaluate(*checked)[:, output].reshape(shape)
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     from matplotlib import colormaps
     from matplotlib.patches import Patch
 
@@ -206,7 +210,7 @@ def plot_validation(
     rounding = 1e-12 * np.abs(true) if model._logs[output] else 1e-12 * np.abs(true).max()
     covered = np.abs(predicted - true) <= 2 * deviations + rounding
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ends = [min(true.min(), predicted.min()), max(true.max(), predicted.max())]
     ax.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0)
     groups = [(covered, "within", "tab:blue"), (~covered, "beyond", "tab:red")]
@@ -242,7 +246,7 @@ def plot_convergence(
             "dozen calls."
         )
     by_calls = history["n_evals"].any()
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     from matplotlib.ticker import LogLocator
 
     for output, column in enumerate(errors.T):
@@ -274,10 +278,10 @@ def plot_sobol_indices(
     first, total = (np.atleast_2d(each)[output] for each in model.sobol_indices(distributions))
     shown = np.argsort(-total, kind="stable")[:max_inputs]
     places = np.arange(len(shown))
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.barh(places - 0.2, first[shown], 0.4, label="first order")
     ax.barh(places + 0.2, total[shown], 0.4, label="total order")
-    ax.set_yticks(places, [_label(model, axis) for axis in shown])
+    ax.set_yticks(places, [input_label(model, axis) for axis in shown])
     subject = _output_label(model, output, alone="")
     ax.set(
         xlabel="share of the variance" + f" of {subject}" * bool(subject),
@@ -285,14 +289,6 @@ def plot_sobol_indices(
     )
     ax.legend(loc="lower right", ncols=2)
     return ax
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError('Plots need matplotlib. Install it, or the extra "plot".') from error
-    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _find_inputs(model: Surrogate, inputs: Any) -> list[int]:
@@ -368,7 +364,7 @@ def _output_label(model: Surrogate, output: int, alone: str = "value") -> str:
 
 def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
     for axis, side in zip(axes, "xy", strict=False):
-        ax.set(**{f"{side}label": _label(model, axis)})
+        ax.set(**{f"{side}label": input_label(model, axis)})
         curve = model._domain.axes.curves[axis]
         is_log = curve.kind == "log" and curve.origin == 0 and curve.scale > 0
         if is_log and _spans_decades(getattr(ax.dataLim, f"interval{side}")):
@@ -377,8 +373,3 @@ def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
 
 def _spans_decades(values: Any) -> bool:
     return bool(np.nanmax(values) > _RATIO_FOR_LOG * np.nanmin(values))
-
-
-def _label(model: Surrogate, axis: int) -> str:
-    names = model._names()
-    return f"x{axis}" if names is None else str(names[axis])

@@ -33,6 +33,7 @@ MAY_IMPORT = {
     "_tables": MODELS,
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
+    "_plots": {"_core", "_estimator"},
     "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "exceptions"},
 }
 

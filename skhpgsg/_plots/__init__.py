@@ -1,0 +1,1 @@
+"""What `plot` draws with, and its pictures of curves."""

@@ -1,0 +1,136 @@
+"""Fits of many outputs, through the estimators."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+from support import cube, fit, rms_error, uniform
+
+from skhpgsg import HPSparseGridInterpolator, HPSparseGridRegressor, plot
+from skhpgsg._curves.ensemble import learn_curves
+from skhpgsg._curves.trend import Table
+from skhpgsg.exceptions import AccuracyWarning
+
+SQUARE = [(0, 1), (0, 1)]
+X = uniform(SQUARE, 300)
+SLOPES = np.sort(np.random.default_rng(0).uniform(0.5, 1, 150))
+# Neighbours differ in sign, so the outputs have no order; and their sizes are unlike.
+RATES = np.random.default_rng(1).uniform(0.5, 3, 120)
+SIZES = np.resize([1e3, -1e3, 1, -1, 1e-3, -1e-3], 120)
+
+
+def capped(X):
+    return np.minimum(X[:, :1] + SLOPES * X[:, 1:], 1)
+
+
+def field(X):
+    return SIZES * np.exp(RATES * X[:, :1] * X[:, 1:2] + X[:, :1])
+
+
+@pytest.fixture(scope="module")
+def curve():
+    def f(x):
+        return pd.Series(capped(np.atleast_2d(x))[0], SLOPES)
+
+    return fit(f, SQUARE, 32, branches="auto", vectorized=False)
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return fit(field, [*SQUARE, (2, 2)], 32, branches="smooth", vectorized=True)
+
+
+def test_a_moving_kink_is_resolved_at_the_positions_of_a_series(curve):
+    assert rms_error(curve, capped, X).max() < 1e-4
+    assert set(curve.predictor_) == {"curves"}
+
+
+def test_each_output_is_served_and_has_an_honest_error_whatever_its_size(smooth):
+    points = uniform(smooth.bounds_, 300)
+    values, deviations = smooth.predict(points, return_std=True)
+    errors = rms_error(smooth, field, points)
+    assert (errors < 0.01 * field(points).std(axis=0)).all()
+    assert 0.5 < np.median(smooth.error_estimate_ / errors) < 10
+    assert (np.abs(values - field(points)) < 3 * deviations).mean(axis=0).min() > 0.8
+
+
+def test_the_gradient_is_that_of_the_prediction(smooth):
+    points, steps = uniform([(0.1, 0.9), (0.1, 0.9), (2, 2)], 5), 1e-3 * np.eye(3) * [1, 1, 0]
+    numeric = [(smooth.predict(points + h) - smooth.predict(points - h)) / 2e-3 for h in steps]
+    misses = smooth.gradient(points) - np.stack(numeric, axis=2)
+    assert np.abs(misses / SIZES[:, None]).max() < 0.01
+
+
+def test_a_dump_answers_alike(curve):
+    loaded = pickle.loads(pickle.dumps(curve))
+    np.testing.assert_array_equal(loaded.predict(X, True), curve.predict(X, True))
+
+
+def test_a_fit_goes_on_from_a_dump_as_it_would_have():
+    model = HPSparseGridInterpolator(branches="smooth", w_max=0, max_evals=60)
+    model.start(SQUARE)
+    while len(getattr(model, "X_train_", ())) < 20:
+        model.tell(points := model.ask(), field(points))
+    loaded = pickle.loads(pickle.dumps(model))
+    for each in (model, loaded):
+        each.tell(points := each.ask(), field(points))
+    np.testing.assert_array_equal(loaded.X_train_, model.X_train_)
+    np.testing.assert_allclose(loaded.predict(X), model.predict(X), rtol=1e-9)
+
+
+def test_missing_entries_and_a_huge_scale():
+    points, values = 2 * X[:30] - 1, 1e200 * field(X[:30])
+    values[X[:30, 0] > 0.9, 0], values[:, 1] = np.nan, np.nan
+    ensemble = learn_curves(None, Table(points, values, np.linspace(-1, 1, 120), False), [0])
+    inside = X[X[:, 0] < 0.8]
+    misses = (ensemble.predict(2 * inside - 1) / 1e200 - field(inside)) / field(inside).std(axis=0)
+    assert np.delete(misses.std(axis=0), 1).max() < 0.05
+
+
+def test_the_regressor_learns_many_outputs_as_one():
+    model = HPSparseGridRegressor(branches="smooth").fit(X[:40], field(X[:40]))
+    inside = 0.1 + 0.8 * X
+    assert (model.predictor_ == "curves").mean() > 0.9
+    assert (rms_error(model, field, inside) < 0.005 * field(inside).std(axis=0)).all()
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(model)).predict(inside), model.predict(inside)
+    )
+
+
+def test_the_picture_of_quantiles_is_that_of_monte_carlo(curve):
+    ax = plot.plot_quantile_band(curve, coverage=0.6, ax=Figure().subplots())
+    low, median = np.quantile(capped(uniform(SQUARE, 100_000)), [0.2, 0.5], axis=0)
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), np.transpose([SLOPES, median]), atol=0.01)
+    lower_edge = ax.collections[0].get_paths()[0].vertices[1 : len(SLOPES) + 1, 1]
+    np.testing.assert_allclose(lower_edge, low, atol=0.01)
+
+
+def test_statistics_of_many_outputs_from_one_cloud():
+    rates = np.linspace(0.2, 2, 200)
+
+    def f(X):
+        return np.exp(X[:, :1] + rates * X[:, 1:])
+
+    model = fit(f, SQUARE, 20, output_scale="log")
+    first, second = (np.expm1(2 * a) * a / 2 / np.expm1(a) ** 2 - 1 for a in (1, rates))
+    ax = plot.plot_sobol_curves(model, ax=Figure().subplots())
+    (line,) = (each for each in ax.lines if each.get_label() == "x1")
+    expected = second / (first + second + first * second)
+    np.testing.assert_allclose(line.get_ydata(), expected, atol=0.005)
+    chances = stats.trapezoid(*np.sort([1 + 0 * rates, rates], 0) / (1 + rates), 0, 1 + rates).cdf(
+        1
+    )
+    np.testing.assert_allclose(model.probability(below=np.e), chances, atol=0.005)
+    with pytest.warns(AccuracyWarning, match="too few samples") as caught:
+        model.probability(below=1.001)
+    assert len(caught) == 1
+
+
+def test_a_warning_says_why_branches_cannot_serve():
+    with pytest.warns(UserWarning, match="cannot serve: 21 inputs vary"):
+        fit(lambda X: X.sum(axis=1), cube(21), 50, branches="auto", vectorized=True)
+    with pytest.warns(UserWarning, match="cannot serve: there are 20 distinct rows"):
+        HPSparseGridRegressor(branches="auto").fit(X[:20], X[:20, 0])
