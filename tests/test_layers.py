@@ -34,7 +34,7 @@ MAY_IMPORT = {
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
     "_plots": {"_core", "_estimator"},
-    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "exceptions"},
+    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "_levels", "exceptions"},
 }
 
 
@@ -50,6 +50,6 @@ def test_a_layer_imports_only_from_those_below(layer):
 
 
 def test_the_top_holds_what_users_import_and_the_layers():
-    public = "__init__ _interpolator _regressor _model_selection plot problems exceptions"
+    public = "__init__ _interpolator _regressor _levels _model_selection plot problems exceptions"
     assert {path.stem for path in PACKAGE.glob("*.py")} == set(public.split())
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)

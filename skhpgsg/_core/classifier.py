@@ -21,7 +21,7 @@ from scipy.special import log_ndtr, ndtr
 from .jit import Array, kernel
 
 SHARP = 1e-10  # the least variance of the noise that doubles can resolve
-_MAX_ROWS = 400  # those nearest to the other class are learnt; the cost is cubic
+MAX_ROWS = 400  # those nearest to the other class are learnt; the cost is cubic
 _MAX_SWEEPS, _SETTLED = 12, 0.03  # a site that would move by fewer deviations is left as it is
 _SURE = 3.5  # deviations: a row that the others predict so well needs no site
 _HOPELESS = -20.0  # deviations, beyond which the moments would be lost to rounding
@@ -43,7 +43,7 @@ class Classifier(NamedTuple):
 
     def levels(self, points: Array) -> Array:
         """Return the mean of h."""
-        return np.asarray(self._covariance(points, self.centres) @ self.alpha)
+        return np.asarray(self.covariance(points, self.centres) @ self.alpha)
 
     def gradients(self, points: Array) -> Array:
         pulls = self.variance * self.alpha * self._base(points, self.centres) ** 9
@@ -61,34 +61,34 @@ class Classifier(NamedTuple):
 
     def correlations(self, points: Array) -> Array:
         whitened, deviations = self._whitened(points), self.deviations(points)
-        covariances = self._covariance(points, points) - whitened.T @ whitened
+        covariances = self.covariance(points, points) - whitened.T @ whitened
         return np.asarray((covariances / np.outer(deviations, deviations)).clip(-1, 1))
 
     def _base(self, first: Array, second: Array) -> Array:
         scaled = first * self.inverse_lengths, second * self.inverse_lengths
         return np.asarray(16 / (16 + cdist(*scaled, "sqeuclidean")))
 
-    def _covariance(self, first: Array, second: Array) -> Array:
+    def covariance(self, first: Array, second: Array) -> Array:
         curved = np.square(np.square(np.square(self._base(first, second))))
         return np.asarray(1 + first @ second.T + self.variance * curved)
 
     def _factor(self) -> Array:
-        matrix = self._covariance(self.centres, self.centres) + np.diag(self.site_variances)
+        matrix = self.covariance(self.centres, self.centres) + np.diag(self.site_variances)
         return np.asarray(cholesky(matrix, lower=True))
 
     def _whitened(self, points: Array) -> Array:
-        covariances = self._covariance(self.centres, points)
+        covariances = self.covariance(self.centres, points)
         return np.asarray(solve_triangular(self._factor(), covariances, lower=True))
 
 
 def classify(points: Array, is_positive: Array, noise: float, n_steps: int) -> Classifier:
     """Learn two classes, both of which occur. The hyperparameters get about `n_steps` trials."""
-    if len(points) > _MAX_ROWS:
+    if len(points) > MAX_ROWS:
         distances = np.empty(len(points))
         for own in (is_positive, ~is_positive):
             nearest = KDTree(points[~own]).query(points[own])[0]
             distances[own] = nearest.argsort().argsort()  # by rank, so that both classes stay
-        rows = np.sort(np.argsort(distances, kind="stable")[:_MAX_ROWS])
+        rows = np.sort(np.argsort(distances, kind="stable")[:MAX_ROWS])
         points, is_positive = points[rows], is_positive[rows]
     n_inputs, signs = points.shape[1], np.where(is_positive, 1.0, -1.0)
     inverse_length = _USUAL_INVERSE_LENGTH * min(1, 2 / n_inputs**0.5)
@@ -117,7 +117,7 @@ def _fitted(
     """Flip the sign of h at negative rows, so that each row says that a normal value is above 0."""
     noise = max(noise, SHARP * variance / _USUAL_VARIANCE)
     prior = Classifier(variance, inverse_lengths, points, signs, signs, noise, 0.0)
-    covariances = prior._covariance(points, points) * np.outer(signs, signs)
+    covariances = prior.covariance(points, points) * np.outer(signs, signs)
     covariances.flat[:: len(points) + 1] += noise
     tau, nu, cavity_means, cavity_variances = np.zeros((4, len(points)))
     _propagate(covariances, tau, nu, cavity_means, cavity_variances)

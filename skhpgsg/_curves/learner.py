@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._branches.frame import Frame
 from .._branches.learner import spread_out
 from .._core.blas import one_blas_thread
+from .._core.frame import Frame
 from .._core.history import AUDIT, KNOWN, SET_ASIDE, History
 from .._core.jit import Array
 from .._core.learner import Residuals
@@ -69,7 +69,7 @@ class CurveLearner:
         self.region, self._settings, self._history = region, settings, history
         n_outputs = history.values.shape[1]
         self._state = CurveState(
-            Frame.around(region.box.low, region.box.high, history.points),
+            Frame.of(region.box, history.points),
             read_positions(names, n_outputs),
             np.empty(0, np.int64),
             np.empty((0, n_outputs)),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._branches.learner import BranchLearner
+from .._branches.learner import MAX_COLUMNS, BranchLearner
 from .._branches.learning import MAX_INPUTS
 from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
@@ -39,8 +39,8 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
     if len(failed):
         warn(
             f"f failed at {len(failed)} of {n_calls} points, such as x = "
-            f"{describe_point(failed[0], input_names)}. failed_points_ lists them; near them the "
-            "surrogate is a guess.",
+            f"{describe_point(failed[0], input_names)}. failed_points_ lists them, and "
+            "predict_failure says where f is likely to fail.",
             FailedPointsWarning,
         )
     if run.stop_reason == "noise":
@@ -68,7 +68,11 @@ def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
     _suggest_branches(run)
     n_free = int(np.count_nonzero(run.region.box.low < run.region.box.high))
     if run.settings.branches and n_free and not run.loop.others:
-        warn_of_grid_alone(f"{n_free} inputs vary, and it takes at most {MAX_INPUTS}")
+        warn_of_grid_alone(
+            f"{n_free} inputs vary, and it takes at most {MAX_INPUTS}"
+            if n_free > MAX_INPUTS
+            else f"the inputs and their unordered levels number more than {MAX_COLUMNS}"
+        )
 
 
 def warn_of_grid_alone(reason: str) -> None:

@@ -1,5 +1,6 @@
 """One fit, as a driver sees it: the user's units, the budget, and the values paid for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._core.outputs import (
 )
 from .._core.settings import Settings, StopReason
 from .._curves.learner import CurveState
+from .._domain.failures import Failures
 from .._domain.region import Region
 from .loop import Loop
 from .state import Batch, Problem, State
@@ -99,6 +101,13 @@ class Run:
         """Return the points that were asked for and have no value yet."""
         batch = self._checkpoint["batch"]
         return np.asarray(batch[self.ledger.find(batch) < 0])
+
+    def allows(self, given: Array) -> Array:
+        """Say at which of the user's points f may be called."""
+        allows = self.axes.holds(given)
+        if (constraints := self.region.constraints) is not None:
+            allows[allows] = constraints.surely_hold(given[allows])
+        return allows
 
     def rows_in_the_box(self) -> tuple[Array, Array]:
         """Return the points that were learnt from, in model coordinates, and the user's values."""
@@ -181,6 +190,7 @@ class Run:
         now, snapshot = self._checkpoint, self._checkpoint["loop"]
         loop = snapshot and {
             "history": snapshot["problem"].history.stored(),
+            "failures": (failures := snapshot["problem"].region.failures) and failures.stored(),
             "state": snapshot["state"].stored(),
             "journal": snapshot["journal"],
             "learners": [each.stored() for each in snapshot["learners"]],
@@ -192,8 +202,9 @@ class Run:
         now = self._checkpoint | {key: stored[key] for key in self._checkpoint if key in stored}
         if (loop := now["loop"]) is not None:
             history = History.from_stored(self.axes, loop["history"])
+            failures = loop["failures"] and Failures.from_stored(loop["failures"])
             now["loop"] = {
-                "problem": Problem(self.settings, self.region, history),
+                "problem": Problem(self.settings, replace(self.region, failures=failures), history),
                 "state": State.from_stored(loop["state"]),
                 "journal": loop["journal"],
                 "learners": [_STATES[each["kind"]].from_stored(each) for each in loop["learners"]],

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.frame import Frame
 from .._core.blas import one_blas_thread
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import rms
 from .._curves import trend
