@@ -34,6 +34,8 @@ _FIRST_ROWS, _MAX_GROWTH = 10, 1.5  # of the first step, and from one step to th
 # whenever the rows have grown by this factor.
 _ALWAYS_TRIED, _RETRY_GROWTH = 32, 3
 _USUAL_CALIBRATION, _ROWS_TO_TRUST = 2.0, 6  # leave-one-out residuals of a tuned kernel are small
+_FASTEST_ORDER = 7  # until new rows show more, an error is trusted to fall as n_rows^-7 at most
+_MIDPOINTS = 128  # between rows, at which that fall is measured
 _ORDERED = 1.0  # the squared differences of neighbours, over the variance; 2 in a random order
 _ROUNDING = 1e-14  # of an output's size
 _ALL = slice(None)
@@ -168,7 +170,22 @@ def _step(before: Ensemble, table: Table, fresh: Array, rng: np.random.Generator
         if kind == "shared" or weights[kind].any():
             members[kind] = _updated(kind, member, table, rng)
     calibration = _recalibrated(before.calibration, ratios, expected, len(fresh))
-    return replace(before, table=table, members=list(members.values()), calibration=calibration)
+    after = Ensemble(table, before.unit, list(members.values()), calibration)
+    return replace(after, calibration=calibration * _restraint(before, after, rng))
+
+
+def _restraint(before: Ensemble, after: Ensemble, rng: np.random.Generator) -> Array:
+    """Return the factors that keep the variances from falling faster than is credible.
+
+    A new kernel can cut the first member's variance sharply, and leave the others as they are.
+    """
+    points = rng.choice(after.table.points, (2, _MIDPOINTS)).mean(axis=0)
+    old, new = (
+        each.uncertainty.mean_variances(points, np.ones(len(points))) / each.calibration + 1e-300
+        for each in (before, after)
+    )
+    growth = len(after.table.points) / len(before.table.points)
+    return np.asarray(np.maximum(old / new / growth ** (2 * _FASTEST_ORDER), 1))
 
 
 def _recalibrated(calibration: Array, ratios: Array, expected: Array, n_rows: int) -> Array:
