@@ -11,10 +11,9 @@ from collections import defaultdict
 from functools import partial
 
 import numpy as np
-from curve_cases import CASES, CurveCase, ringing, saturating
-from peer_process import fit_process
+from curve_cases import CASES, CurveCase, capped, ringing, saturating
+from peer_process import process_of, sobol_points
 from reporting import geometric_mean, print_row, start_table
-from scipy.stats import qmc
 from sklearn.decomposition import PCA
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
@@ -26,8 +25,8 @@ MAX_COMPONENTS, UNEXPLAINED = 20, 1e-6  # the recipe's basis ends at either
 
 
 def reduced(case: CurveCase, calls: int) -> tuple[np.ndarray, np.ndarray, PCA]:
-    """Return the Sobol points of `fit_process`, their scores, and the basis."""
-    X = qmc.Sobol(case.n_inputs, rng=0).random_base2(int(np.ceil(np.log2(calls))))[:calls]
+    """Return Sobol points, their scores, and the basis."""
+    X = sobol_points(case.n_inputs, calls)
     Y = case.f(X)
     count = min(PCA(1 - UNEXPLAINED, svd_solver="full").fit(Y).n_components_, MAX_COMPONENTS)
     basis = PCA(count, svd_solver="full")
@@ -35,8 +34,8 @@ def reduced(case: CurveCase, calls: int) -> tuple[np.ndarray, np.ndarray, PCA]:
 
 
 def fit_recipe(case: CurveCase, calls: int):
-    _, scores, basis = reduced(case, calls)
-    processes = [fit_process(lambda _, y=y: y, case.n_inputs, calls) for y in scores.T]
+    X, scores, basis = reduced(case, calls)
+    processes = [process_of(X, y) for y in scores.T]
     return lambda X: basis.inverse_transform(np.column_stack([each(X) for each in processes]))
 
 
@@ -74,11 +73,20 @@ def timed(action):
     return action(), time.process_time() - start
 
 
+def cliffs() -> None:
+    start_table("capped, with 60 calls", "outputs", "RMS error", "fit, s")
+    for n_outputs in (8, 9, 32, 33, 64, 1000):
+        case = CurveCase(partial(capped, n_outputs=n_outputs), 2, "")
+        model, seconds = timed(partial(fit_ours, case, 60))
+        misses = model.predict(X := unseen_points(case)) - case.f(X)
+        print_row(n_outputs, float(np.sqrt(np.mean(misses**2))), seconds)
+
+
 def cost() -> None:
     columns = "fit, s", "dump over table", "1,000 curves, ms", "the same in scikit-learn"
     start_table("Cost of 300 calls", "case", "outputs", *columns)
-    for f in (ringing, saturating):
-        for n_outputs in (1000, 10_000):
+    for f, counts in ((ringing, (1000, 10_000)), (saturating, (10_000,))):
+        for n_outputs in counts:
             case = CurveCase(partial(f, n_outputs=n_outputs), 3, "")
             model, seconds = timed(partial(fit_ours, case, 300))
             X, scores, basis = reduced(case, 300)
@@ -98,4 +106,8 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    cost() if "--cost" in sys.argv else accuracy(sys.argv[1:] or list(CASES))
+    if "--cost" in sys.argv:
+        cliffs()
+        cost()
+    else:
+        accuracy(sys.argv[1:] or list(CASES))

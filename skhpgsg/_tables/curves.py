@@ -11,7 +11,7 @@ from .._core.norms import rms
 from .._curves import trend
 from .._curves.ensemble import MAX_ROWS, MIN_OUTPUTS, learn_curves
 from .._curves.model import CurveModel
-from .models import Estimate, Table, why_not_branches
+from .models import MIN_ROWS, Estimate, Table
 
 
 class CurveFit(NamedTuple):
@@ -22,7 +22,7 @@ class CurveFit(NamedTuple):
 
 
 def is_wanted(table: Table, frame: Frame) -> bool:
-    is_possible = len(frame.axes) > 0 and why_not_branches(table, frame) is None
+    is_possible = frame.is_small and len(table.X) >= MIN_ROWS
     return bool(table.settings.branches) and is_possible and table.Y.shape[1] >= MIN_OUTPUTS
 
 

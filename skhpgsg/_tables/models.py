@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.frame import Frame
-from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.model import BranchModel
 from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
 from .._core.box import Box
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.settings import Settings
@@ -22,7 +22,7 @@ from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
 from .coverage import SAME
 
-_MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
+MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
@@ -43,15 +43,6 @@ class Table(NamedTuple):
 
     def rows_besides(self, held_out: Array) -> Array:
         return np.delete(np.arange(len(self.X)), held_out)
-
-
-def why_not_branches(table: Table, frame: Frame) -> str | None:
-    """Return what keeps the branch model and the curve model from a table, if anything does."""
-    if len(frame.axes) > MAX_INPUTS:
-        return f"{len(frame.axes)} inputs vary, and it takes at most {MAX_INPUTS}"
-    if len(table.X) < _MIN_ROWS:
-        return f"there are {len(table.X)} distinct rows, and it needs {_MIN_ROWS}"
-    return None
 
 
 class Estimate(NamedTuple):
@@ -117,8 +108,8 @@ class BranchFits:
     @staticmethod
     def outputs_of(table: Table, frame: Frame) -> list[int]:
         """Return the outputs for which a branch model is wanted and possible."""
-        is_in_reach = len(frame.axes) > 0 and table.Y.shape[1] <= MAX_OUTPUTS
-        if not (table.settings.branches and is_in_reach) or why_not_branches(table, frame):
+        is_in_reach = frame.is_small and table.Y.shape[1] <= MAX_OUTPUTS
+        if not (table.settings.branches and is_in_reach and len(table.X) >= MIN_ROWS):
             return []
         return np.flatnonzero(np.ptp(table.Y, axis=0) > 0).tolist()
 
