@@ -107,7 +107,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     output_names_ : ndarray of str
         Set when f returns a dict or a Series, or y is a DataFrame.
     predictor_ : str, or ndarray of shape (n_outputs,)
-        The model that answers: "grid" or "branches". `knots_` and its kin describe the grid.
+        The model that answers: "grid", "branches" or "curves". `knots_` and its kin describe the
+        grid.
 
     Examples
     --------

@@ -304,7 +304,8 @@ class HPSparseGridRegressor(FunctionSurrogate):
         names: tuple[Names, Names],
     ) -> dict[str, Any]:
         """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
-        choice = fit_table(table._replace(output_names=names[1]), domains[1].box)
+        labels = None if names[1] is None else list(names[1])
+        choice = fit_table(table._replace(output_names=labels), domains[1].box)
         if self.branches and choice.frame.is_small and len(table.X) < MIN_ROWS:
             warn(
                 f"branches needs {MIN_ROWS} distinct rows and there are {len(table.X)}, so this "

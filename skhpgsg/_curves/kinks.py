@@ -65,7 +65,7 @@ class Sheet(NamedTuple):
 class Anchors(NamedTuple):
     """A branch model for each of a few outputs, and a linear regression of the others on those.
 
-    A pivoted QR factorisation picks them, as in empirical interpolation (Drmac and Gugercin 2016).
+    A pivoted QR factorisation picks them, as in the discrete empirical interpolation method.
     They need no order. Just above MAX_OUTPUTS nearly every output is one, and from there on their
     number falls smoothly, so that neither accuracy nor time has a step.
     """

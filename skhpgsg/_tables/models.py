@@ -3,7 +3,6 @@
 Each remembers the folds that it has tried, so a later list of folds must begin with an earlier one.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -39,7 +38,7 @@ class Table(NamedTuple):
     settings: Settings
     alpha: float | None
     max_knots: int | None
-    output_names: Sequence[str] | None = None
+    output_names: list[str] | None = None
 
     def rows_besides(self, held_out: Array) -> Array:
         return np.delete(np.arange(len(self.X)), held_out)
