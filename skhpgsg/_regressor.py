@@ -18,6 +18,7 @@ from ._core.outputs import (
     to_user_values,
 )
 from ._core.warn import warn
+from ._curves.predictor import CurvePredictor
 from ._estimator import evidence
 from ._estimator.bounds import Names, check_n_inputs, name_input
 from ._estimator.columns import by_mean, find_categories, levels_of, with_categories
@@ -33,7 +34,7 @@ from ._plateaus.detection import with_plateaus
 from ._regression.sample import merge_repeats
 from ._tables.choice import fit_table
 from ._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
-from ._tables.models import Table
+from ._tables.models import MIN_ROWS, Table
 from ._tables.outliers import far_rows, wrong_values_in
 from ._tables.predictor import WithAddedError
 from .exceptions import AccuracyWarning
@@ -303,10 +304,18 @@ class HPSparseGridRegressor(FunctionSurrogate):
         names: tuple[Names, Names],
     ) -> dict[str, Any]:
         """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
-        choice = fit_table(table, domains[1].box)
+        labels = None if names[1] is None else list(names[1])
+        choice = fit_table(table._replace(output_names=labels), domains[1].box)
+        if self.branches and choice.frame.is_small and len(table.X) < MIN_ROWS:
+            warn(
+                f"branches needs {MIN_ROWS} distinct rows and there are {len(table.X)}, so this "
+                "fit uses the grid alone. Give more rows, or set branches=None."
+            )
         result, added = choice.grid, choice.added
         grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
         predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
+        if choice.curves is not None:
+            predictor = CurvePredictor(predictor, choice.frame, *choice.curves[:2])
         if (pair := never_together(table.box, table.X)) is not None:
             _warn_of_unseen_interactions(pair, names[0])
             added = np.hypot(added, unseen_error(predictor, table.X))

@@ -32,9 +32,9 @@ class CurvePredictor:
 
     def gradient(self, X: Array, n_threads: int = 1) -> Array:
         def in_box(points: Array) -> Array:
-            slopes, axes = np.zeros((len(points), len(self._outputs), X.shape[1])), self._frame.axes
-            by_unit = self._model.gradient(points).swapaxes(1, 2)[:, :, : len(axes)]
-            slopes[:, :, axes] = by_unit / self._frame.radius
+            slopes = np.zeros((len(points), len(self._outputs), X.shape[1]))
+            by_unit = self._model.gradient(points).swapaxes(1, 2)
+            slopes[:, :, self._frame.axes] = by_unit / self._frame.radius
             return slopes
 
         out = self._from_fallback(lambda: self._fallback.gradient(X, n_threads), *X.shape)
