@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from ._core.jit import Array
 from ._core.known import KnownRows
-from ._core.ledger import finite_rows, row_keys
+from ._core.ledger import Ledger, finite_rows, row_keys
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
-from ._estimator.rows import read_rows, without_repeats
+from ._estimator.rows import read_points, read_rows, without_repeats
 from ._loop.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
@@ -60,6 +60,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     batch_size : "auto" or int, default="auto"
         The least number of points in a batch, to keep many workers busy. Large batches adapt less
         often, and cost some accuracy.
+    asynchronous : bool, default=False
+        True gives a free worker a new point at once, and makes `ask` return new points while
+        earlier ones are in flight. The result then depends on the order in which values arrive.
     on_error : {"raise", "skip"}, default="raise"
         What an exception, NaN or inf from f does.
     timeout : float, default=None
@@ -96,6 +99,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     history_ : dict of ndarray
         "n_evals", "n_knots" and "error_estimate" after each batch.
     failed_points_ : ndarray of shape (n_failed, n_features)
+    pending_ : ndarray of shape (n_pending, n_features)
+        After `start`: the points from `ask` that have not been told.
     X_train_, y_train_ : ndarray
         Every point that has a value, known rows included, in the user's units and sorted.
     outliers_ : ndarray of int
@@ -147,6 +152,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     def start(self, bounds: Any, *, known: Any = None) -> Self:
         """Begin a fit that `ask` and `tell` drive. It keeps the parameters as they are now."""
         run, beginning = self._prepare_run(bounds, known)
+        if run.settings.asynchronous and hasattr(self, "_run") and self.warm_start:
+            run.expect(self._run.in_flight())
         self._replace_fit(beginning | {"_run": run, "_is_behind": True})
         self._catch_up(run)
         return self
@@ -156,10 +163,40 @@ class HPSparseGridInterpolator(FunctionSurrogate):
 
         Asking changes nothing: a point is offered until it is told. To keep many workers busy,
         ask for the whole batch and hand it out.
+
+        With ``asynchronous=True`` the points are new ones, and join `pending_`. There are fewer
+        than n if the budget ends, or if the next step depends on pending values. The fit is done
+        when there are none, and none is pending.
         """
-        limit = None if n is None else check_integer("n", n, 1)
-        self._catch_up(self._started())
-        return self._run.waiting()[:limit]
+        limit, run = None if n is None else check_integer("n", n, 1), self._started()
+        if not run.settings.asynchronous:
+            self._catch_up(run)
+            return run.waiting()[:limit]
+        self._is_behind |= run.stop_reason is None
+        self._catch_up(run, limit or 1)
+        return run.hand_out(limit)
+
+    @property
+    def pending_(self) -> Array:
+        if not hasattr(self, "_run"):
+            raise AttributeError("pending_ belongs to ask and tell. Call start(bounds) first.")
+        return self._run.in_flight() if self._run.settings.asynchronous else self._run.waiting()
+
+    def abandon(self, X: ArrayLike) -> Self:
+        """Go on without the values at some points of `pending_`, such as those of lost jobs.
+
+        They count towards `max_evals` and join `failed_points_`, but are no sign that f fails
+        there. A value that comes after all can still be told, and is kept for a warm start.
+        """
+        run, names = self._started(), self._feature_names
+        points, unused = read_points(X, run.ledger.n_inputs, names), Ledger(run.ledger.n_inputs)
+        blanks = np.full((len(points), 1), np.nan)
+        points = match_told(points, blanks, self.pending_, unused, run.axes, names)[0]
+        if len(points):
+            self._is_behind = True
+            run.abandon(points)
+        self._catch_up(run)
+        return self
 
     def tell(self, X: ArrayLike, y: ArrayLike, asked: bool = True) -> Self:
         """Report values at points from `ask`, any number of them and in any order.
@@ -223,14 +260,15 @@ class HPSparseGridInterpolator(FunctionSurrogate):
             raise ValueError("No fit is being driven from outside. Call start(bounds) first.")
         return self._run
 
-    def _catch_up(self, run: Run) -> None:
+    def _catch_up(self, run: Run, n_wanted: int = 0) -> None:
         """Go on once a batch is complete. After an interrupt, the next call does the rest."""
         if not self._is_behind:
             return
-        run.advance()
+        run.advance(n_wanted)
         self._publish(run)
         self._is_behind = False
-        if is_hopeless(run.ledger) or (run.stop_reason and not run.n_outputs):
+        is_lost = is_hopeless(run.ledger) and len(run.in_flight()) == 0  # failures often come first
+        if is_lost or (run.stop_reason and not run.n_outputs):
             raise nothing_worked(run.ledger, None, self._feature_names)
         if run.stop_reason is not None:
             self._finish(run)

@@ -76,8 +76,10 @@ class HPSparseGridRegressor(FunctionSurrogate):
         Threads for `predict` and `gradient`.
     random_state : int, RandomState or None, default=0
         Seeds the choice of held-out rows, and with `branches` the search.
-    refinement, q_min, max_evals, vectorized, batch_size, on_error, timeout, warm_start, verbose
+    refinement, q_min, max_evals, vectorized, batch_size, asynchronous
         Fits of a function only.
+    on_error, timeout, warm_start, verbose
+        Likewise.
 
     Attributes
     ----------
@@ -125,6 +127,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
+        asynchronous: bool = False,
         on_error: str = "raise",
         timeout: float | None = None,
         out_of_bounds: str = "clip",
@@ -149,6 +152,7 @@ class HPSparseGridRegressor(FunctionSurrogate):
             vectorized=vectorized,
             n_jobs=n_jobs,
             batch_size=batch_size,
+            asynchronous=asynchronous,
             on_error=on_error,
             timeout=timeout,
             out_of_bounds=out_of_bounds,

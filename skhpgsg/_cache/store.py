@@ -95,9 +95,13 @@ class Store:
 
         return self._transact("DEFERRED", read)
 
-    def some_points(self, key: bytes, n_inputs: int, limit: int) -> Array:
+    def widths(self, key: bytes) -> list[int]:
+        query = "SELECT DISTINCT length(point) / 8 FROM evaluations WHERE function = ? ORDER BY 1"
+        return [width for (width,) in self._select(query, key)]
+
+    def points(self, key: bytes, n_inputs: int, limit: int | None) -> Array:
         query = "SELECT point FROM evaluations WHERE function = ? AND length(point) = ? LIMIT ?"
-        rows = self._select(query, key, 8 * n_inputs, limit)
+        rows = self._select(query, key, 8 * n_inputs, -1 if limit is None else limit)
         return np.frombuffer(b"".join(point for (point,) in rows), "<f8").reshape(-1, n_inputs)
 
     def save(
@@ -141,6 +145,10 @@ class Store:
 
     def has_title(self, title: str) -> bool:
         return bool(self._select("SELECT 1 FROM functions WHERE automatic AND title = ?", title))
+
+    def has_name(self, f: Identity) -> bool:
+        query = "SELECT 1 FROM functions WHERE name = ? AND version = ? AND key != ?"
+        return bool(self._select(query, f.name, f.version, f.key))
 
     def count(self, key: bytes) -> int:
         return self._select("SELECT count(*) FROM evaluations WHERE function = ?", key)[0][0]

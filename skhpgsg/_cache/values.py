@@ -10,8 +10,6 @@ from .._core.warn import warn
 from .bytecode import digest
 from .store import Identity, Namesake, Store, Stored
 
-_CANDIDATES = 2000  # stored points among which one is chosen for a check
-
 
 class StoredValues:
     """A view of a store. `select` says how the function is called, and must come first.
@@ -93,8 +91,16 @@ class StoredValues:
     def name_of(self, variant: bytes) -> str:
         return digest(self.identity.name, variant).hex()
 
-    def some_points(self, n_inputs: int) -> Array:
-        stored = self._store.some_points(self.identity.key, n_inputs, _CANDIDATES)
+    def widths(self) -> list[int]:
+        """Return the numbers of inputs that the stored points have."""
+        return self._store.widths(self.identity.key)
+
+    def has_other_inputs(self) -> bool:
+        """Say whether the file holds values of this function under other names of its inputs."""
+        return self._store.has_name(self.identity)
+
+    def points(self, n_inputs: int, limit: int | None = None) -> Array:
+        stored = self._store.points(self.identity.key, n_inputs, limit)
         points = np.empty_like(stored)
         points[:, self._columns] = stored
         return points

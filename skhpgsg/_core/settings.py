@@ -9,6 +9,7 @@ from .jit import Array
 
 StopReason = Literal["w_max", "max_evals", "q_max", "resolution", "noise"]
 
+DEFAULT_MAX_EVALS = 100_000
 AUTO_W_MAX = 1e-3  # of each output's spread
 _ROUNDING = 16 * np.finfo(float).eps  # a surplus is a signed sum of many rounded values
 
@@ -34,6 +35,11 @@ class Settings:
     @property
     def spends_budget(self) -> bool:
         return self.w_max is not None and bool((self.w_max == 0).any())
+
+    @property
+    def fills_batches(self) -> bool:
+        """Whether a free worker is reason enough for a call."""
+        return bool(self.batch_size) or (self.asynchronous and self.spends_budget)
 
     def check_n_outputs(self, n_outputs: int) -> None:
         for name, thresholds in (("w_max", self.w_max), ("w_kink", self.w_kink)):

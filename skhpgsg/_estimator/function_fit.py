@@ -10,7 +10,7 @@ from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.outputs import to_user_values
-from .._core.settings import Settings
+from .._core.settings import DEFAULT_MAX_EVALS, Settings
 from .._core.warn import warn
 from .._domain.region import Region
 from .._loop.answer import answer
@@ -53,12 +53,13 @@ class FunctionSurrogate(Surrogate):
         w_kink: Any = "auto",
         q_min: int = 1,
         q_max: int = 25,
-        max_evals: int = 100_000,
+        max_evals: int = DEFAULT_MAX_EVALS,
         breakpoints: Any = None,
         output_scale: Any = "linear",
         vectorized: bool | str = "auto",
         n_jobs: int | None = None,
         batch_size: int | str = "auto",
+        asynchronous: bool = False,
         on_error: str = "raise",
         timeout: float | None = None,
         out_of_bounds: str = "raise",
@@ -80,6 +81,7 @@ class FunctionSurrogate(Surrogate):
         self.vectorized = vectorized
         self.n_jobs = n_jobs
         self.batch_size = batch_size
+        self.asynchronous = asynchronous
         self.on_error = on_error
         self.timeout = timeout
         self.out_of_bounds = out_of_bounds

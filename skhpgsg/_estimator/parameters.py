@@ -93,8 +93,9 @@ def check_settings(model: Any) -> Settings:
     check_out_of_bounds(model.out_of_bounds)
     if not (is_auto(model.vectorized) or isinstance(model.vectorized, bool | np.bool_)):
         raise ValueError(f'vectorized must be "auto", True or False, got {model.vectorized!r}.')
-    if not isinstance(model.warm_start, bool | np.bool_):
-        raise ValueError(f"warm_start must be True or False, got {model.warm_start!r}.")
+    for name in ("warm_start", "asynchronous"):
+        if not isinstance(value := getattr(model, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {value!r}.")
     if not isinstance(model.verbose, bool | np.bool_):
         check_integer("verbose", model.verbose, 0)
     if model.n_jobs is not None and (not isinstance(model.n_jobs, Integral) or model.n_jobs == 0):
@@ -121,4 +122,5 @@ def check_settings(model: Any) -> Settings:
         seed=int(seed),
         branches=model.branches,
         batch_size=check_auto_or_count("batch_size", model.batch_size),
+        asynchronous=bool(model.asynchronous),
     )

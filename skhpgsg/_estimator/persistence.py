@@ -31,6 +31,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "batch_size": "auto",
     "output_scale": "linear",
 }
+_LACKING_IN_OLDER_DUMPS: dict[str, Any] = {"timeout": None, "asynchronous": False}
 _DERIVED = ("_inside", "_is_plain", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 
@@ -63,7 +64,7 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_stored(state: dict[str, Any]) -> dict[str, Any]:
-    attributes: dict[str, Any] = {"timeout": None} | state  # which older dumps lack
+    attributes: dict[str, Any] = _LACKING_IN_OLDER_DUMPS | state
     version = attributes.pop("_format_version")
     if version > FORMAT_VERSION:
         raise ValueError(

@@ -40,23 +40,30 @@ def read_loosely_named(X: Any, names: list[str]) -> Array:
     return points
 
 
-def read_rows(
-    X: Any, y: Any, n_inputs: int, input_names: list[str] | None, output_names: list[str] | None
-) -> tuple[Array, Array, list[str] | None]:
-    """Return (n, n_inputs) points, their values, and the labels of those. Labels decide order."""
+def read_points(X: Any, n_inputs: int, input_names: list[str] | None) -> Array:
+    """Return (n, n_inputs) points. Labels decide order."""
     X = _select(by_label(X), input_names)
     if np.iscomplexobj(X):
         raise ValueError("X must be real.")
     points = np.array(X, dtype=np.float64)
     if points.ndim == 1:  # one point, or a column read back from a text file
         points = points[:, None] if n_inputs == 1 or points.size == 0 else points[None]
-    if points.size == np.size(y) == 0:
-        return np.empty((0, n_inputs)), np.empty((0, 1)), None
+    if points.size == 0:
+        return np.empty((0, n_inputs))
     if points.shape[1:] != (n_inputs,):
         raise ValueError(f"X must be of shape (n, {n_inputs}), got {points.shape}.")
     if not np.isfinite(points).all():
         raise ValueError(f"Row {finite_rows(points).argmin()} of X is not finite. Drop it.")
+    return points
 
+
+def read_rows(
+    X: Any, y: Any, n_inputs: int, input_names: list[str] | None, output_names: list[str] | None
+) -> tuple[Array, Array, list[str] | None]:
+    """Return (n, n_inputs) points, their values, and the labels of those. Labels decide order."""
+    points = read_points(X, n_inputs, input_names)
+    if len(points) == 0 == np.size(y):
+        return points, np.empty((0, 1)), None
     y, labels = read_labelled(y, len(points), output_names)
     if np.iscomplexobj(y):
         raise ValueError("y must be real. Give real and imaginary parts as outputs.")

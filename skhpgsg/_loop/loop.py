@@ -28,6 +28,7 @@ from .state import Batch, Problem, State
 
 _LOOK_AHEAD_FROM = 100  # rows; a model of fewer is too poor a stand-in for f
 _OUTPUTS_FORESEEN = 8
+_AHEAD = 0.3
 
 
 class Loop:
@@ -50,14 +51,20 @@ class Loop:
         """The published refinements run without, and so give their published results."""
         return bool(self.others) or self.problem.settings.refinement == "best_first"
 
-    def plan(self, pending: Batch, n: int | None = None) -> Batch:
-        """Return n new points, or a batch of the learners' own size. Without any, the fit waits."""
+    def plan(self, pending: Batch, least: int = 0) -> Batch:
+        """Return a batch of the learners' own size, or of `least` points if they can use so many.
+
+        If it is empty, the fit has stopped, or must wait for the pending values.
+        """
+        least = max(least, self.problem.settings.batch_size or 0)
         while self.state.stop_reason is None:
             before = self.problem, self.state
-            batch = self._new(self._ask(pending, n), pending)
-            if batch.size or pending.size:
+            batch = self._new(self._ask(pending, least), pending)
+            if batch.size:
                 return batch
             if self.problem is before[0] and self.state is before[1]:
+                if pending.size:
+                    break
                 self._finish("resolution")  # the region has no point left
         return pending.at(slice(0))
 
@@ -102,18 +109,19 @@ class Loop:
         if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
             self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
 
-    def _ask(self, pending: Batch, n: int | None) -> Batch:
+    def _ask(self, pending: Batch, least: int) -> Batch:
         problem, grid = self.problem, self.grid
         needs = allocation.allocate(problem, self.state, grid, self.others)
         if not self.validates or grid.is_seeking_breakpoints:
-            knots = grid.ask(n or problem.settings.batch_size or 1, pending.points, needs[0])
-            if grid.verdict is not None:
+            knots = grid.ask(max(least, 1), pending.points, needs[0])
+            if grid.verdict is not None and pending.size == 0:
                 self._finish(grid.verdict)
             return Batch.of(knots, GRID)
 
         shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
         sizes = shares * [each.batch_size for each in self.learners]
-        least = n or problem.settings.batch_size or 0
+        if pending.size:  # with more calls in flight than made, a model is soon out of date
+            sizes = np.minimum(sizes, len(problem.history) * _AHEAD + (sizes > 0))
         sizes = np.ceil(sizes * max(least / max(sizes.sum(), 1), 1)).astype(np.int64)
         others = self._beside_learners(pending, int(sizes[0]), int(sizes[1:].sum()))
         # The grid's batch comes on top of those, unless there is a size to keep.
@@ -133,8 +141,10 @@ class Loop:
             batch = Batch.joined(self._when_idle(Batch.joined(pending, batch), needs), batch)
         elif self.state.is_confirming:
             self.state = self.state._replace(is_confirming=False)
-        least = max(least, sizes[1:].sum())
-        if self.state.stop_reason is None and 0 < batch.size + pending.size and batch.size < least:
+        least = max(least * problem.settings.fills_batches, sizes[1:].sum())
+        # Spare calls must not keep a fit from ending, while it waits for the last that matter.
+        is_wanted = batch.size > 0 or (pending.size > 0 and problem.settings.spends_budget)
+        if self.state.stop_reason is None and is_wanted and batch.size < least:
             batch = Batch.joined(
                 batch, self._spare(Batch.joined(pending, batch), least - batch.size)
             )
@@ -171,11 +181,10 @@ class Loop:
         if reason is None:
             corners = exploration.corners(problem, state, pending, self.grid.batch_size, True)
             size = max(self.grid.batch_size, len(problem.history) // 6) - corners.size
-            return Batch.joined(
-                corners, self._spare(pending, size * (not problem.settings.asynchronous))
-            )
+            return Batch.joined(corners, self._spare(pending, size))
         if not problem.history.worked.any():
-            self._finish(reason)
+            if pending.size == 0:
+                self._finish(reason)
             return none
         n_missing, n_released = stopping.evidence_lacking(problem, reason, self._misses(), pending)
         if n_released > problem.history.n_released and needs[0].any():
@@ -191,7 +200,7 @@ class Loop:
         )
         if batch.size + pending.size == 0:
             self._finish(reason)
-        else:
+        elif self.state.is_confirming != (reason == "w_max"):
             self.state = self.state._replace(is_confirming=reason == "w_max")
         return batch
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._branches.learner import BranchState
 from .._core.axes import Axes
-from .._core.history import EARLIER, KNOWN, SET_ASIDE, History
+from .._core.history import EARLIER, EXCLUDED, KNOWN, SET_ASIDE, History
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, row_keys
@@ -37,6 +37,10 @@ class Run:
     ledger that is partly full, and those values are free. A dump holds the latest `checkpoint`,
     which spares the searches that led up to it.
 
+    An asynchronous driver calls `advance(n)` and `hand_out(n)` whenever it has n free workers. The
+    loop still plans whole batches, but the next as soon as this one has been handed out. So calls
+    are shared out, and models are refitted, as they are without.
+
     The region is in model coordinates. The ledger and the known rows are in the user's units.
     """
 
@@ -61,6 +65,8 @@ class Run:
             "loop": None,
             "pending": Batch.of(points, KNOWN),  # in model coordinates
             "batch": points,  # the same in the user's units
+            "n_sent": 0,  # the leading pending points, which have been handed out
+            "must_wait": False,  # whether the loop has no points until more values come
             "n_used": 0,  # paid rows that the history holds, or that lie outside the box
             "n_known": 0,  # known rows that it has been offered
             "is_cut_short": False,  # whether the budget has refused a point
@@ -97,6 +103,33 @@ class Run:
         """Return the points that were asked for and have no value yet."""
         batch = self._checkpoint["batch"]
         return np.asarray(batch[self.ledger.find(batch) < 0])
+
+    def in_flight(self) -> Array:
+        """Return the waiting points that have been handed out."""
+        sent = self._checkpoint["batch"][: self._checkpoint["n_sent"]]
+        return np.asarray(sent[self.ledger.find(sent) < 0])
+
+    def hand_out(self, n: int | None) -> Array:
+        """Return up to n waiting points that are not in flight, and count them as in flight."""
+        now = self._checkpoint
+        rows = np.flatnonzero(self.ledger.find(now["batch"]) < 0)
+        rows = rows[rows >= now["n_sent"]][:n]
+        self._checkpoint = now | {"n_sent": int(rows.max(initial=now["n_sent"] - 1)) + 1}
+        return np.asarray(now["batch"][rows])
+
+    def expect(self, given: Array) -> None:
+        """Before the first step, take over the points that an earlier run has in flight."""
+        given = given[self.axes.holds(given)]
+        pending = Batch.of(self._to_model_points(given), EARLIER)
+        self._checkpoint |= {"pending": pending, "batch": given, "n_sent": len(given)}
+
+    def abandon(self, points: Array) -> None:
+        """Go on without the values at some waiting points. They are spent, but say nothing of f."""
+        now, keys = self._checkpoint, set(row_keys(points))
+        origins = now["pending"].origins.copy()
+        origins[[key in keys for key in row_keys(now["batch"][: len(origins)])]] = EXCLUDED
+        self.ledger.record(points, np.full((len(points), 1), np.nan), raised=True)
+        self._checkpoint = now | {"pending": now["pending"]._replace(origins=origins)}
 
     def rows_in_the_box(self) -> tuple[Array, Array]:
         """Return the points that were learnt from, in model coordinates, and the user's values."""
@@ -148,28 +181,25 @@ class Run:
                 f"{remedy}."
             )
 
-    def advance(self, n: int | None = None) -> None:
-        """Learn from the values that have come, and ask for more: n points, or else a whole batch.
+    def advance(self, n: int = 0) -> None:
+        """Learn and plan until some points wait, and if possible n that are not in flight.
 
-        A batch must be complete before the next. Nothing waits once the run has stopped.
+        Nothing happens while there are enough to hand out. Nothing waits once the run has stopped.
         """
         now = dict(self._checkpoint)
-        if self.stop_reason is not None and now["n_known"] == len(self.known):
-            return
-        if n is None and now["n_known"] == len(self.known) and len(self.waiting()):
+        is_supplied = self._count_waiting(now)[1] >= max(n, 1)
+        if (is_supplied or self.stop_reason is not None) and now["n_known"] == len(self.known):
             return
         self._order_outputs()
         self.check_values()
         loop, self._loop = self.loop, None  # after an interrupt, it is made anew
-        self._learn(loop, now, wants_all=n is None)
-        while loop.state.stop_reason is None and not now["is_cut_short"]:
-            n_waiting = np.count_nonzero(self.ledger.find(now["batch"]) < 0)
-            if n == 0 or (n is None and n_waiting):
+        self._learn(loop, now)
+        while not (loop.state.stop_reason or now["is_cut_short"] or now["must_wait"]):
+            n_waiting, n_ready = self._count_waiting(now)
+            if n_waiting and n_ready >= n:
                 break
-            n_asked = self._ask(loop, now, n)
-            self._learn(loop, now, wants_all=n is None)
-            if n is not None:
-                n = n - n_asked if n_asked or not now["pending"].size else 0
+            self._ask(loop, now, n - n_ready)
+            self._learn(loop, now)
         self._checkpoint = now | {"loop": loop.snapshot()}
         self._loop = loop
 
@@ -197,24 +227,27 @@ class Run:
             }
         self._checkpoint, self._loop = now | {"pending": Batch(*now["pending"])}, None
 
-    def _ask(self, loop: Loop, now: dict[str, Any], n: int | None) -> int:
-        """Add to the pending points as far as the budget allows. Return how many need a call."""
+    def _count_waiting(self, now: dict[str, Any]) -> tuple[int, int]:
+        """Return how many points wait, and how many of those are yet to be handed out."""
+        waits = self.ledger.find(now["batch"]) < 0
+        return int(np.count_nonzero(waits)), int(np.count_nonzero(waits[now["n_sent"] :]))
+
+    def _ask(self, loop: Loop, now: dict[str, Any], least: int) -> None:
+        """Add a batch to the pending points, as far as the budget allows."""
         ledger, pending = self.ledger, now["pending"]
         room = self.settings.max_evals - len(ledger) - pending.size
-        if n is not None and room <= 0 < pending.size:
-            return 0
-        batch = loop.plan(pending, n).at(slice(n))
+        batch = pending.at(slice(0)) if room <= 0 < pending.size else loop.plan(pending, least)
+        now["must_wait"] = batch.size == 0 < pending.size
         given = self.axes.to_user(batch.points)
         is_new = ledger.find(given) < 0
         if is_new.any() and now["n_used"] < len(ledger) and self._adopt(loop, now, given):
-            return 0
+            return
         size = int(np.searchsorted(np.cumsum(is_new), max(room, 0), "right"))
-        now["is_cut_short"] = size < batch.size and (n is None or room <= 0)
+        now["is_cut_short"] = size < batch.size
         now["pending"] = Batch.joined(pending, batch.at(slice(size)))
         now["batch"] = np.concatenate([now["batch"], given[:size]])
-        return int(is_new[:size].sum())
 
-    def _learn(self, loop: Loop, now: dict[str, Any], wants_all: bool) -> None:
+    def _learn(self, loop: Loop, now: dict[str, Any]) -> None:
         """Move the pending points that have a value into the history, and tell the loop."""
         ledger, history, pending = self.ledger, loop.problem.history, now["pending"]
         is_news = now["loop"] is None or now["n_known"] < len(self.known)
@@ -224,11 +257,12 @@ class Run:
         rows = ledger.find(now["batch"])
         if pending.size < len(rows):  # the batch of an older release, which comes first
             now["batch"] = now["batch"][: len(rows) * (rows < 0).any()]
-        elif (has_come := (rows >= 0) & (not wants_all or (rows >= 0).all())).any():
+        elif (has_come := (rows >= 0) & (self.settings.asynchronous or (rows >= 0).all())).any():
             points, origins = pending.at(has_come)
             values = self._to_model(ledger.values[rows[has_come]])
             history = history.extended(now["batch"][has_come], points, values, origins)
             now["pending"], now["batch"] = pending.at(~has_come), now["batch"][~has_come]
+            now["n_sent"] -= int(has_come[: now["n_sent"]].sum())
             now["n_used"], is_news = now["n_used"] + int(has_come.sum()), True
         n_calls = now["n_used"] + self._n_carried
         is_spent = now["is_cut_short"] or n_calls >= max(self.settings.max_evals, len(ledger))
@@ -237,6 +271,7 @@ class Run:
             history = self._with_unused(history, now, history.points[:0])
         if is_news or (is_last and loop.state.stop_reason is None):
             loop.learn(history, now["n_used"] + self._n_carried, is_last)
+            now["must_wait"] = False
 
     @property
     def _n_carried(self) -> int:
@@ -284,15 +319,17 @@ class Run:
         return self._with_rows(history, known.points, known.values, origins)
 
     def _with_rows(self, history: History, given: Array, values: Array, origins: Any) -> History:
+        points, values = self._to_model_points(given), self._to_model(values)
+        return history.extended(given, points, values, origins + np.zeros(len(given)))
+
+    def _to_model_points(self, given: Array) -> Array:
         axes, points = self.axes, self.axes.to_model(given)
         if axes.curved:  # a knot is recognised by its last bit, which the way back may have changed
             knots = axes.box.to_user(
                 np.round(axes.box.to_unit(points) / _FINEST_KNOT) * _FINEST_KNOT
             )
             points = np.where(axes.to_user(knots) == given, knots, points)
-        return history.extended(
-            given, points, self._to_model(values), origins + np.zeros(len(given))
-        )
+        return points
 
     def _to_model(self, values: Array) -> Array:
         if self.output_scale == "linear" or np.isnan(values).all():

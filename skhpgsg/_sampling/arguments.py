@@ -120,6 +120,14 @@ def _needs_names(f: Function) -> bool:
     return False
 
 
+def likely_names(f: Function) -> list[list[str]]:
+    """Return the inputs that f may have been given by name: its first few parameters."""
+    signature = _signature(f, follow_wrapped=True)
+    parameters = signature.parameters.values() if signature else ()
+    names = [each.name for each in parameters if each.kind not in _VARIADIC]
+    return [names[:count] for count in range(len(names), 0, -1)]
+
+
 def requires_keywords(f: Function, names: Sequence[str]) -> bool:
     """Whether f takes these inputs by name, and cannot take them as one array."""
     signature = _signature(f, follow_wrapped=True)

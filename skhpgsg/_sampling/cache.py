@@ -1,8 +1,9 @@
 """A function whose values are kept on disk."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,11 @@ from .._cache.store import Identity, Store
 from .._cache.values import StoredValues
 from .._core.ledger import Ledger
 from .._core.warn import warn
-from .arguments import Function, read_call
+from .arguments import Function, find_keywords, likely_names, read_call
 from .labels import positions
 from .messages import describe_differences
 from .pickled import refuse_outdated
-from .sampler import Sampler
+from .sampler import Sampler, select_values
 
 _begun_here: set[tuple[Path, str, str]] = set()  # those whose first values this process stored
 
@@ -108,6 +109,69 @@ class CachedFunction:
                 return dict(zip(labels.names, columns, strict=True))
         values = values[:, 0] if values.shape[1] == 1 else values
         return values[0] if given.ndim == 1 else values
+
+    def rows(self, inputs: Sequence[str] | int | None = None) -> tuple[Any, Any]:
+        """Return ``(X, y)`` of all that the file holds for this function, fit for ``known=``.
+
+        f is not called. The rows are sorted, and NaN marks a failure that f returned. X is a dict
+        of columns if f takes its inputs by name, and y is one if f labels its outputs.
+
+        Parameters
+        ----------
+        inputs : list of str or int, default=None
+            Their names, or their number. Needed only if an error asks for it.
+        """
+        with self._open() as store:
+            store.checks_as = None
+            names, widths = self._find_rows(store, inputs)
+            if len(widths) > 1:
+                raise ValueError(
+                    f"The cache holds points of {' and of '.join(map(str, widths))} inputs for "
+                    f"this function. Choose one kind, as in rows({widths[0]})."
+                )
+            if not widths:
+                return np.empty((0, 0)), np.empty(0)
+            ledger, labels = Ledger(widths[0]), store.first_labels()
+            with Sampler(
+                self.f, ledger, skip_failures=True, store=store, input_names=names
+            ) as sampler:
+                sampler.take_stored()
+        order = np.lexsort(ledger.points.T[::-1])
+        X, y = ledger.points[order], ledger.values[order]
+        outputs = dict(zip(ledger.output_names or (), y.T, strict=False))
+        if labels is not None and set(labels.names) == set(outputs):
+            outputs = {name: outputs[name] for name in labels.names}
+        return (
+            dict(zip(names, X.T, strict=True)) if names else X,
+            outputs or (y[:, 0] if y.shape[1] == 1 else y),
+        )
+
+    def _find_rows(
+        self, store: StoredValues, inputs: Sequence[str] | int | None
+    ) -> tuple[Sequence[str] | None, list[int]]:
+        """Return the names of the inputs under which f has values, and the widths of its points."""
+        choices: list[list[str] | None] = [None, *likely_names(self.f)]
+        if isinstance(inputs, Iterable) and not isinstance(inputs, str):
+            choices = [list(map(str, inputs))]
+        elif not (inputs is None or isinstance(inputs, Integral)):
+            raise TypeError(f"inputs must be a list of names, or a number, got {inputs!r:.80}.")
+        for names in choices:
+            try:
+                keywords = find_keywords(self.f, names)
+            except TypeError:
+                if names and len(choices) == 1:
+                    raise
+                continue
+            select_values(store, keywords)
+            count = len(names) if names else inputs
+            if widths := [each for each in store.widths() if count in (None, each)]:
+                return names, widths
+        if inputs is None and store.has_other_inputs():
+            raise ValueError(
+                "The cache holds values of this function, but not the names of their inputs. "
+                'Give those of the fit, as in rows(["a", "b"]).'
+            )
+        return None, []
 
     @contextmanager
     def _open(self) -> Iterator[StoredValues]:

@@ -32,6 +32,7 @@ class Convention:
 
     vectorized: bool | None
     keywords: Keywords | None = None
+    may_repeat: bool = True  # False: another task is finding out, so pay no second call for that
 
     @property
     def is_known(self) -> bool:
@@ -206,6 +207,9 @@ def _find_convention(f: Function, point: Array, outcome: Outcome) -> None:
         and as_point.labels is None
         and outcome.convention.keywords is None
     )
+    if in_doubt and isinstance(as_point, Reply) and not outcome.convention.may_repeat:
+        outcome.replies.append(as_point)  # with the convention left open
+        return
     as_batch = _attempt(_call_batch, f, point[None], outcome.rows) if in_doubt else BadReply()
 
     if isinstance(as_point, Reply):

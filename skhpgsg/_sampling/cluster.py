@@ -4,7 +4,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,6 +27,8 @@ _MAX_STARTS, _DASKS_ALLOWED_FAILURES = 2, 3
 class Cluster(Futures):
     """Dask, however few threads it has at the moment."""
 
+    n_to_grow = 1  # an adaptive cluster asks for a worker only while a task has none
+
     def __init__(self, f: Function, backend: Any, package: Packager) -> None:
         super().__init__(f)
         self._package = package
@@ -34,7 +36,7 @@ class Cluster(Futures):
         self._n_threads, self._looked_at = 0, -SECONDS_PER_LOOK
         self._last_alive: float | None = None
         self._first_look: float | None = None
-        self._has_warned = False
+        self._has_warned = self._is_attending = False
         self._journal = f"skhpgsg-{uuid.uuid4().hex}"
         self._notes: dict[int, list[str]] = {}  # each task's entry in the journal, by its id
         self._collected: list[list[str]] = []
@@ -76,14 +78,23 @@ class Cluster(Futures):
         is_large = len(self._portable.data) > _LARGE_BYTES
         return self._send(partial(_itself, self._portable)) if is_large else self._portable
 
-    def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
-        with self._backend.retrieval_context():  # a fit inside a worker gives up its thread
+    @contextmanager
+    def attending(self) -> Iterator[None]:
+        """A fit inside a worker gives up its thread."""
+        was_attending, self._is_attending = self._is_attending, True
+        with nullcontext() if was_attending else self._backend.retrieval_context():
             try:
-                yield from super().run(tasks)
+                yield
                 return
-            except WorkerDied as error:
+            except WorkerDied as error:  # the fit may go on, and joblib would not take it back
                 crash = error
+            finally:
+                self._is_attending = was_attending
         raise crash
+
+    def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
+        with self.attending():
+            yield from super().run(tasks)
 
     def collect(self, seconds: float = SECONDS_PER_LOOK) -> Finished | None:
         if (finished := super().collect(seconds)) is not None:

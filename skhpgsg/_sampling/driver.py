@@ -12,7 +12,9 @@ from ..exceptions import CacheError, EvaluationError
 from .arguments import Function
 from .cache import open_function
 from .messages import nothing_worked
+from .pace import Pace
 from .sampler import Sampler
+from .stream import StreamingSampler
 
 
 def drive(
@@ -32,7 +34,7 @@ def drive(
         tqdm(total=run.settings.max_evals, initial=len(ledger), unit="call")
         if verbose
         else nullcontext() as bar,
-        Sampler(
+        (StreamingSampler if run.settings.asynchronous else Sampler)(
             function,
             ledger,
             vectorized=vectorized,
@@ -44,22 +46,41 @@ def drive(
             allows=run.axes.holds,
             remedy=' Mend f, narrow the bounds, or set on_error="skip".',
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
+            on_timing=Pace(run.settings.max_evals).note,
         ) as sampler,
     ):
         # These points already count towards max_evals, unless that has been lowered.
         raised = ledger.raised_points()
         if len(raised := raised[run.axes.holds(raised)][: run.settings.max_evals]):
             sampler.retry(raised)
+        if isinstance(sampler, StreamingSampler):
+            _stream(run, sampler, bar)
         while run.stop_reason is None:
             sampler.evaluate(run.waiting())
             run.advance()
-            if bar is not None and run.progress:
-                error = run.progress[-1][2].max()
-                bar.set_postfix_str("error n/a" if np.isnan(error) else f"error {error:.2e}")
+            _show_error(run, bar)
     if len(ledger) and not run.n_outputs:
         raise nothing_worked(
             ledger, sampler.last_exception, input_names
         ) from sampler.last_exception
+
+
+def _stream(run: Run, sampler: StreamingSampler, bar: tqdm | None) -> None:
+    # The order of arrival, and so the points, will differ from those of a fit that was killed.
+    sampler.take_stored()
+    with sampler.streaming():
+        while run.stop_reason is None:
+            count = sampler.n_wanted(run.settings.batch_size or 0)
+            run.advance(count)
+            _show_error(run, bar)
+            sampler.submit(run.hand_out(count))
+            sampler.collect()
+
+
+def _show_error(run: Run, bar: tqdm | None) -> None:
+    if bar is not None and run.progress:
+        error = run.progress[-1][2].max()
+        bar.set_postfix_str("error n/a" if np.isnan(error) else f"error {error:.2e}")
 
 
 @contextmanager

@@ -31,10 +31,22 @@ from .workers import Task
 
 _SECONDS_PER_TASK = 0.1  # quicker calls travel in groups
 _MAX_FAILURES_AT_FIRST = 32
+_CANDIDATES = 2000  # stored points among which one is chosen for a check
 
 
 def is_hopeless(ledger: Ledger) -> bool:
     return len(ledger) >= _MAX_FAILURES_AT_FIRST and not ledger.n_outputs
+
+
+def select_values(store: StoredValues, keywords: Keywords | None) -> Keywords | None:
+    """Select those of f when it is called so. Return None if they show that it takes an array."""
+    store.select(*(keywords.for_key() if keywords else ((), False)))
+    if keywords is not None and keywords.may_want_array and store.is_new:
+        store.select(keywords.names, False)
+        if not store.is_new:
+            return None
+        store.select(keywords.names, True)
+    return keywords
 
 
 class Sampler:
@@ -60,19 +72,23 @@ class Sampler:
         allows: Callable[[Array], Array] | None = None,
         remedy: str = "",
         on_progress: Callable[[], object] = lambda: None,
+        on_timing: Callable[[float, int], object] = lambda seconds_per_call, n_workers: None,
     ) -> None:
         self._ledger, self._store, self._skip = ledger, store, skip_failures
         self._names, self._allows, self._remedy = input_names, allows, remedy
-        self._on_progress = on_progress
+        self._on_progress, self._on_timing = on_progress, on_timing
         self._convention = Convention(vectorized, keywords or find_keywords(f, input_names))
         if store is not None:
-            self._select(store)
+            keywords = select_values(store, self._convention.keywords)
+            self._convention = replace(self._convention, keywords=keywords)
+            store.look_for_namesakes()
         has_key = store is not None and store.identity.automatic
         self._workers = choose_workers(f, n_jobs, timeout, has_key)
         # A function of one point looks like a batch function if its very first call crashes.
         self._may_misread, self._misread = vectorized is None, False
         self._must_verify = store is not None and store.checks_as is not None
-        self._has_loaded, self._is_retrying = False, False
+        self._has_loaded = False
+        self._is_patient = False  # whether to go on although all points so far have failed
         self._seconds_per_call = np.inf
         self._error: BaseException | None = None
         self._in_flight: dict[int, Array] = {}
@@ -87,43 +103,50 @@ class Sampler:
 
     def evaluate(self, points: Array) -> None:
         """Put a value, or a failure, into the ledger for each of these distinct points."""
-        self._points, self._is_done = points, np.zeros(len(points), bool)
-        self._order = OutputOrder(self._ledger)
+        self._begin(points)
         if self._store is not None and len(points):
-            self._take_from_store(self._store)
+            self._take_from_store(self._store, np.arange(len(points)))
         while len(rows := np.flatnonzero(~self._is_done)):
             try:
                 self._run(self._split(rows) if self._convention.is_known else [rows[:1]])
             except WorkerDied as crash:
                 self._find_crashing_points(crash)
-            if self._misread:
-                self._convention = replace(self._convention, vectorized=None)
-                self._misread = self._may_misread = False
+            self._reconsider()
 
     def retry(self, points: Array) -> None:
         """Give points that failed another try. Failing again stops nothing that it did not then."""
-        skip, self._skip, self._is_retrying = self._skip, True, True
+        skip, self._skip, self._is_patient = self._skip, True, True
         self.evaluate(points)
-        self._skip, self._is_retrying = skip, False
-        self._give_up_if_hopeless()
+        self._skip, self._is_patient = skip, False
+        if is_hopeless(self._ledger):
+            self._give_up()
         self._raise_if_stopped()
 
-    def _select(self, store: StoredValues) -> None:
-        keywords = self._convention.keywords
-        store.select(*(keywords.for_key() if keywords else ((), False)))
-        if keywords is not None and keywords.may_want_array and store.is_new:
-            store.select(keywords.names, False)
-            if store.is_new:
-                store.select(keywords.names, True)
-            else:  # its stored values show that f takes an array
-                self._convention = replace(self._convention, keywords=None)
-        store.look_for_namesakes()
+    def take_stored(self) -> None:
+        """Put all of the cache's values at points that are allowed into the ledger."""
+        if self._store is None:
+            return
+        points = self._store.points(self._ledger.n_inputs)
+        points = points if self._allows is None else points[self._allows(points)]
+        self._begin(points[self._ledger.find(points) < 0])
+        self._is_patient = True
+        self._take_from_store(self._store, np.arange(len(self._points)))
+        self._is_patient = False
 
-    def _take_from_store(self, store: StoredValues) -> None:
+    def _begin(self, points: Array) -> None:
+        self._points, self._is_done = points, np.zeros(len(points), bool)
+        self._order = OutputOrder(self._ledger)
+
+    def _reconsider(self) -> None:
+        if self._misread:
+            self._convention = replace(self._convention, vectorized=None)
+            self._misread = self._may_misread = False
+
+    def _take_from_store(self, store: StoredValues, rows: Array) -> None:
         # A stored NaN is tried again unless failures are skipped: f may have been mended.
         replies = [
-            Reply(np.array([row]), values[None], labels)
-            for row, (values, labels) in store.look_up(self._points).items()
+            Reply(rows[[row]], values[None], labels)
+            for row, (values, labels) in store.look_up(self._points[rows]).items()
             if self._skip or np.isfinite(values).all()
         ]
         if replies and self._must_verify:
@@ -136,7 +159,7 @@ class Sampler:
     def _points_to_check(self, store: StoredValues) -> Array:
         if self._allows is None:
             return self._points
-        points = store.some_points(self._ledger.n_inputs)
+        points = store.points(self._ledger.n_inputs, _CANDIDATES)
         return np.unique(np.vstack([points[self._allows(points)], self._points]), axis=0)
 
     def _call_aside(self, point: Array) -> Reply | BaseException:
@@ -226,7 +249,9 @@ class Sampler:
         self._has_loaded = True
 
     def _receive(self, outcome: Outcome) -> None:
-        was_unsure, self._convention = self._convention.keywords, outcome.convention
+        was_unsure = self._convention.keywords
+        if not self._convention.is_known:  # a task that began before it was known may end after
+            self._convention = replace(outcome.convention, may_repeat=True)
         self._seconds_per_call = max(outcome.seconds / len(outcome.rows), 1e-9)
         self._has_loaded = True
         took_an_array = outcome.convention.keywords is None
@@ -238,15 +263,17 @@ class Sampler:
             if self._store is None:
                 continue
             try:
-                points, vectorized = self._points[reply.rows[kept]], outcome.convention.vectorized
+                points, vectorized = self._points[reply.rows[kept]], self._convention.vectorized
                 self._store.save(points, reply.values[kept], reply.labels, vectorized, variant)
             except CacheError as error:
                 self._stop(error)
         for failure in outcome.failures:
-            self._handle_failure(failure, has_convention=outcome.convention.is_known)
+            self._handle_failure(failure, has_convention=self._convention.is_known)
         if was_unsure and took_an_array:
             self._doubt_the_array(was_unsure)
         self._point_out(outcome.differences)
+        if not outcome.failures:
+            self._on_timing(self._seconds_per_call, self._workers.size)
 
     def _variant(self, differences: Differences) -> bytes:
         """A worker whose key for f is another stores under that. A name= speaks for all."""
@@ -295,14 +322,13 @@ class Sampler:
         self._ledger.record(self._points[rows[kept]], values[kept], raised)
         self._is_done[rows[kept]] = True
         self._on_progress()
-        if not self._is_retrying:
-            self._give_up_if_hopeless()
+        if not self._is_patient and is_hopeless(self._ledger):
+            self._give_up()
         return kept
 
-    def _give_up_if_hopeless(self) -> None:
-        if is_hopeless(self._ledger):
-            error = self.last_exception
-            self._stop(nothing_worked(self._ledger, error, self._names), error)
+    def _give_up(self) -> None:
+        error = self.last_exception
+        self._stop(nothing_worked(self._ledger, error, self._names), error)
 
     def _handle_failure(self, failure: Failure, has_convention: bool) -> None:
         error, rows = failure.error, failure.rows

@@ -4,6 +4,7 @@ import queue
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import Any
 
@@ -28,6 +29,7 @@ class Workers:
 
     size = 1
     tasks_per_worker = 1
+    n_to_grow = 0  # tasks that must wait for a worker, so that more workers may come
 
     def __init__(self, f: Function) -> None:
         self._f = f
@@ -47,6 +49,10 @@ class Workers:
 
     def release(self) -> None:
         """Drop the workers' copies of the outcomes collected so far, once they are stored."""
+
+    def attending(self) -> AbstractContextManager[None]:
+        """Surround any stretch of time in which this thread waits for tasks."""
+        return nullcontext()
 
     def run(self, tasks: Iterator[Task]) -> Iterator[Outcome]:
         """Yield outcomes as they arrive. If some will never come, raise after the others."""

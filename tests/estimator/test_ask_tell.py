@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from support import REFINEMENTS, assert_same_model, cube, fit
 
 import skhpgsg
@@ -126,3 +127,27 @@ def test_the_model_and_its_dump_go_on_after_an_interrupt_anywhere(calls):
                 each.tell(X, f1(X))
             assert each.stop_reason_ == "max_evals"
             assert_same_model(each, expected)
+
+
+@pytest.mark.parametrize(
+    ("form", "f_reads_text", "tells_all_again"),
+    [("%.6f", True, False), ("%g", False, False), ("%g", False, True), ("%.17g", False, True)],
+)
+def test_six_digits_are_enough_for_points_that_they_cannot_tell_apart(
+    form, f_reads_text, tells_all_again
+):
+    options = {"refinement": "levelwise", "strategy": "linear", "w_max": 1e-3, "q_max": 40}
+    model = HPSparseGridInterpolator(max_evals=50, **options).start(cube(1))
+    asked, told, values = np.empty((0, 1)), np.empty((0, 1)), np.empty(0)
+    with pytest.warns(ConvergenceWarning, match="budget"):
+        while len(X := model.ask(1 if tells_all_again else 2)):
+            rounded = np.array([[float(form % x)] for x in X[:, 0]])
+            asked, told = np.vstack([asked, X]), np.vstack([told, rounded])
+            x = (rounded if f_reads_text else X)[:, 0]
+            values = np.append(values, x + (x > 0.5))  # knots crowd towards one of few digits
+            news = slice(0 if tells_all_again else -len(X), None)
+            model.tell(told[news], values[news])
+            assert len(asked) <= model.max_evals
+    assert np.diff(np.sort(asked[:, 0])).min() < 2e-7
+    assert_array_equal(model.X_train_, np.sort(asked, axis=0))
+    assert_array_equal(model.y_train_, values[np.argsort(asked[:, 0])])

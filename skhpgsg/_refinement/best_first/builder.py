@@ -92,8 +92,11 @@ class BestFirstBuilder(Builder):
 
     def propose(self, count: int) -> bool:
         self.verdict = None
-        if self._whole_levels < max(self.settings.q_min, 1) or not self.has_values:
+        is_early = self.settings.asynchronous and len(self._in_flight) > self.n_knots
+        if self._whole_levels < max(self.settings.q_min, 1) or not (self.has_values or is_early):
             return self._propose_level(count)
+        if not self.has_values:
+            return self._propose_ahead(count)
         if self._arrived or self._is_stale:
             self._take_stock()
         picks = self._pick(count, self._probes.least_surplus)
@@ -107,7 +110,7 @@ class BestFirstBuilder(Builder):
         elif len(useful.knots):
             self.searches.start(self._add_picks(useful, count))
         elif len(self.searches):
-            return False
+            return is_early and self._propose_ahead(count)
         else:
             self.searches.start(self._steer_or_rest(count, has_candidates=len(picks.knots) > 0))
         return True
@@ -148,10 +151,16 @@ class BestFirstBuilder(Builder):
             self._add_free(self._adoption.tied_to_root())
         return True
 
+    def _propose_ahead(self, count: int) -> bool:
+        """Most values are yet to come, and workers are free: go on below the knots in flight."""
+        begun = np.array(sorted(self._in_flight))
+        self._add(knots := self._not_in_flight(fill(self, begun, len(begun) + count, None)))
+        return len(knots) > 0
+
     def _add(self, knots: Array, count: int = 0) -> None:
         """Evaluate knots. Where workers wait for points, make them `count` with the next best."""
         knots, settings = self._not_in_flight(knots), self.settings
-        if (settings.batch_size or settings.asynchronous) and len(knots) < count:
+        if settings.fills_batches and len(knots) < count:
             picks = self._pick(count, 0.0) if len(self._latest) else None
             filled = self._not_in_flight(fill(self, knots, count, picks))
             if picks is not None:
@@ -159,9 +168,11 @@ class BestFirstBuilder(Builder):
             knots = filled
         self.table.link()
         self._in_flight.update(knots.tolist())
-        # Without batches, each knot counts as soon as it arrives.
-        for group in knots[:, None] if settings.asynchronous else [knots]:
-            self.searches.start(self._await(group))
+        if settings.asynchronous:
+            for knot in knots[:, None]:
+                self.searches.start(self._await_with_ancestors(knot))
+        else:
+            self.searches.start(self._await(knots))
 
     def _add_free(self, knots: Array) -> None:
         """Take in knots whose points the history holds."""
@@ -171,6 +182,16 @@ class BestFirstBuilder(Builder):
     def _await(self, knots: Array) -> Steps[None]:
         self._arrived.append((yield from self.evaluate(knots)))
         self._in_flight.difference_update(knots.tolist())
+
+    def _await_with_ancestors(self, knot: Array) -> Steps[None]:
+        """Without its ancestors in flight, a knot would show their surpluses as its own."""
+        line = knot
+        while len(line):
+            factors = self.table.columns.factors[line]
+            parents = self.table.columns.parents[line][factors != 0]
+            yield from self._faces.request(coordinates(factors, self.box.n_inputs))
+            line = np.array(sorted(self._in_flight.intersection(parents.tolist())), np.int64)
+        yield from self._await(knot)
 
     def _take_stock(self) -> None:
         """Settle the surpluses, and renew the survey and the residuals."""

@@ -1,0 +1,161 @@
+"""Evaluate f without batches: points go out and values come in at any time."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.jit import Array
+from .calling import Failure, Outcome
+from .messages import WorkerDied
+from .pickled import Unusable
+from .sampler import Sampler, is_hopeless
+from .workers import SECONDS_PER_LOOK, Futures
+
+# Points kept ready beyond one per worker, as a share of the values so far. More make a quick f
+# cheaper to learn from, and are chosen on older knowledge.
+_MOST_READY = 0.15
+_MEMORY = 0.9  # of the longest recent pause, at each step: only some steps refit a model
+
+
+class StreamingSampler(Sampler):
+    """Inside `streaming`, the caller submits `n_wanted` points, collects, learns, and repeats."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._ready: deque[Array] = deque()  # groups of rows that no worker has yet
+        self._unconfirmed: list[Outcome] = []  # good only if f turns out to take single points
+        self._leader: int | None = None  # the row whose call is to show how f is called
+        self._crash: Exception | None = None
+        self._pause, self._collected_at = 0.0, time.perf_counter()
+
+    @contextmanager
+    def streaming(self) -> Iterator[None]:
+        """If the caller fails, the calls in flight are still recorded."""
+        self._begin(np.empty((0, self._ledger.n_inputs)))
+        self._must_verify = False  # a check has the workers to itself, so it is too late for one
+        self._is_patient = True  # failures tend to arrive first
+        with self._workers.attending():
+            try:
+                yield
+            except BaseException as error:
+                self._stop(error)
+                with suppress(Exception):
+                    self._drain(waits=isinstance(error, Exception))
+                raise
+
+    def n_wanted(self, least: int) -> int:
+        """Return how many points would bring the unfinished ones to `least`, or one per worker.
+
+        On top come as many as the workers finish while the caller learns. That is none for a slow
+        f, whose points are then chosen at the last moment.
+        """
+        size = self._workers.size
+        ready = min(
+            size * self._pause / self._seconds_per_call, size + _MOST_READY * len(self._ledger)
+        )
+        return max(max(size, least) + int(ready) + self._workers.n_to_grow - self._n_unfinished, 0)
+
+    def submit(self, points: Array) -> None:
+        """Take new points. Those that the cache holds are recorded at once."""
+        self._pause = max(time.perf_counter() - self._collected_at, _MEMORY * self._pause)
+        rows = len(self._points) + np.arange(len(points))
+        self._points = np.concatenate([self._points, points])
+        self._is_done = np.append(self._is_done, np.zeros(len(points), bool))
+        if self._store is not None and len(rows):
+            self._take_from_store(self._store, rows)
+        self._queue(rows[~self._is_done[rows]])
+
+    def collect(self) -> None:
+        """Record all that has finished. Wait for it, or for a new worker, unless points are due."""
+        size, n_unfinished = self._workers.size, self._n_unfinished
+        has_news = self._workers.n_in_flight + len(self._ready) == 0
+        while self._feed():
+            if self._take(0 if has_news else SECONDS_PER_LOOK):
+                has_news = self._n_unfinished < n_unfinished
+            elif has_news or self._workers.size > size:
+                break
+        if self._error or self._crash or self._misread or is_hopeless(self._ledger):
+            self._recover()
+        self._collected_at = time.perf_counter()
+
+    @property
+    def _n_unfinished(self) -> int:
+        return len(self._is_done) - int(np.count_nonzero(self._is_done))
+
+    def _queue(self, rows: Array) -> None:
+        groups = self._split(rows) if self._convention.is_known else rows[:, None]
+        self._ready.extend(groups)
+
+    def _feed(self) -> bool:
+        """Give the workers what they can hold, unless something is wrong. Say if they have work."""
+        workers = self._workers
+        if self._error or self._crash or self._misread or is_hopeless(self._ledger):
+            return False
+        while self._ready and workers.n_in_flight < workers.tasks_per_worker * workers.size:
+            rows, convention = self._ready.popleft(), self._convention
+            if not convention.is_known:
+                convention = replace(convention, may_repeat=self._leader is None)
+                self._leader = rows[0] if self._leader is None else self._leader
+            self._in_flight[rows[0]] = rows
+            workers.submit((self._points[rows], rows, convention, not self._skip))
+        return workers.n_in_flight > 0
+
+    def _take(self, seconds: float) -> bool:
+        """Handle one finished task, if there is any within this time."""
+        if (finished := self._workers.collect(seconds)) is None:
+            return False
+        (_, rows, *_), result = finished
+        if isinstance(result, Outcome):
+            del self._in_flight[rows[0]]
+            self._unconfirmed.append(result)
+        elif (
+            isinstance(result, WorkerDied)
+            and result.is_to_blame
+            and self._has_loaded
+            and len(rows) == 1
+        ):
+            self._handle_failure(Failure(self._in_flight.pop(rows[0]), result), True)
+        elif self._crash is None or isinstance(result, Unusable):
+            self._crash = result
+        self._leader = None if self._leader == rows[0] else self._leader
+        self._confirm()
+        self._workers.release()
+        return True
+
+    def _confirm(self) -> None:
+        """Receive the outcomes that are not in doubt, and then those that this has settled."""
+        outcomes, self._unconfirmed = self._unconfirmed[::-1], []
+        for outcome in outcomes:
+            is_in_doubt = outcome.replies and outcome.convention.vectorized is None
+            if not is_in_doubt or self._convention.vectorized is False:
+                self._receive(outcome)
+            elif self._convention.vectorized or self._leader is None:
+                self._ready.appendleft(outcome.rows)
+            else:
+                self._unconfirmed.append(outcome)
+
+    def _drain(self, waits: bool = True) -> None:
+        while isinstance(self._workers, Futures) and self._workers.n_in_flight:
+            if not (self._take(SECONDS_PER_LOOK * waits) or waits):
+                return
+
+    def _recover(self) -> None:
+        """Let the calls in flight finish. Then raise, or else queue what is left undone."""
+        self._drain()
+        crash, self._crash = self._crash, None
+        if isinstance(crash, WorkerDied):
+            self._find_crashing_points(crash)
+        elif crash is not None:
+            raise crash
+        if is_hopeless(self._ledger):
+            self._give_up()
+        self._raise_if_stopped()
+        self._reconsider()
+        self._in_flight.clear()
+        self._ready.clear()
+        self._queue(np.flatnonzero(~self._is_done))
