@@ -1,5 +1,6 @@
 """One fit, as a driver sees it: the user's units, the budget, and the values paid for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,15 @@ from .._core.outputs import (
     to_model_values,
 )
 from .._core.settings import Settings, StopReason
+from .._curves.learner import CurveState
+from .._domain.failures import Failures
 from .._domain.region import Region
 from .loop import Loop
 from .state import Batch, Problem, State
 
 _KNOWN_MARGIN = 0.1  # of the box's width: rows a little outside still say much about it
 _FINEST_KNOT = 2.0**-36  # on [-1, 1]; coarser than the rounding of a curve and its inverse
+_STATES: dict[str, Any] = {"branches": BranchState, "curves": CurveState}
 
 
 class NotPositive(ValueError):
@@ -105,7 +109,9 @@ class Run:
         return np.asarray(batch[self.ledger.find(batch) < 0])
 
     def in_flight(self) -> Array:
-        """Return the waiting points that have been handed out."""
+        """Return the waiting points that have been handed out. In batches, that is all."""
+        if not self.settings.asynchronous:
+            return self.waiting()
         sent = self._checkpoint["batch"][: self._checkpoint["n_sent"]]
         return np.asarray(sent[self.ledger.find(sent) < 0])
 
@@ -130,6 +136,13 @@ class Run:
         origins[[key in keys for key in row_keys(now["batch"][: len(origins)])]] = EXCLUDED
         self.ledger.record(points, np.full((len(points), 1), np.nan), raised=True)
         self._checkpoint = now | {"pending": now["pending"]._replace(origins=origins)}
+
+    def allows(self, given: Array) -> Array:
+        """Say at which of the user's points f may be called."""
+        allows = self.axes.holds(given)
+        if (constraints := self.region.constraints) is not None:
+            allows[allows] = constraints.surely_hold(given[allows])
+        return allows
 
     def rows_in_the_box(self) -> tuple[Array, Array]:
         """Return the points that were learnt from, in model coordinates, and the user's values."""
@@ -193,6 +206,7 @@ class Run:
         self._order_outputs()
         self.check_values()
         loop, self._loop = self.loop, None  # after an interrupt, it is made anew
+        loop.output_names = self.ledger.output_names
         self._learn(loop, now)
         while not (loop.state.stop_reason or now["is_cut_short"] or now["must_wait"]):
             n_waiting, n_ready = self._count_waiting(now)
@@ -208,6 +222,7 @@ class Run:
         now, snapshot = self._checkpoint, self._checkpoint["loop"]
         loop = snapshot and {
             "history": snapshot["problem"].history.stored(),
+            "failures": (failures := snapshot["problem"].region.failures) and failures.stored(),
             "state": snapshot["state"].stored(),
             "journal": snapshot["journal"],
             "learners": [each.stored() for each in snapshot["learners"]],
@@ -219,11 +234,12 @@ class Run:
         now = self._checkpoint | {key: stored[key] for key in self._checkpoint if key in stored}
         if (loop := now["loop"]) is not None:
             history = History.from_stored(self.axes, loop["history"])
+            failures = loop["failures"] and Failures.from_stored(loop["failures"])
             now["loop"] = {
-                "problem": Problem(self.settings, self.region, history),
+                "problem": Problem(self.settings, replace(self.region, failures=failures), history),
                 "state": State.from_stored(loop["state"]),
                 "journal": loop["journal"],
-                "learners": [BranchState.from_stored(each) for each in loop["learners"]],
+                "learners": [_STATES[each["kind"]].from_stored(each) for each in loop["learners"]],
             }
         self._checkpoint, self._loop = now | {"pending": Batch(*now["pending"])}, None
 

@@ -16,6 +16,7 @@ from .._cache.reach import PASSIVE
 from .._cache.store import Identity, Store
 from .._cache.values import StoredValues
 from .._core.ledger import Ledger
+from .._core.levels import label_of
 from .._core.warn import warn
 from .arguments import Function, find_keywords, likely_names, read_call
 from .labels import positions
@@ -88,7 +89,7 @@ class CachedFunction:
         DataFrame of them. A dict from f comes back as a dict. A Series or a DataFrame comes back
         as an array, always in the order of the first that was stored.
         """
-        given, keywords = read_call(self.f, args, kwargs)
+        given, keywords, levels = read_call(self.f, args, kwargs)
         points, ledger = np.atleast_2d(given), Ledger(given.shape[-1])
         with open_function(self) as (f, store):
             assert store is not None
@@ -96,7 +97,9 @@ class CachedFunction:
             subject, store.checks_once = (self.path, store.identity.name, str(self.version)), True
             if subject in _begun_here:  # one who repeats a call expects it to be free
                 store.checks_as = None
-            with Sampler(f, ledger, store=store, input_names=names, keywords=keywords) as sampler:
+            with Sampler(
+                f, ledger, store=store, input_names=names, keywords=keywords, levels=levels
+            ) as sampler:
                 if store.is_new:
                     _begun_here.add(subject)
                 sampler.evaluate(np.unique(points + 0.0, axis=0))
@@ -138,6 +141,8 @@ class CachedFunction:
                 sampler.take_stored()
         order = np.lexsort(ledger.points.T[::-1])
         X, y = ledger.points[order], ledger.values[order]
+        if any(label_of(each) is not each for each in np.unique(X).tolist()):
+            X = np.frompyfunc(label_of, 1, 1)(X)
         outputs = dict(zip(ledger.output_names or (), y.T, strict=False))
         if labels is not None and set(labels.names) == set(outputs):
             outputs = {name: outputs[name] for name in labels.names}

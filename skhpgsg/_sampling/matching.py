@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.axes import Axes
 from .._core.jit import Array
-from .._core.ledger import Ledger, finite_rows, row_keys
+from .._core.ledger import Ledger, row_keys, worked_rows
 from .sampler import describe_point
 
 _MAX_ROUNDING = 1e-3  # of the box's width: beyond this a point is another point
@@ -43,8 +43,8 @@ def match_told(
     """
     told = _Told(points, values, np.vstack([waiting, ledger.raised_points()]), ledger, axes, names)
     shares = told.share_out([told.recognise(number) for number in range(len(points))], len(waiting))
-    is_finite = finite_rows(values)
-    news = {row: each for row, each in shares.items() if row < len(waiting) or is_finite[each]}
+    has_worked = worked_rows(values)
+    news = {row: each for row, each in shares.items() if row < len(waiting) or has_worked[each]}
     return told.open_points[list(news)], values[list(news.values())]
 
 
@@ -157,6 +157,7 @@ def _rounding_of(points: Array, axes: Axes) -> _Rounding:
     texts = [np.format_float_scientific(abs(x), trim="-").split("e") for x in points.flat]
     digits = np.reshape([len(mantissa.replace(".", "")) for mantissa, _ in texts], points.shape)
     leading = np.reshape([int(exponent) for _, exponent in texts], points.shape)
+    digits[:, list(axes.levels)] = 1  # a level is never rounded, and says nothing of the format
     last, sizes = leading - digits + 1, np.abs(points)
 
     def if_alike(least_digits: int) -> Array:
@@ -171,10 +172,12 @@ def _rounding_of(points: Array, axes: Axes) -> _Rounding:
     widths = (axes.box.high - axes.box.low) * axes.stretch(points)
     most = np.maximum(_MAX_TWIN_GAP * widths, 5 * 10.0**-_ENOUGH_DIGITS * sizes).clip(max=ceiling)
     harmless = np.minimum(0.5 * 10.0 ** if_alike(_ENOUGH_DIGITS), most) + _ALL_DIGITS * sizes
+    own[:, list(axes.levels)] = harmless[:, list(axes.levels)] = 0
     return _Rounding(np.minimum(own, ceiling), shared, _MAX_ROUNDING * widths, harmless)
 
 
 def _same(first: Array, second: Array) -> bool:
-    if not np.isfinite(first).all():
+    if not np.isfinite(first).any():
         return not np.isfinite(second).all()
-    return bool((np.abs(first - second) <= 1e-14 * np.abs(second)).all())
+    first, second = (np.where(np.isfinite(each), each, np.nan) for each in (first, second))
+    return bool(np.allclose(first, second, rtol=1e-14, atol=0, equal_nan=True))

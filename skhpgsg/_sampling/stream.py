@@ -13,7 +13,7 @@ from .._core.jit import Array
 from .calling import Failure, Outcome
 from .messages import WorkerDied
 from .pickled import Unusable
-from .sampler import Sampler, is_hopeless
+from .sampler import Sampler
 from .workers import SECONDS_PER_LOOK, Futures
 
 # Points kept ready beyond one per worker, as a share of the values so far. More make a quick f
@@ -79,13 +79,17 @@ class StreamingSampler(Sampler):
                 has_news = self._n_unfinished < n_unfinished
             elif has_news or self._workers.size > size:
                 break
-        if self._error or self._crash or self._misread or is_hopeless(self._ledger):
+        if self._is_in_trouble:
             self._recover()
         self._collected_at = time.perf_counter()
 
     @property
     def _n_unfinished(self) -> int:
         return len(self._is_done) - int(np.count_nonzero(self._is_done))
+
+    @property
+    def _is_in_trouble(self) -> bool:
+        return bool(self._error or self._crash or self._misread or self._is_hopeless)
 
     def _queue(self, rows: Array) -> None:
         groups = self._split(rows) if self._convention.is_known else rows[:, None]
@@ -94,7 +98,7 @@ class StreamingSampler(Sampler):
     def _feed(self) -> bool:
         """Give the workers what they can hold, unless something is wrong. Say if they have work."""
         workers = self._workers
-        if self._error or self._crash or self._misread or is_hopeless(self._ledger):
+        if self._is_in_trouble:
             return False
         while self._ready and workers.n_in_flight < workers.tasks_per_worker * workers.size:
             rows, convention = self._ready.popleft(), self._convention
@@ -152,7 +156,7 @@ class StreamingSampler(Sampler):
             self._find_crashing_points(crash)
         elif crash is not None:
             raise crash
-        if is_hopeless(self._ledger):
+        if self._is_hopeless:
             self._give_up()
         self._raise_if_stopped()
         self._reconsider()

@@ -19,11 +19,13 @@ from .._core.norms import rms
 from .._core.settings import Settings
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
+from .coverage import SAME
 
 _MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
+_TAIL_MARGIN = 1.25  # that the branches' deviation has for heavy tails, and noise does not need
 
 
 class Table(NamedTuple):
@@ -123,10 +125,16 @@ class BranchFits:
         """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
         final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
         error, shift = rms(final.deviation(unit)), final.predict(unit) - self._earlier.predict(unit)
-        return final, (float(error), final.own_share, _BRANCH_SHIFT * float(rms(shift)))
+        own = final.own_share
+        error *= np.hypot(own, np.sqrt(1 - own**2) / _TAIL_MARGIN)
+        return final, (float(error), own, _BRANCH_SHIFT * float(rms(shift)))
 
     def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:
-        table, rows = self._table, rows[:MAX_ROWS]
+        table, spread = self._table, np.ptp(self._values)
+        # A copy predicts its twin, which would make the leave-one-out residuals vanish.
+        values = (self._values[rows] - self._values.min()) / spread
+        cells = np.round(np.column_stack([self._frame.to_unit(table.X[rows]), values]) / SAME)
+        rows = rows[np.sort(np.unique(cells + 0.0, axis=0, return_index=True)[1])][:MAX_ROWS]
         with one_blas_thread():
             return learn(
                 earlier,
