@@ -190,7 +190,8 @@ class Loop:
     def _beside_learners(self, pending: Batch, n_knots: int, n_scattered: int) -> Batch:
         """Return the validation and the exploration that go with a batch of these sizes."""
         problem, state = self.problem, self.state
-        n_all = (self.grid.builder.n_knots + n_knots) * (n_knots > 0 and self.grid.verdict is None)
+        n_all = self.grid.builder.n_knots + pending.n_for(GRID) + n_knots
+        n_all *= n_knots > 0 and self.grid.verdict is None
         if len(problem.history) == 0 and not problem.settings.batch_size:
             n_all = min(n_all, 2 * problem.region.box.n_inputs + 1)  # the first level
         n_probes = np.count_nonzero(~problem.history.is_held_out) + pending.n_for(EXPLORATION)
