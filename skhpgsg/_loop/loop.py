@@ -20,6 +20,7 @@ from .._core.box import Box
 from .._core.history import (
     ACQUIRED,
     CORNER,
+    EARLIER,
     EXCLUDED,
     EXPLORATION,
     GRID,
@@ -29,7 +30,7 @@ from .._core.history import (
 )
 from .._core.jit import Array
 from .._core.learner import Learner, ScatteredLearner
-from .._core.ledger import first_rows
+from .._core.ledger import first_rows, row_keys
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
 from .._curves.learner import MIN_OUTPUTS, CurveLearner
@@ -110,6 +111,17 @@ class Loop:
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
             self.state = self.state._replace(stop_reason=reason)
+
+    def origins_of(self, given: Array) -> Array:
+        """Recognise the space-filling points among an earlier fit's, in the user's units."""
+        problem, origins = self.problem, np.full(len(given), EARLIER)
+        keys = row_keys(given)
+        for origin, sequence in zip((VALIDATION, EXPLORATION), self._sequences, strict=True):
+            count = self.state.n_drawn[origin == EXPLORATION] + len(given)
+            points = sequence.take(problem.region, 0, count, lambda X: np.ones(len(X), bool))[0]
+            drawn = set(row_keys(problem.history.axes.to_user(points)))
+            origins[[key in drawn for key in keys]] = origin
+        return origins
 
     def snapshot(self) -> dict[str, Any]:
         """Return what it takes to go on without a new search. Later steps leave it as it is."""

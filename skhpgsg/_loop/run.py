@@ -284,7 +284,7 @@ class Run:
         is_spent = now["is_cut_short"] or n_calls >= max(self.settings.max_evals, len(ledger))
         is_last = is_spent and len(now["batch"]) == 0
         if is_last and n_calls < len(ledger):
-            history = self._with_unused(history, now, history.points[:0])
+            history = self._with_unused(loop, history, now, history.points[:0])
         if is_news or (is_last and loop.state.stop_reason is None):
             loop.learn(history, now["n_used"] + self._n_carried, is_last)
             now["must_wait"] = False
@@ -302,7 +302,7 @@ class Run:
         history = loop.problem.history
         if len(self._unused(history, np.concatenate([now["batch"], planned]))) == 0:
             return False
-        history = self._with_unused(history, now, now["batch"])
+        history = self._with_unused(loop, history, now, now["batch"])
         loop.learn(history, now["n_used"] + self._n_carried, False)
         return True
 
@@ -315,10 +315,15 @@ class Run:
         rows = np.flatnonzero(is_unused)
         return np.asarray(rows[np.lexsort(points[rows].T)])
 
-    def _with_unused(self, history: History, now: dict[str, Any], besides: Array) -> History:
+    def _with_unused(
+        self, loop: Loop, history: History, now: dict[str, Any], besides: Array
+    ) -> History:
         rows = self._unused(history, besides)
         now["n_used"] += len(rows)
-        return self._with_rows(history, self.ledger.points[rows], self.ledger.values[rows], EARLIER)
+        given = self.ledger.points[rows]
+        # Such a run cannot retrace the earlier one, and would else pay for its validation again.
+        origins = loop.origins_of(given) if self.settings.asynchronous else EARLIER
+        return self._with_rows(history, given, self.ledger.values[rows], origins)
 
     def _with_known(self, history: History) -> History:
         """Add the known rows that it lacks. Where f was called too, its own value counts."""

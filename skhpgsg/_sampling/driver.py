@@ -75,8 +75,7 @@ def _stream(run: Run, sampler: StreamingSampler, bar: tqdm | None) -> None:
             count = sampler.n_wanted(run.settings.batch_size or 0)
             run.advance(count)
             _show_error(run, bar)
-            sampler.submit(run.hand_out(count))
-            sampler.collect()
+            sampler.exchange(run.hand_out(count))
 
 
 def _show_error(run: Run, bar: tqdm | None) -> None:

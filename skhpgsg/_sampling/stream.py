@@ -19,11 +19,10 @@ from .workers import SECONDS_PER_LOOK, Futures
 # Points kept ready beyond one per worker, as a share of the values so far. More make a quick f
 # cheaper to learn from, and are chosen on older knowledge.
 _MOST_READY = 0.15
-_MEMORY = 0.9  # of the longest recent pause, at each step: only some steps refit a model
 
 
 class StreamingSampler(Sampler):
-    """Inside `streaming`, the caller submits `n_wanted` points, collects, learns, and repeats."""
+    """Inside `streaming`, the caller gives `n_wanted` points to `exchange`, learns, and repeats."""
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -31,7 +30,9 @@ class StreamingSampler(Sampler):
         self._unconfirmed: list[Outcome] = []  # good only if f turns out to take single points
         self._leader: int | None = None  # the row whose call is to show how f is called
         self._crash: Exception | None = None
-        self._pause, self._collected_at = 0.0, time.perf_counter()
+        self._n_calls, self._seconds = 0, 0.0
+        # The caller's longest pause, times the values by then: early ones, which compile, fade.
+        self._weighted_pause, self._returned_at = 0.0, time.perf_counter()
 
     @contextmanager
     def streaming(self) -> Iterator[None]:
@@ -45,7 +46,7 @@ class StreamingSampler(Sampler):
             except BaseException as error:
                 self._stop(error)
                 with suppress(Exception):
-                    self._drain(waits=isinstance(error, Exception))
+                    self._salvage(waits=isinstance(error, Exception))
                 raise
 
     def n_wanted(self, least: int) -> int:
@@ -54,34 +55,31 @@ class StreamingSampler(Sampler):
         On top come as many as the workers finish while the caller learns. That is none for a slow
         f, whose points are then chosen at the last moment.
         """
-        size = self._workers.size
-        ready = min(
-            size * self._pause / self._seconds_per_call, size + _MOST_READY * len(self._ledger)
-        )
-        return max(max(size, least) + int(ready) + self._workers.n_to_grow - self._n_unfinished, 0)
+        size, n_values = self._workers.size, len(self._ledger)
+        pause = self._weighted_pause / (1 + n_values)
+        calls_per_second = size * self._n_calls / self._seconds if self._seconds else 0
+        n_ready = int(min(pause * calls_per_second, size + _MOST_READY * n_values))
+        return max(max(size, least) + n_ready + self._workers.n_to_grow - self._n_unfinished, 0)
 
-    def submit(self, points: Array) -> None:
-        """Take new points. Those that the cache holds are recorded at once."""
-        self._pause = max(time.perf_counter() - self._collected_at, _MEMORY * self._pause)
+    def exchange(self, points: Array) -> None:
+        """Take new points. Return once some have a value, or a new worker has none."""
+        pause = time.perf_counter() - self._returned_at
+        self._weighted_pause = max(self._weighted_pause, pause * (1 + len(self._ledger)))
         rows = len(self._points) + np.arange(len(points))
         self._points = np.concatenate([self._points, points])
         self._is_done = np.append(self._is_done, np.zeros(len(points), bool))
+        size, n_unfinished = self._workers.size, self._n_unfinished
         if self._store is not None and len(rows):
             self._take_from_store(self._store, rows)
         self._queue(rows[~self._is_done[rows]])
-
-    def collect(self) -> None:
-        """Record all that has finished. Wait for it, or for a new worker, unless points are due."""
-        size, n_unfinished = self._workers.size, self._n_unfinished
-        has_news = self._workers.n_in_flight + len(self._ready) == 0
         while self._feed():
-            if self._take(0 if has_news else SECONDS_PER_LOOK):
-                has_news = self._n_unfinished < n_unfinished
-            elif has_news or self._workers.size > size:
+            has_news = self._n_unfinished < n_unfinished or self._workers.size > size
+            may_return = has_news and not self._is_in_trouble
+            if not self._take(0 if may_return else SECONDS_PER_LOOK) and may_return:
                 break
         if self._is_in_trouble:
             self._recover()
-        self._collected_at = time.perf_counter()
+        self._returned_at = time.perf_counter()
 
     @property
     def _n_unfinished(self) -> int:
@@ -98,13 +96,12 @@ class StreamingSampler(Sampler):
     def _feed(self) -> bool:
         """Give the workers what they can hold, unless something is wrong. Say if they have work."""
         workers = self._workers
-        if self._is_in_trouble:
-            return False
-        while self._ready and workers.n_in_flight < workers.tasks_per_worker * workers.size:
+        most = 0 if self._is_in_trouble else workers.tasks_per_worker * workers.size
+        while self._ready and workers.n_in_flight < most:
             rows, convention = self._ready.popleft(), self._convention
             if not convention.is_known:
-                convention = replace(convention, may_repeat=self._leader is None)
                 self._leader = rows[0] if self._leader is None else self._leader
+                convention = replace(convention, may_repeat=self._leader == rows[0])
             self._in_flight[rows[0]] = rows
             workers.submit((self._points[rows], rows, convention, not self._skip))
         return workers.n_in_flight > 0
@@ -114,15 +111,12 @@ class StreamingSampler(Sampler):
         if (finished := self._workers.collect(seconds)) is None:
             return False
         (_, rows, *_), result = finished
+        is_to_blame = isinstance(result, WorkerDied) and result.is_to_blame
         if isinstance(result, Outcome):
             del self._in_flight[rows[0]]
             self._unconfirmed.append(result)
-        elif (
-            isinstance(result, WorkerDied)
-            and result.is_to_blame
-            and self._has_loaded
-            and len(rows) == 1
-        ):
+            self._n_calls, self._seconds = self._n_calls + len(rows), self._seconds + result.seconds
+        elif is_to_blame and self._has_loaded and len(rows) == 1:
             self._handle_failure(Failure(self._in_flight.pop(rows[0]), result), True)
         elif self._crash is None or isinstance(result, Unusable):
             self._crash = result
@@ -140,17 +134,18 @@ class StreamingSampler(Sampler):
                 self._receive(outcome)
             elif self._convention.vectorized or self._leader is None:
                 self._ready.appendleft(outcome.rows)
+                self._leader = outcome.rows[0]
             else:
                 self._unconfirmed.append(outcome)
 
-    def _drain(self, waits: bool = True) -> None:
+    def _salvage(self, waits: bool) -> None:
+        """Record the calls that have finished, or with `waits` all that have begun."""
         while isinstance(self._workers, Futures) and self._workers.n_in_flight:
             if not (self._take(SECONDS_PER_LOOK * waits) or waits):
                 return
 
     def _recover(self) -> None:
-        """Let the calls in flight finish. Then raise, or else queue what is left undone."""
-        self._drain()
+        """No call is in flight any more. Raise, or else queue what is left undone."""
         crash, self._crash = self._crash, None
         if isinstance(crash, WorkerDied):
             self._find_crashing_points(crash)
@@ -162,4 +157,5 @@ class StreamingSampler(Sampler):
         self._reconsider()
         self._in_flight.clear()
         self._ready.clear()
+        self._unconfirmed, self._leader = [], None
         self._queue(np.flatnonzero(~self._is_done))

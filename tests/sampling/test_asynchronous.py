@@ -18,6 +18,7 @@ from support import Recorder, cube, fit, rms_error
 
 from skhpgsg import CachedFunction, EvaluationError, FailedPointsWarning, HPSparseGridInterpolator
 from skhpgsg._loop.run import Run
+from skhpgsg._loop.validation import TO_CONFIRM
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
@@ -103,6 +104,16 @@ with joblib.parallel_config(backend="threading", n_jobs=3):
     assert len(f.points) == 120 - len(stored)
     assert_allclose(np.unique(np.vstack([stored, f.points]), axis=0), model.X_train_, rtol=0)
     assert rms_error(model, f.f) < 3e-3
+
+
+def test_a_converged_fit_that_is_run_again_keeps_its_validation(tmp_path):
+    f = Recorder(f1)
+    cached = CachedFunction(f, tmp_path / "cache", name="f", verify=False)
+    model = HPSparseGridInterpolator(asynchronous=True, w_max=1e-2, vectorized=True)
+    with threads(4):
+        n_paid = model.fit(cached, cube(2)).n_evals_
+        assert model.fit(cached, cube(2)).converged_
+    assert len(f.points) - n_paid < TO_CONFIRM and not f.has_repeats
 
 
 @pytest.mark.parametrize("culprit", ["f", "learning"])
