@@ -35,7 +35,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "batch_size": "auto",
     "output_scale": "linear",
 }
-_NEW_IN_VERSION_3: dict[str, Any] = {"timeout": None}
+_NEW_IN_VERSION_3: dict[str, Any] = {"timeout": None, "asynchronous": False}
 _DERIVED = ("_inside", "_is_plain", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 

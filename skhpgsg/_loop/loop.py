@@ -20,6 +20,7 @@ from .._core.box import Box
 from .._core.history import (
     ACQUIRED,
     CORNER,
+    EARLIER,
     EXCLUDED,
     EXPLORATION,
     GRID,
@@ -29,7 +30,7 @@ from .._core.history import (
 )
 from .._core.jit import Array
 from .._core.learner import Learner, ScatteredLearner
-from .._core.ledger import first_rows
+from .._core.ledger import first_rows, row_keys
 from .._core.norms import rms
 from .._core.settings import Settings, StopReason
 from .._curves.ensemble import MIN_OUTPUTS
@@ -48,6 +49,7 @@ _LOOK_AHEAD_FROM = 100  # rows; a model of fewer is too poor a stand-in for f
 _OUTPUTS_FORESEEN, _LOOK_AHEAD_POOL = 8, 2048  # more are surer, and slower
 _HOPELESS = 0.1  # the chance to work, below which a knot is not worth a call
 _EXCLUDED_PER_ROW = 20  # knots, after which a grid has too few inside the region to go on
+_AHEAD = 0.3  # of the rows: the largest batch beside calls in flight. Less adapts more often
 
 
 class Loop:
@@ -71,16 +73,25 @@ class Loop:
         """The published refinements run without, and so give their published results."""
         return bool(self.others) or self.problem.settings.refinement == "best_first"
 
-    def plan(self, pending: Batch, n: int | None = None) -> Batch:
-        """Return n new points, or a batch of the learners' own size. Without any, the fit waits."""
+    def plan(self, pending: Batch, least: int = 0) -> Batch:
+        """Return a batch of the learners' own size, or of `least` points if they can use so many.
+
+        If it is empty, the fit has stopped, or must wait for the pending values.
+        """
+        least = max(least, self.problem.settings.batch_size or 0)
         while self.state.stop_reason is None:
             before = self.problem, self.state
-            batch = self._new(self._ask(pending, n), pending)
-            batch = batch if self.problem.region.is_whole else self._admitted(batch)
-            if batch.size or (pending.size and self.problem is before[0]):
+            batch = self._new(self._ask(pending, least), pending)
+            if not self.problem.region.is_whole:
+                batch = self._admitted(batch)
+                if self._is_shut_out:
+                    if pending.size == 0:
+                        self._finish("resolution")
+                    break
+            if batch.size:
                 return batch
             if self.problem is before[0] and self.state is before[1]:
-                return self._last_points(pending)
+                return batch if pending.size else self._last_points(pending)
         return pending.at(slice(0))
 
     def learn(self, history: History, n_calls: int, is_last: bool) -> None:
@@ -99,6 +110,17 @@ class Loop:
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
             self.state = self.state._replace(stop_reason=reason)
+
+    def origins_of(self, given: Array) -> Array:
+        """Recognise the space-filling points among an earlier fit's, in the user's units."""
+        problem, origins = self.problem, np.full(len(given), EARLIER)
+        keys = row_keys(given)
+        for origin, sequence in zip((VALIDATION, EXPLORATION), self._sequences, strict=True):
+            count = self.state.n_drawn[origin == EXPLORATION] + len(given)
+            points = sequence.take(problem.region, 0, count, lambda X: np.ones(len(X), bool))[0]
+            drawn = set(row_keys(problem.history.axes.to_user(points)))
+            origins[[key in drawn for key in keys]] = origin
+        return origins
 
     def snapshot(self) -> dict[str, Any]:
         """Return what it takes to go on without a new search. Later steps leave it as it is."""
@@ -135,12 +157,12 @@ class Loop:
             unknown = np.full((len(self.learners), n_outputs), np.inf)
             self.state = self.state._replace(errors=unknown)
 
-    def _ask(self, pending: Batch, n: int | None) -> Batch:
+    def _ask(self, pending: Batch, least: int) -> Batch:
         problem, grid = self.problem, self.grid
         needs = allocation.allocate(problem, self.state, grid, self.others)
         if not self.validates or grid.is_seeking_breakpoints:
-            knots = grid.ask(n or problem.settings.batch_size or 1, pending.points, needs[0])
-            if grid.verdict is not None:
+            knots = grid.ask(max(least, 1), pending.points, needs[0])
+            if grid.verdict is not None and pending.size == 0:
                 self._finish(grid.verdict)
             return Batch.of(knots, GRID)
 
@@ -148,7 +170,8 @@ class Loop:
             self._release(n_rows)
         shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
         sizes = shares * [each.batch_size for each in self.learners]
-        least = n or problem.settings.batch_size or 0
+        if pending.size:
+            sizes = np.minimum(sizes, len(problem.history) * _AHEAD + (sizes > 0))
         sizes = np.ceil(sizes * max(least / max(sizes.sum(), 1), 1)).astype(np.int64)
         others = self._beside_learners(pending, int(sizes[0]), int(sizes[1:].sum()))
         # The grid's batch comes on top of those, unless there is a size to keep.
@@ -168,8 +191,10 @@ class Loop:
             batch = Batch.joined(self._when_idle(Batch.joined(pending, batch), needs), batch)
         elif self.state.is_confirming:
             self.state = self.state._replace(is_confirming=False)
-        least = max(least, sizes[1:].sum())
-        if self.state.stop_reason is None and 0 < batch.size + pending.size and batch.size < least:
+        least = max(least * problem.settings.fills_batches, sizes[1:].sum())
+        # Spare calls must not keep a fit from ending, while it waits for the last that matter.
+        is_wanted = batch.size > 0 or (pending.size > 0 and problem.settings.spends_budget)
+        if self.state.stop_reason is None and is_wanted and batch.size < least:
             batch = Batch.joined(
                 batch, self._spare(Batch.joined(pending, batch), least - batch.size)
             )
@@ -178,7 +203,8 @@ class Loop:
     def _beside_learners(self, pending: Batch, n_knots: int, n_scattered: int) -> Batch:
         """Return the validation and the exploration that go with a batch of these sizes."""
         problem, state = self.problem, self.state
-        n_all = (self.grid.builder.n_knots + n_knots) * (n_knots > 0 and self.grid.verdict is None)
+        n_all = self.grid.builder.n_knots + pending.n_for(GRID) + n_knots
+        n_all *= n_knots > 0 and self.grid.verdict is None
         if len(problem.history) == 0 and not problem.settings.batch_size:
             n_all = min(n_all, 2 * problem.region.box.n_inputs + 1)  # the first level
         n_probes = np.count_nonzero(~problem.history.is_held_out) + pending.n_for(EXPLORATION)
@@ -207,11 +233,10 @@ class Loop:
         if reason is None:
             corners = exploration.corners(problem, state, pending, self.grid.batch_size, True)
             size = max(self.grid.batch_size, len(problem.history) // 6) - corners.size
-            return Batch.joined(
-                corners, self._spare(pending, size * (not problem.settings.asynchronous))
-            )
+            return Batch.joined(corners, self._spare(pending, size))
         if not problem.history.worked.any():
-            self._finish(reason)
+            if pending.size == 0:
+                self._finish(reason)
             return none
         n_missing, n_released = stopping.evidence_lacking(problem, reason, self._misses(), pending)
         if n_released > problem.history.n_released and needs[0].any():
@@ -224,7 +249,7 @@ class Loop:
         )
         if batch.size + pending.size == 0 and (n_missing <= 0 or not problem.region.box.levels):
             self._finish(reason)
-        elif batch.size + pending.size:
+        elif batch.size + pending.size and self.state.is_confirming != (reason == "w_max"):
             self.state = self.state._replace(is_confirming=reason == "w_max")
         return batch
 
@@ -275,11 +300,13 @@ class Loop:
             history = history.extended(history.axes.to_user(points), points, values, origins)
             self.problem = replace(self.problem, history=history)
             self.grid.tell(history, False)
-            n_excluded = int(np.count_nonzero(history.origins == EXCLUDED))
-            if n_excluded > _EXCLUDED_PER_ROW * max(len(history) - n_excluded, 100):
-                self._finish("resolution")
-                return batch.at(slice(0))
         return batch.at(is_admitted)
+
+    @property
+    def _is_shut_out(self) -> bool:
+        origins = self.problem.history.origins
+        n_excluded = int(np.count_nonzero(origins == EXCLUDED))
+        return n_excluded > _EXCLUDED_PER_ROW * max(len(origins) - n_excluded, 100)
 
     def _last_points(self, pending: Batch) -> Batch:
         """Nothing new was proposed. Where the points can be listed, take those that are left."""
