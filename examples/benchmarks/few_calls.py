@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import cases
@@ -51,9 +52,14 @@ class Result(NamedTuple):
         return self.ours / max(min(self.grid, self.process), 1e-300)
 
 
-def measure(case: Case, calls: int, seed: int = 0, n_points: int = 10_000) -> Result:
+@cache
+def scoring_rows(case: Case, n_points: int) -> tuple[np.ndarray, np.ndarray]:
     X = np.random.default_rng(0).random((n_points, case.n_inputs))
-    y, waited = case.f(X), []
+    return X, case.f(X)
+
+
+def measure(case: Case, calls: int, seed: int = 0, n_points: int = 10_000) -> Result:
+    (X, y), waited = scoring_rows(case, n_points), []
 
     def error(predicted: np.ndarray) -> float:
         return float(np.sqrt(np.mean((predicted - y) ** 2)) / y.std())

@@ -11,7 +11,7 @@ from .._core.jit import Array
 from .state import Batch, Problem
 
 # Of a batch, at most. Half of these calls fail, so more place the border better at that cost.
-_SHARE = 0.2
+_SHARE = 0.15
 _PER_DOUBT = 10.0  # that share, over the share of the region that may be misjudged
 _POOL, _CANDIDATES = 8192, 256
 _BESIDE = 0.15  # of the way from a failure to a random point
