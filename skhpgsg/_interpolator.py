@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from ._core.jit import Array
 from ._core.known import KnownRows
-from ._core.ledger import finite_rows, row_keys, worked_rows
+from ._core.ledger import Ledger, finite_rows, row_keys, worked_rows
 from ._core.levels import with_labels
 from ._core.outputs import find_logs
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
-from ._estimator.rows import read_rows, without_repeats
+from ._estimator.rows import read_points, read_rows, without_repeats
 from ._loop.run import Run
 from ._sampling.matching import match_told
 from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
@@ -61,6 +61,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     batch_size : "auto" or int, default="auto"
         The least number of points in a batch, to keep many workers busy. Large batches adapt less
         often, and cost some accuracy.
+    asynchronous : bool, default=False
+        True gives a free worker a new point at once, and makes `ask` return new points while
+        earlier ones are in flight. The result then depends on the order in which values arrive.
     on_error : {"raise", "skip"}, default="raise"
         What an exception, NaN or inf from f does.
     timeout : float, default=None
@@ -97,6 +100,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     history_ : dict of ndarray
         "n_evals", "n_knots" and "error_estimate" after each batch.
     failed_points_ : ndarray of shape (n_failed, n_features)
+    pending_ : ndarray of shape (n_pending, n_features)
+        After `start`: the points from `ask` that have not been told.
     X_train_, y_train_ : ndarray
         Every point that has a value, known rows included, in the user's units and sorted.
     outliers_ : ndarray of int
@@ -107,7 +112,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     output_names_ : ndarray of str
         Set when f returns a dict or a Series, or y is a DataFrame.
     predictor_ : str, or ndarray of shape (n_outputs,)
-        The model that answers: "grid" or "branches". `knots_` and its kin describe the grid.
+        The model that answers: "grid", "branches" or "curves". `knots_` and its kin describe the
+        grid.
 
     Examples
     --------
@@ -157,6 +163,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     def start(self, bounds: Any, *, known: Any = None, constraints: Any = None) -> Self:
         """Begin a fit that `ask` and `tell` drive. It keeps the parameters as they are now."""
         run, beginning = self._prepare_run(bounds, known, constraints)
+        earlier = getattr(self, "_run", None) if self.warm_start else None
+        if earlier and earlier.settings.asynchronous and run.settings.asynchronous:
+            run.expect(earlier.in_flight())
         self._replace_fit(beginning | {"_run": run, "_is_behind": True})
         self._catch_up(run)
         return self
@@ -166,10 +175,40 @@ class HPSparseGridInterpolator(FunctionSurrogate):
 
         Asking changes nothing: a point is offered until it is told. To keep many workers busy,
         ask for the whole batch and hand it out.
+
+        With ``asynchronous=True`` the points are new ones, and join `pending_`. There are fewer
+        than n if the budget ends, or if the next step depends on pending values. The fit is done
+        when there are none, and none is pending.
         """
-        limit = None if n is None else check_integer("n", n, 1)
-        self._catch_up(self._started())
-        return with_labels(self._run.waiting()[:limit], self._run.axes.levels)
+        limit, run = None if n is None else check_integer("n", n, 1), self._started()
+        if not run.settings.asynchronous:
+            self._catch_up(run)
+            return with_labels(run.waiting()[:limit], run.axes.levels)
+        self._is_behind |= run.stop_reason is None
+        self._catch_up(run, limit or 1)
+        return with_labels(run.hand_out(limit), run.axes.levels)
+
+    @property
+    def pending_(self) -> Array:
+        if not hasattr(self, "_run"):
+            raise AttributeError("pending_ belongs to ask and tell. Call start(bounds) first.")
+        return with_labels(self._run.in_flight(), self._run.axes.levels)
+
+    def abandon(self, X: ArrayLike) -> Self:
+        """Go on without the values at some points of `pending_`, such as those of lost jobs.
+
+        They count towards `max_evals` and join `failed_points_`, but are no sign that f fails
+        there. A value that comes after all can still be told, and is kept for a warm start.
+        """
+        run, names = self._started(), self._feature_names
+        points, unused = read_points(X, run.axes, names), Ledger(run.ledger.n_inputs)
+        blanks = np.full((len(points), 1), np.nan)
+        points = match_told(points, blanks, run.in_flight(), unused, run.axes, names)[0]
+        if len(points):
+            self._is_behind = True
+            run.abandon(points)
+        self._catch_up(run)
+        return self
 
     def tell(self, X: ArrayLike, y: ArrayLike, asked: bool = True) -> Self:
         """Report values at points from `ask`, any number of them and in any order.
@@ -233,14 +272,18 @@ class HPSparseGridInterpolator(FunctionSurrogate):
             raise ValueError("No fit is being driven from outside. Call start(bounds) first.")
         return self._run
 
-    def _catch_up(self, run: Run) -> None:
+    def _catch_up(self, run: Run, n_wanted: int = 0) -> None:
         """Go on once a batch is complete. After an interrupt, the next call does the rest."""
         if not self._is_behind:
             return
-        run.advance()
+        run.advance(n_wanted)
         self._publish(run)
         self._is_behind = False
-        if not run.n_outputs and (is_hopeless(run.ledger) or run.stop_reason):
+        # Failures tend to arrive first.
+        is_lost = is_hopeless(run.ledger) and not (
+            run.settings.asynchronous and len(run.in_flight())
+        )
+        if not run.n_outputs and (is_lost or run.stop_reason):
             raise nothing_worked(run.ledger, None, self._feature_names)
         if run.stop_reason is not None:
             self._finish(run)

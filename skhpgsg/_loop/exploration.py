@@ -1,5 +1,7 @@
 """Calls that look for what no learner suspects: a regime in a corner, and its extent."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._core.history import CORNER, FOLLOW_UP
@@ -18,7 +20,7 @@ _FLIP_CODES = np.array([1, 2, 4, 15, 3, 5, 14, 7, 11, 13, 6, 9, 10, 12, 8])
 _SURPRISING = 10.0  # a corner's residual, over the error estimate and over w_max
 _FOLLOW_UPS, _REACH = 4, 1 / 3  # calls beside such a corner, and the share of a side that they span
 _SAFE, _EXTREMES_AMONG = 0.8, 2048  # the chance that f works at an extreme of so many points
-_THIN = 0.05  # of its highest density: an input whose end is thinner stays at its centre
+_THIN = 0.05  # of its highest density: a tail that is thinner holds no corner
 
 
 def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
@@ -52,13 +54,22 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
 
 
-def surprising(problem: Problem, state: State, rows: Array, residuals: Array) -> Array:
-    """Return the corner among some new rows, if any, that the leaders missed by far the most."""
+def surprising(
+    problem: Problem, state: State, rows: Array, misses: Callable[[Array], Array]
+) -> Array:
+    """Return the corner among some new rows, if any, that the leaders missed by far the most.
+
+    Once one was, knots in corners count too: the first corner may only touch the regime.
+    """
+    history, is_corner = problem.history, problem.history.origins[rows] == CORNER
+    if 0 < np.count_nonzero(history.origins == FOLLOW_UP) < _MOST / 2:
+        is_at_ends = np.abs(problem.region.box.to_unit(history.points[rows])) == 1
+        is_corner |= (is_at_ends | ~_ends(problem).any(axis=0)).all(axis=1)
+    if len(rows := rows[is_corner]) == 0:
+        return history.points[:0]
     usual = np.maximum(state.least_errors, problem.thresholds.unit)
-    sizes = np.nan_to_num(np.abs(residuals) / usual).max(axis=1)
-    sizes *= problem.history.origins[rows] == CORNER
-    worst = rows[np.argsort(-sizes, kind="stable")[: int(sizes.max(initial=0) > _SURPRISING)]]
-    return np.asarray(problem.history.points[worst])
+    sizes = np.nan_to_num(np.abs(misses(rows)) / usual).max(axis=1)
+    return np.asarray(history.points[rows[[sizes.argmax()] * int(sizes.max() > _SURPRISING)]])
 
 
 def follow_ups(problem: Problem, state: State) -> Batch:
@@ -110,10 +121,16 @@ def _nearest_in_region(problem: Problem, corners: Array) -> Array:
 
 
 def _ends(problem: Problem) -> Array:
-    """Return each input's two ends on [-1, 1]: 0 if it is fixed, or that end lies in a far tail."""
+    """Return each input's two ends on [-1, 1], or 0 if it is fixed.
+
+    In a thin tail the end moves inwards, so that the joint density at a corner is not negligible.
+    """
     box = problem.region.box
     ends = np.array([[-1.0], [1.0]]) * (box.low < box.high)
     if box.cdfs is None:
         return ends
-    masses = np.diff(box.cdfs)
-    return np.asarray(ends * (masses[:, [0, -1]].T > _THIN * masses.max(axis=1)) + 0.0)
+    densities = np.diff(box.cdfs) / np.diff(box.cdfs).max(axis=1, keepdims=True)
+    n_thin = np.count_nonzero(densities[:, [0, -1]].min(axis=1) < _THIN)
+    is_dense = densities >= _THIN ** (2 / max(n_thin, 2))
+    cut_off = np.array([is_dense.argmax(axis=1), is_dense[:, ::-1].argmax(axis=1)])
+    return np.asarray(ends * (1 - 2 * cut_off / densities.shape[1]))
