@@ -1,5 +1,0 @@
-"""Moved."""
-
-from .._core.frame import Frame
-
-__all__ = ["Frame"]
