@@ -27,7 +27,7 @@ from .process.posterior import Effort
 from .storage import load_model, store_model
 from .structure.gates import focused
 
-_FIRST_ROWS = 30
+_FIRST_ROWS = 18
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
 _IDLE_GROWTH = 0.6  # of the rows, between two refits while another learner gets the calls
 _MAX_GIVEN = 1000  # known rows and earlier calls; the rest of MAX_ROWS is for new calls

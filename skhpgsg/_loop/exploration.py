@@ -31,7 +31,8 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     history, box = problem.history, problem.region.box
     n_called = int(np.count_nonzero(history.origins == CORNER)) + pending.n_for(CORNER)
     none = Batch.of(history.points[:0], CORNER)
-    is_early = len(history) < _FIRST_AT and not is_idle
+    # A space-filling row shows the trends twice as well as a knot.
+    is_early = len(history) + history.is_space_filling.sum() < _FIRST_AT and not is_idle
     if is_early or n_called >= _MOST or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
     error = (state.least_errors / problem.thresholds.unit).max()
