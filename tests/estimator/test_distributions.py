@@ -80,7 +80,7 @@ def test_where_the_box_ends():
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        (stats.poisson(3), "discrete"),
+        (stats.poisson(1e9), "at most 1,000"),
         (stats.norm, "have its parameters"),
         (stats.Normal, "have its parameters"),
         (stats.multivariate_normal([0, 0]), "one variable"),

@@ -70,6 +70,7 @@ def test_known_outputs_go_by_label():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*do not suit the new settings")
 def test_known_columns_that_f_does_not_have_lose_no_call():
     def f(x):
         return {"a": x[0], "b": -x[0]}

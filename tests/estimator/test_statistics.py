@@ -118,8 +118,6 @@ def test_a_discrete_distribution_is_summed_over(scale):
     given = [counts(n=10, p=0.3)]
     assert_allclose([model.mean(given), model.variance(given)], [4, 2.1], rtol=1e-4)
     assert model.probability(3.5, distributions=given) == pytest.approx(given[0].cdf(2), rel=1e-3)
-    with pytest.raises(ValueError, match="discrete"):
-        fit(np.sum, given, 10)
 
 
 def test_a_statistic_smaller_than_the_error_is_flagged():

@@ -17,7 +17,7 @@ from ..table import EMPTY, FAILED, in_order_without_repeats
 from .adoption import Adoption
 from .averaging import averaged_surpluses
 from .candidates import Picks, Ranking
-from .estimate import surplus_error
+from .estimate import SurplusError
 from .filling import fill
 from .noise import NoiseWatch
 from .probes import Probes
@@ -27,6 +27,7 @@ from .survey import NOTHING, take_survey
 MIN_BATCH = 16  # knots: fewer adapt better, and take more rounds
 _STEERED_SHARE, _STEERED_TO_KNOWN = 0.2, 0.6  # of a batch; many rows show a thin feature for sure
 _KNOTS_BEFORE_IDLE_TEST = 150
+_DOMINANT = 3.0  # an open cell's term, over those of the latest leaves
 _RECENT = 0.12  # the share of the knots, latest first, that tell how refinement is going
 
 _NO_KNOTS = np.empty(0, np.int64)
@@ -56,7 +57,7 @@ class BestFirstBuilder(Builder):
 
     @property
     def errors(self) -> Array:
-        return surplus_error(self.table.columns, self.table.size, self._latest, self.weights)
+        return np.asarray(np.maximum(*self._surplus_error()[:2]))
 
     def residuals(self) -> Array:
         return self._residuals
@@ -122,6 +123,19 @@ class BestFirstBuilder(Builder):
             return 0.0
         served = np.isfinite(thresholds.unit)
         return max((thresholds.rounding / thresholds.unit)[served].min() / 10, 1e6 * NOTHING)
+
+    def _surplus_error(self) -> SurplusError:
+        return SurplusError.of(self.table.columns, self.table.size, self._latest, self.weights)
+
+    def _closing_knot(self) -> Array:
+        """Return the knot, if any, that looks into a cell which alone keeps the estimate high."""
+        of_leaves, of_cell, cells = self._surplus_error()
+        sizes = of_cell * (of_cell > _DOMINANT * of_leaves) / self.thresholds.unit
+        if not sizes.any():
+            return _NO_KNOTS
+        knot, factor = cells[sizes.argmax()]
+        children = self.children(np.array([knot]))
+        return np.asarray(children[(self.table.columns.factors[children] == factor).any(axis=1)])
 
     def _error_seen(self) -> Array:
         """Leaves out the worst row, which may lie in the very regime that a corner shows."""
@@ -245,7 +259,7 @@ class BestFirstBuilder(Builder):
             picks = Picks(*(each[: count - len(steered)] for each in picks))
             knots = in_order_without_repeats(np.append(picks.knots, steered))
         self._untested.append(picks)
-        self._add(knots, count)
+        self._add(in_order_without_repeats(np.append(knots, self._closing_knot())), count)
 
     def _test_idle_inputs(self) -> Steps[None]:
         """Probe at the weightiest knots with all idle inputs moved, which tests them at once."""

@@ -1,5 +1,7 @@
 """The RMS error of the grid, as its surpluses show it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._core.jit import Array, kernel
@@ -11,40 +13,54 @@ _L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basi
 _OPEN_CELL = 0.6  # the error left in a cell, over its term: 1 at a jump, and 0.3 at a kink
 
 
-def surplus_error(columns: Columns, n_knots: int, latest: Array, weights: Weights) -> Array:
-    """Return, by output, the larger of two norms.
+class SurplusError(NamedTuple):
+    """Two norms by output, of which the larger is the error.
 
-    What the `latest` leaves changed is about as much as is left. And a cell that no line of knots
+    What the latest leaves changed is about as much as is left. And a cell that no line of knots
     has looked into may still hold a kink or a jump, so the largest term on such a cell counts.
     """
-    is_latest, errors = np.zeros(n_knots, bool), np.zeros((2, columns.surpluses.shape[1]))
-    is_latest[latest] = True
-    _sum_terms(columns, is_latest, weights.norms, errors)
-    return np.asarray(errors.max(axis=0))
+
+    of_leaves: Array
+    of_open_cell: Array
+    open_cells: Array  # (n_outputs, 2): that term's knot, and the factor of its missing child
+
+    @classmethod
+    def of(cls, columns: Columns, n_knots: int, latest: Array, weights: Weights) -> "SurplusError":
+        is_latest, errors = np.zeros(n_knots, bool), np.zeros((2, columns.surpluses.shape[1]))
+        is_latest[latest], cells = True, np.zeros((errors.shape[1], 2), np.int64)
+        _sum_terms(columns, is_latest, weights.norms, errors, cells)
+        return cls(errors[0], errors[1], cells)
 
 
 @kernel
-def _sum_terms(columns: Columns, is_latest: Array, norms: Array, errors: Array) -> None:
+def _sum_terms(
+    columns: Columns, is_latest: Array, norms: Array, errors: Array, cells: Array
+) -> None:
     factors, sizes, _, _, status, _, children, _, _, _, surpluses = columns
     seen = {factors[0, 0]}
     for knot in range(len(is_latest)):
         for slot in range(sizes[knot] if status[knot] >= FAILED else 0):
             seen.add(factors[knot, slot])
     for knot in range(1, len(is_latest)):
-        norm, is_leaf, n_open = 1.0, True, 0
+        norm, is_leaf, n_open, open_factor = 1.0, True, 0.0, 0
         for slot in range(sizes[knot] if status[knot] >= FAILED else 0):
-            factor, n_unseen = factors[knot, slot], 0
+            factor, n_unseen = factors[knot, slot], 0.0
             norm *= _L2_NORMS[level_of(factor)] * weight_of(factor, norms)
             for side in range(min(level_of(factor), 2)):
-                child = children[knot, slot, child_of(factor, side) & 1]
+                finer = child_of(factor, side)
+                child = children[knot, slot, finer & 1]
                 if child > 0 and status[child] >= FAILED:
                     is_leaf = False
-                elif weight_of(child_of(factor, side), norms) > 0:
-                    n_unseen += child_of(factor, side) not in seen
-            n_open = max(n_open, n_unseen)
+                elif finer not in seen:  # a cell counts by its own mass
+                    share = weight_of(finer, norms) / max(weight_of(factor, norms), 1e-300)
+                    n_unseen += min(share, 1.0) ** 2
+                    if n_unseen > n_open:
+                        n_open, open_factor = n_unseen, finer
         for output in range(errors.shape[1] if status[knot] >= FAILED else 0):
             term = norm * abs(surpluses[knot, output])
-            errors[1, output] = max(errors[1, output], _OPEN_CELL * term * np.sqrt(n_open / 2))
+            if _OPEN_CELL * term * np.sqrt(n_open / 2) > errors[1, output]:
+                errors[1, output] = _OPEN_CELL * term * np.sqrt(n_open / 2)
+                cells[output, 0], cells[output, 1] = knot, open_factor
             if is_leaf and is_latest[knot]:
                 errors[0, output] = np.hypot(errors[0, output], term)
 

@@ -69,9 +69,9 @@ class Probes:
         builder, (points, residuals, is_known) = self._builder, self._rows()
         thresholds = builder.thresholds
         tolerance = np.maximum(self._tolerance(), np.finfo(float).tiny ** 0.25)
-        misses = thresholds.magnitudes(
-            residuals / tolerance * (np.abs(residuals) > thresholds.noise)
-        )
+        beyond_noise = np.where(np.abs(residuals) > thresholds.noise, residuals, 0)
+        with np.errstate(over="ignore"):
+            misses = thresholds.magnitudes(beyond_noise / tolerance)
         factors = builder.table.columns.factors[stuck]
         for probe in np.flatnonzero((misses > 1) & (len(stuck) > 0)):
             misses[probe] *= not holds(factors, builder.box.to_unit(points[probe])).any()
