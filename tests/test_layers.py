@@ -31,9 +31,11 @@ MAY_IMPORT = {
     "_regression": {"_core", "_grid"},
     "_loop": MODELS,
     "_tables": MODELS,
+    "_export": MODELS | {"_tables"},
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
-    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "_levels", "exceptions"},
+    "_estimator": MODELS
+    | {"_loop", "_tables", "_export", "_cache", "_sampling", "_levels", "exceptions"},
 }
 
 

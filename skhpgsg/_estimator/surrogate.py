@@ -1,5 +1,6 @@
 """The statistics that a fitted model offers, as the user asks for them."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,12 @@ from numpy.typing import ArrayLike
 from .._analysis.moments import SobolIndices
 from .._core.jit import Array
 from .._core.outputs import find_output
+from .._export.files import export
+from .._export.surrogate import Exported
 from .bounds import by_label
 from .fitted import FittedModel, by_last_axis
+from .levels import _ROUNDING
+from .parameters import check_out_of_bounds
 from .statistics import Statistics
 
 
@@ -109,6 +114,31 @@ class Surrogate(FittedModel):
     def failure_probability(self, distributions: Any = None) -> float:
         """Return the chance that f fails, in any output, where the constraints hold. See `mean`."""
         return self._statistics(distributions, of_values=False).failure_probability()
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the surrogate as one C99 file and its header, which need only libm.
+
+        Parameters
+        ----------
+        path : str or path
+            "name.c" gives name.c and name.h, in place of any earlier ones. They hold
+            ``int name_predict(const double *x, double *y)`` and ``name_gradient``, which answer as
+            `predict` and `gradient` do, and return 0 unless those would refuse the point.
+        """
+        self._grid()
+        model = Exported(
+            self._predictor,
+            self._domain.axes,
+            self._domain.tolerant_bounds(),
+            _ROUNDING,
+            self._domain.constraints,
+            self._logs,
+            check_out_of_bounds(self.out_of_bounds),
+            None if (names := self._names()) is None else list(names),
+            self._output_names(),
+            np.atleast_1d(self.error_estimate_),
+        )
+        export(path, model)
 
     def _statistics(self, distributions: Any, of_values: bool = True) -> Statistics:
         self._grid()

@@ -1,0 +1,1 @@
+"""Write a fitted model as C: fixed kernels, and constant tables that compose them."""

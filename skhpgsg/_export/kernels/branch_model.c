@@ -1,0 +1,165 @@
+/* A Gaussian process's mean: a plane, plus a weighted sum of its kernel less 1 around centres. It
+   sees the first n_scaled inputs over their length scales, and then maybe all along a direction. */
+typedef struct {
+    int is_rough, is_additive, is_warped;
+    int n_scaled, width, n_centres;
+    const double *centres; /* (width, n_centres), which is a multiple of LANES */
+    const double *alpha, *inverse_lengths, *direction;
+    const double *plane; /* the constant last */
+} Component;
+
+/* The shared components plus the winner of each min/max tree, through a Box-Cox transform. */
+typedef struct {
+    int n_inputs, n_components, n_shared, n_codes, n_gates;
+    const Component *components; /* the levels of the gates come last */
+    const double *warps;
+    const int *postfix; /* the trees: a component, -1 for max or -2 for min */
+    const int *gated; /* by gate: the branch kept out at a positive level, and at a negative one */
+    const double *pushes;
+    double power, origin, unit, centre, width, ceiling;
+} Member;
+
+/* The median of its members. */
+typedef struct {
+    int n_members;
+    const Member *members;
+} BranchModel;
+
+/* Sets k - 1, which keeps the digits that large weights need, and k'(r) / r. The kernels are
+   (1 + 3 r) / (1 + r)^3 and (1 + r^2 / 16)^-8. */
+static void covary(int is_rough, const double *squares, double *values, double *pulls)
+{
+    if (is_rough) {
+        for (int k = 0; k < LANES; k++) values[k] = sqrt(squares[k]);
+        for (int k = 0; k < LANES; k++) {
+            double base = 1 / (1 + values[k]), cube = base * base * base;
+            values[k] = (1 + 3 * values[k]) * cube - 1;
+            pulls[k] = -6 * cube * base;
+        }
+        return;
+    }
+    for (int k = 0; k < LANES; k++) {
+        double first = squares[k] / (16 + squares[k]), fall = first * (2 - first);
+        fall *= 2 - fall;
+        values[k] = fall * (fall - 2);
+        pulls[k] = (1 + values[k]) * (first - 1);
+    }
+}
+
+/* Returns the value. Unless g is null, it adds the slopes times the loading to it. */
+static double component_at(const Member *member, int number, const double *u, const double *warped,
+                           double loading, double *g)
+{
+    const Component *own = member->components + number;
+    const int d = member->n_inputs, n = own->n_centres;
+    const int group = own->is_additive ? 1 : own->width; /* coordinates that share a kernel */
+    double at[MAX_COLUMNS + 1], sums[MAX_COLUMNS + 1] = {0}, totals[LANES] = {0}, value = 0;
+    for (int i = 0; i < own->n_scaled; i++)
+        at[i] = own->inverse_lengths[i] * (own->is_warped ? warped[i] : u[i]);
+    at[own->n_scaled] = 0;
+    for (int i = 0; i < d; i++) at[own->n_scaled] += own->direction[i] * u[i];
+    for (int first = 0; first < own->width; first += group)
+        for (int c = 0; c < n; c += LANES) {
+            double squares[LANES] = {0}, values[LANES], pulls[LANES];
+            for (int i = first; i < first + group; i++) {
+                const double *centres = own->centres + i * n + c;
+                for (int k = 0; k < LANES; k++)
+                    squares[k] += (at[i] - centres[k]) * (at[i] - centres[k]);
+            }
+            covary(own->is_rough, squares, values, pulls);
+            for (int k = 0; k < LANES; k++) totals[k] += own->alpha[c + k] * values[k];
+            for (int i = first; g && i < first + group; i++)
+                for (int k = 0; k < LANES; k++)
+                    sums[i] += own->alpha[c + k] * pulls[k] * (at[i] - own->centres[i * n + c + k]);
+        }
+    for (int k = 0; k < LANES; k++) value += totals[k];
+    value += own->plane[d];
+    for (int i = 0; i < d; i++) value += own->plane[i] * u[i];
+    for (int i = 0; g && i < d; i++) {
+        double stretch = own->is_warped ? 1 + member->warps[i] * u[i] : 1;
+        double slope = i < own->n_scaled ? sums[i] * own->inverse_lengths[i] / stretch : 0;
+        g[i] += loading * (slope + sums[own->n_scaled] * own->direction[i] + own->plane[i]);
+    }
+    return value;
+}
+
+/* Undoes the transform. */
+static double untransformed(const Member *member, double target, double *slope)
+{
+    double size = member->centre + member->width * target;
+    *slope = member->unit * member->width;
+    if (member->power != 1) {
+        size = member->power ? pow(fmax(size, 0), 1 / member->power) : exp(fmin(size, 50));
+        size = fmin(size, member->ceiling);
+        if (size > 0 && size < member->ceiling)
+            *slope *= pow(size, 1 - member->power) / (member->power ? member->power : 1);
+        else
+            *slope = 0;
+    }
+    return member->origin + member->unit * size;
+}
+
+/* Returns the value. Unless g is null, it adds the slopes times the share to it. */
+static double member_at(const Member *member, const double *u, double share, double *g)
+{
+    const int first_gate = member->n_components - member->n_gates;
+    double warped[MAX_COLUMNS] = {0}, values[MAX_COMPONENTS], loadings[MAX_COMPONENTS] = {0};
+    double target = 0, slope, value;
+    int stack[MAX_COMPONENTS], top = 0;
+    for (int i = 0; i < member->n_inputs; i++)
+        warped[i] = log1p(u[i] * member->warps[i]) / member->warps[i];
+    for (int c = 0; c < member->n_components; c++)
+        values[c] = component_at(member, c, u, warped, 0, NULL);
+    for (int k = 0; k < member->n_gates; k++) {
+        const double level = values[first_gate + k];
+        const int branch = member->gated[2 * k + (level <= 0)];
+        if (branch >= 0) values[branch] += member->pushes[k] * fabs(level);
+    }
+    for (; top < member->n_shared; top++) stack[top] = top;
+    for (int k = 0; k < member->n_codes; k++) {
+        const int code = member->postfix[k];
+        if (code >= 0) {
+            stack[top++] = code;
+        } else {
+            const double lead = values[stack[top - 1]] - values[stack[top - 2]];
+            if (code == -1 ? lead > 0 : lead < 0) stack[top - 2] = stack[top - 1];
+            top--;
+        }
+    }
+    for (int k = 0; k < top; k++) target += values[stack[k]];
+    value = untransformed(member, target, &slope);
+    if (!g) return value;
+
+    for (int k = 0; k < top; k++) loadings[stack[k]] = share * slope;
+    for (int k = 0; k < member->n_gates; k++) {
+        const double level = values[first_gate + k];
+        const int branch = member->gated[2 * k + (level <= 0)], sign = (level > 0) - (level < 0);
+        if (branch >= 0) loadings[first_gate + k] = sign * member->pushes[k] * loadings[branch];
+    }
+    for (int c = 0; c < member->n_components; c++)
+        if (loadings[c] != 0) component_at(member, c, u, warped, loadings[c], g);
+    return value;
+}
+
+/* Returns the value, and sets the slopes unless g is null. */
+static double branch_model_at(const BranchModel *model, const double *u, double *g)
+{
+    const int n = model->n_members;
+    double values[MAX_MEMBERS] = {0};
+    int order[MAX_MEMBERS + 1] = {0}, lower, upper;
+    for (int k = 0; k < n; k++) {
+        int place = k;
+        values[k] = member_at(model->members + k, u, 0, NULL);
+        for (; place > 0 && values[order[place - 1]] > values[k]; place--)
+            order[place] = order[place - 1];
+        order[place] = k;
+    }
+    lower = order[(n - 1) / 2];
+    upper = order[n / 2];
+    if (g) {
+        fill(g, model->members->n_inputs, 0);
+        member_at(model->members + lower, u, lower == upper ? 1 : 0.5, g);
+        if (lower != upper) member_at(model->members + upper, u, 0.5, g);
+    }
+    return lower == upper ? values[lower] : values[lower] / 2 + values[upper] / 2;
+}

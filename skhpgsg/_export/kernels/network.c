@@ -1,0 +1,43 @@
+typedef struct {
+    int n_in, n_out;
+    const double *biases, *weights;
+} Layer;
+
+/* A neural network with one output, and the activation (a + sqrt(a^2 + softness)) / 2. */
+typedef struct {
+    int n_layers;
+    const Layer *layers;
+    double softness, offset, scale;
+} Network;
+
+static void run_network(const void *data, const double *u, double *y, double *g)
+{
+    const Network *own = (const Network *)data;
+    const int last = own->n_layers - 1;
+    double units[MAX_LAYERS][MAX_UNITS], slopes[MAX_LAYERS][MAX_UNITS];
+    const double *in = u;
+    for (int k = 0; k <= last; k++) {
+        const Layer *layer = own->layers + k;
+        for (int j = 0; j < layer->n_out; j++) units[k][j] = layer->biases[j];
+        add_product(layer->n_in, layer->n_out, in, 1, layer->weights, units[k]);
+        for (int j = 0; k < last && j < layer->n_out; j++) {
+            const double root = sqrt(units[k][j] * units[k][j] + own->softness);
+            units[k][j] = (units[k][j] + root) / 2;
+            if (g) slopes[k][j] = units[k][j] / root;
+        }
+        in = units[k];
+    }
+    *y = own->offset + own->scale * *in;
+    /* Backpropagation: each slope becomes that of the output by the unit's sum. */
+    slopes[last][0] = own->scale;
+    for (int k = last; g && k >= 0; k--) {
+        const Layer *layer = own->layers + k;
+        for (int i = 0; i < layer->n_in; i++) {
+            double sum = 0;
+            for (int j = 0; j < layer->n_out; j++)
+                sum += layer->weights[i * layer->n_out + j] * slopes[k][j];
+            if (k) slopes[k - 1][i] *= sum;
+            else g[i] = sum;
+        }
+    }
+}
