@@ -8,11 +8,11 @@ from .._branches.model import BranchModel
 from .._branches.process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from .source import Record, Source
 
-_LANES = 4  # centres that are taken at once: more fill wider registers, and add more padding
+_LANES = 4  # centres that the kernel takes at once
 
 
 def write_branch_model(source: Source, model: BranchModel) -> Record:
-    source.reserve(MAX_MEMBERS=len(model.members), LANES=_LANES)
+    source.reserve(MAX_MEMBERS=len(model.members))
     members = [_write_member(source, each) for each in model.members]
     return source.record("BranchModel", n_members=len(members), members=members)
 

@@ -33,6 +33,7 @@ class Exported(NamedTuple):
 
 def write_surrogate(source: Source, model: Exported) -> Record:
     n_inputs, constraints = len(model.axes.low), model.constraints
+    logarithmic = np.flatnonzero(model.logs).tolist()
     source.reserve(N_INPUTS=n_inputs, N_OUTPUTS=len(model.logs), MAX_CONSTRAINTS=1)
     return source.record(
         "Surrogate",
@@ -42,7 +43,7 @@ def write_surrogate(source: Source, model: Exported) -> Record:
         clips=model.out_of_bounds == "clip",
         refuses=model.out_of_bounds == "raise",
         n_logarithms=model.logs.sum(),
-        logarithms=[_write_log(source, model.predictor, j) for j in model.logs.nonzero()[0]],
+        logarithms=[_write_log(source, model.predictor, output) for output in logarithmic],
     )
 
 

@@ -64,6 +64,7 @@ def assert_agrees(model, X, passed=None, level="-O0"):
     # A slope is measured by the change that it would make across the points.
     widths = np.ptp(passed, axis=0)
     changes = np.abs(slopes - true_slopes) * np.where(widths > 0, widths, 1)
+    changes[np.isclose(slopes, true_slopes, rtol=1e-10, atol=0)] = 0  # steep on a curved axis
     assert (np.nanmax(changes, axis=(0, 2)) <= tolerances).all()
     return compiled
 

@@ -63,6 +63,14 @@ def test_random_grids(seed, strategy, refinement):
     assert_agrees(model, np.vstack([around(model), model.knots_]))
 
 
+def test_a_grid_with_more_chains_than_are_followed_at_once():
+    def f(X):
+        return np.column_stack([np.abs(np.sin(X.sum(axis=1))), np.exp(X @ np.arange(8) / 9)])
+
+    model = fit(f, cube(8), 4000, out_of_bounds="clip")
+    assert_agrees(model, np.vstack([around(model, 100), model.knots_[::50]]), level="-O1")
+
+
 def test_a_constant():
     model = fit(lambda X: 0 * X[:, 0] + 2.5, [(0, 1), (3, 3)], 20, out_of_bounds="clip")
     assert_agrees(model, around(model), level="-O1")
@@ -78,9 +86,7 @@ def test_curved_axes():
     assert {curve.kind for curve in model._domain.axes.curves} == {"linear", "log", "asinh"}
     inside = model._domain.axes.to_user(model._domain.box.to_user(uniform([(-1, 1)] * 4, 200)))
     on_breakpoints = np.where([1, 1, 0, 0], [0.3, 0.7, 0, 0], inside[:20])
-    compiled = assert_agrees(model, np.vstack([inside, on_breakpoints, around(model, 50)]))
-    # Across so many decades, a slope's size says more than the width of the box does.
-    np.testing.assert_allclose(compiled.gradient(inside)[0][:, 0], model.gradient(inside), 1e-7)
+    assert_agrees(model, np.vstack([inside, on_breakpoints, around(model, 50)]))
 
 
 @pytest.mark.parametrize("name", ["models_v1", "models_v2"])

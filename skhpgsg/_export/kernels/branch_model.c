@@ -1,3 +1,5 @@
+enum { LANES = 4 }; /* centres that are taken at once */
+
 /* A Gaussian process's mean: a plane, plus a weighted sum of its kernel less 1 around centres. It
    sees the first n_scaled inputs over their length scales, and then maybe all along a direction. */
 typedef struct {
@@ -25,28 +27,31 @@ typedef struct {
     const Member *members;
 } BranchModel;
 
-/* Sets k - 1, which keeps the digits that large weights need, and k'(r) / r. The kernels are
-   (1 + 3 r) / (1 + r)^3 and (1 + r^2 / 16)^-8. */
-static void covary(int is_rough, const double *squares, double *values, double *pulls)
+/* These return the kernels (1 + r^2 / 16)^-8 and (1 + 3 r) / (1 + r)^3 less 1, which keeps the
+   digits that large weights need. */
+static double smooth_less_one(double square)
 {
-    if (is_rough) {
-        for (int k = 0; k < LANES; k++) values[k] = sqrt(squares[k]);
-        for (int k = 0; k < LANES; k++) {
-            double base = 1 / (1 + values[k]), cube = base * base * base;
-            values[k] = (1 + 3 * values[k]) * cube - 1;
-            pulls[k] = -6 * cube * base;
-        }
-        return;
-    }
-    for (int k = 0; k < LANES; k++) {
-        double first = squares[k] / (16 + squares[k]), fall = first * (2 - first);
-        fall *= 2 - fall;
-        values[k] = fall * (fall - 2);
-        pulls[k] = (1 + values[k]) * (first - 1);
-    }
+    double fall = square / (16 + square);
+    fall *= 2 - fall;
+    fall *= 2 - fall;
+    return fall * (fall - 2);
 }
 
-/* Returns the value. Unless g is null, it adds the slopes times the loading to it. */
+static double rough_less_one(double square)
+{
+    const double r = sqrt(square), base = 1 / (1 + r);
+    return (1 + 3 * r) * (base * base * base) - 1;
+}
+
+/* Returns k'(r) / r. */
+static double pull_of(int is_rough, double square)
+{
+    const double base = is_rough ? 1 / (1 + sqrt(square)) : 16 / (16 + square);
+    const double fourth = (base * base) * (base * base);
+    return is_rough ? -6 * fourth : -fourth * fourth * base;
+}
+
+/* Returns the value if g is null, and otherwise adds the slopes times the loading to g. */
 static double component_at(const Member *member, int number, const double *u, const double *warped,
                            double loading, double *g)
 {
@@ -60,17 +65,25 @@ static double component_at(const Member *member, int number, const double *u, co
     for (int i = 0; i < d; i++) at[own->n_scaled] += own->direction[i] * u[i];
     for (int first = 0; first < own->width; first += group)
         for (int c = 0; c < n; c += LANES) {
-            double squares[LANES] = {0}, values[LANES], pulls[LANES];
+            const double *alpha = own->alpha + c;
+            double squares[LANES], a = 0, b = 0, e = 0, f = 0; /* named, to stay in registers */
             for (int i = first; i < first + group; i++) {
-                const double *centres = own->centres + i * n + c;
-                for (int k = 0; k < LANES; k++)
-                    squares[k] += (at[i] - centres[k]) * (at[i] - centres[k]);
+                const double *centres = own->centres + i * n + c, x = at[i];
+                a += (x - centres[0]) * (x - centres[0]), b += (x - centres[1]) * (x - centres[1]);
+                e += (x - centres[2]) * (x - centres[2]), f += (x - centres[3]) * (x - centres[3]);
             }
-            covary(own->is_rough, squares, values, pulls);
-            for (int k = 0; k < LANES; k++) totals[k] += own->alpha[c + k] * values[k];
-            for (int i = first; g && i < first + group; i++)
-                for (int k = 0; k < LANES; k++)
-                    sums[i] += own->alpha[c + k] * pulls[k] * (at[i] - own->centres[i * n + c + k]);
+            squares[0] = a, squares[1] = b, squares[2] = e, squares[3] = f;
+            if (g) {
+                for (int k = 0; k < LANES; k++) {
+                    const double pull = alpha[k] * pull_of(own->is_rough, squares[k]);
+                    for (int i = first; i < first + group; i++)
+                        sums[i] += pull * (at[i] - own->centres[i * n + c + k]);
+                }
+            } else if (own->is_rough) {
+                for (int k = 0; k < LANES; k++) totals[k] += alpha[k] * rough_less_one(squares[k]);
+            } else {
+                for (int k = 0; k < LANES; k++) totals[k] += alpha[k] * smooth_less_one(squares[k]);
+            }
         }
     for (int k = 0; k < LANES; k++) value += totals[k];
     value += own->plane[d];
