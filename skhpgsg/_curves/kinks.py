@@ -42,7 +42,8 @@ class Sheet(NamedTuple):
         # A Fibonacci lattice over the new rows and the knots, and the values that were missed most.
         steps = np.arange(n_wanted)
         lattice = np.column_stack([steps / n_wanted, steps * _GOLDEN % 1])
-        new = rng.permutation((lattice * [n_rows - first, len(knots)]).astype(int) + [first, 0])
+        new = rng.permutation(lattice * [n_rows - first, len(knots)]).astype(np.int64)
+        new[:, 0] += first
         if earlier is not None:
             misses = np.abs(earlier.predict(table.points) - values)
             rows = np.argsort(-misses.max(axis=1), kind="stable")[: n_wanted // 3]
@@ -64,7 +65,7 @@ class Sheet(NamedTuple):
 class Anchors(NamedTuple):
     """A branch model for each of a few outputs, and a linear regression of the others on those.
 
-    A pivoted QR factorisation picks them, as in empirical interpolation (Drmac and Gugercin 2016).
+    A pivoted QR factorisation picks them, as in the discrete empirical interpolation method.
     They need no order. Just above MAX_OUTPUTS nearly every output is one, and from there on their
     number falls smoothly, so that neither accuracy nor time has a step.
     """

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.frame import Frame
-from .._branches.learning import MAX_INPUTS, MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
 from .._branches.model import BranchModel
 from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
 from .._core.box import Box
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.settings import Settings
@@ -21,7 +21,7 @@ from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
 from .coverage import SAME
 
-_MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
+MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
@@ -38,6 +38,7 @@ class Table(NamedTuple):
     settings: Settings
     alpha: float | None
     max_knots: int | None
+    output_names: list[str] | None = None
 
     def rows_besides(self, held_out: Array) -> Array:
         return np.delete(np.arange(len(self.X)), held_out)
@@ -83,7 +84,7 @@ class GridFits:
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
 
     def _fit(self, box: Box, rows: Array | slice) -> tuple[DataFit, float]:
-        tight, X, Y, _, settings, alpha, max_knots = self.table
+        tight, X, Y, _, settings, alpha, max_knots, _ = self.table
         sample = Sample.from_rows(box, X[rows], Y[rows], self.weights[rows], self.copies)
         # A margin shrinks a cubic's sum of squares by this, though it rests on the same rows.
         widths = box.high - box.low
@@ -106,8 +107,8 @@ class BranchFits:
     @staticmethod
     def outputs_of(table: Table, frame: Frame) -> list[int]:
         """Return the outputs for which a branch model is wanted and possible."""
-        is_in_reach = 0 < len(frame.axes) <= MAX_INPUTS and table.Y.shape[1] <= MAX_OUTPUTS
-        if not (table.settings.branches and is_in_reach and len(table.X) >= _MIN_ROWS):
+        is_in_reach = frame.is_small and table.Y.shape[1] <= MAX_OUTPUTS
+        if not (table.settings.branches and is_in_reach and len(table.X) >= MIN_ROWS):
             return []
         return np.flatnonzero(np.ptp(table.Y, axis=0) > 0).tolist()
 
