@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.jit import Array
-from .._plateaus.predictor import _STEP, N_NEIGHBOURS, PlateauPredictor
+from .._plateaus.predictor import _STEP, N_NEIGHBOURS, TIE, PlateauPredictor
 from .boxes import write_box
 from .source import Record, Source
 
@@ -23,14 +23,14 @@ def write_plateaus(source: Source, predictor: PlateauPredictor, model: Record) -
         )
         for each in np.argsort(plateaus.outputs, kind="stable")[::-1]  # an output's last one wins
     ]
-    source.reserve(MAX_NEIGHBOURS=N_NEIGHBOURS)
+    source.reserve(N_NEIGHBOURS=N_NEIGHBOURS)
     return source.function(
         "Plateaus",
         model=model,
         box=write_box(source, box),
         n_plateaus=len(records),
         n_rows=len(rows),
-        n_neighbours=N_NEIGHBOURS,
+        tie=TIE,
         plateaus=records,
         metric=predictor._neighbours.metric,
         steps=_STEP * (box.high - box.low),

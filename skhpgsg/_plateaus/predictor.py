@@ -6,7 +6,8 @@ With p the wrapped model's value and c a plateau's level, the answer at x is c i
     |p - c| <= narrow + (wide - narrow) * max(2 s(x) - 1, 0),
 
 and p otherwise. s is the share of the nearest rows that lie on the plateau, weighted by inverse
-squared distance (Shepard, 1968). It is 1 at a row on the plateau and 0 at any other row.
+squared distance (Shepard, 1968). It is 1 at a row on the plateau and 0 at any other row. Rows that
+tie for the last place all count, as they often do among a grid's knots.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from .._core.predictor import Predictor
 
 N_NEIGHBOURS = 4  # more smooth a plateau's border, and blur a small plateau
 ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
+TIE = 1e-9  # relative: squared distances so close differ by rounding only
 _STEP = 1e-8  # of the box: a slope shows above rounding, and the edge stays thin
 
 
@@ -49,6 +51,21 @@ class Neighbours:
         distances, numbers = self._tree.query(scaled, ranks)
         weights = 1 / (distances**2 + 1e-100)
         return numbers, weights / weights.sum(axis=1, keepdims=True)
+
+    def shares(self, scaled: Array, members: Array, points: Array, plateaus: Array) -> Array:
+        """Return s for pairs of a point's number and a plateau's."""
+        shares, pending, n_rows = np.empty(len(points)), np.arange(len(points)), len(self.rows)
+        last, count = min(N_NEIGHBOURS, n_rows) - 1, N_NEIGHBOURS + 1
+        while len(pending):
+            asked, place = np.unique(points[pending], return_inverse=True)
+            ranks = list(range(1, 1 + min(count, n_rows)))
+            distances, numbers = self._tree.query(scaled[asked], ranks)
+            squares = distances**2
+            weights = ((squares <= (1 + TIE) * squares[:, [last]]) / (squares + 1e-100))[place]
+            is_on = members[numbers[place], plateaus[pending, None]]
+            shares[pending] = (is_on * weights).sum(axis=1) / weights.sum(axis=1)
+            pending, count = pending[(weights[:, -1] > 0) & (count < n_rows)], 3 * count
+        return shares
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -109,9 +126,8 @@ class PlateauPredictor:
                 doubtful = ~is_on
                 asked, place = np.unique(rows[doubtful], return_inverse=True)
                 inside = X[asked].clip(self.box.low, self.box.high) - self.box.low
-                numbers, weights = self._neighbours.nearest(inside * self._neighbours.metric)
-                which = found[doubtful]
-                shares = (members[numbers[place], which[:, None]] * weights[place]).sum(axis=1)
+                scaled, which = inside * self._neighbours.metric, found[doubtful]
+                shares = self._neighbours.shares(scaled, members, place, which)
                 is_on[doubtful] = gaps[doubtful] <= tolerances(narrow[which], wide[which], shares)
             yield rows[is_on], found[is_on]
 

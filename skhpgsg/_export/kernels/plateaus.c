@@ -11,18 +11,36 @@ typedef struct {
 typedef struct {
     const Function *model;
     const Side *box;
-    int n_plateaus, n_rows, n_neighbours;
+    int n_plateaus, n_rows;
+    double tie; /* relative: squared distances so close count as equal */
     const Plateau *plateaus; /* by output, and then by precedence */
     const double *metric, *steps;
     const double *rows; /* a k-d tree: the middle row of each range splits it */
     const int *splits; /* by row: the axis along which it does */
 } Plateaus;
 
-/* The nearest rows so far, in order of distance. */
+/* A search for the rows within reach of a point. Without a plateau it narrows the reach down to
+   the nearest rows. With one, it weighs the rows by inverse squared distance. */
 typedef struct {
-    double point[N_INPUTS], squares[MAX_NEIGHBOURS + 1];
-    int rows[MAX_NEIGHBOURS + 1], count;
+    double point[N_INPUTS];
+    double reach, least[N_NEIGHBOURS + 1]; /* squared distances */
+    const Plateau *plateau;
+    double on, total;
 } Search;
+
+static void meet(Search *search, int row, double square)
+{
+    int place = N_NEIGHBOURS;
+    if (search->plateau) {
+        search->on += search->plateau->members[row] / (square + 1e-100);
+        search->total += 1 / (square + 1e-100);
+        return;
+    }
+    for (; place > 0 && search->least[place - 1] > square; place--)
+        search->least[place] = search->least[place - 1];
+    search->least[place] = square;
+    search->reach = search->least[N_NEIGHBOURS - 1];
+}
 
 static void search_rows(const Plateaus *own, int first, int end, Search *search)
 {
@@ -30,41 +48,30 @@ static void search_rows(const Plateaus *own, int first, int end, Search *search)
         const int row = first + (end - first) / 2, axis = own->splits[row];
         const double *at = own->rows + row * N_INPUTS, gap = search->point[axis] - at[axis];
         double square = 0;
-        int place = search->count;
         for (int i = 0; i < N_INPUTS; i++)
             square += (search->point[i] - at[i]) * (search->point[i] - at[i]);
-        for (; place > 0 && search->squares[place - 1] > square; place--) {
-            search->squares[place] = search->squares[place - 1];
-            search->rows[place] = search->rows[place - 1];
-        }
-        search->squares[place] = square;
-        search->rows[place] = row;
-        search->count += search->count < own->n_neighbours;
+        if (square <= search->reach) meet(search, row, square);
         search_rows(own, gap < 0 ? first : row + 1, gap < 0 ? row : end, search);
-        if (search->count == own->n_neighbours && gap * gap > search->squares[search->count - 1])
-            return;
+        if (gap * gap > search->reach) return;
         if (gap < 0) first = row + 1;
         else end = row;
     }
 }
 
-/* Returns the share of the nearest rows that lie on a plateau, by inverse squared distance. */
-static double share_on(const Plateaus *own, const Plateau *plateau, const double *x, Search *search)
+/* Returns the share of the nearest rows that lie on a plateau. */
+static double share_on(const Plateaus *own, const Plateau *plateau, const double *x)
 {
-    double on = 0, total = 0;
-    if (!search->count) {
-        for (int i = 0; i < N_INPUTS; i++) {
-            const Side *side = own->box + i;
-            search->point[i] = (clip(x[i], side->low, side->high) - side->low) * own->metric[i];
-        }
-        search_rows(own, 0, own->n_rows, search);
+    Search search = {{0}, DBL_MAX, {0}, NULL, 0, 0};
+    fill(search.least, N_NEIGHBOURS, DBL_MAX);
+    for (int i = 0; i < N_INPUTS; i++) {
+        const Side *side = own->box + i;
+        search.point[i] = (clip(x[i], side->low, side->high) - side->low) * own->metric[i];
     }
-    for (int k = 0; k < search->count; k++) {
-        const double weight = 1 / (search->squares[k] + 1e-100);
-        on += weight * plateau->members[search->rows[k]];
-        total += weight;
-    }
-    return on / total;
+    search_rows(own, 0, own->n_rows, &search);
+    if (own->n_rows >= N_NEIGHBOURS) search.reach *= 1 + own->tie;
+    search.plateau = plateau;
+    search_rows(own, 0, own->n_rows, &search);
+    return search.on / search.total;
 }
 
 static double gap_from(const Plateau *plateau, double value)
@@ -75,16 +82,14 @@ static double gap_from(const Plateau *plateau, double value)
 static void run_plateaus(const void *data, const double *x, double *y, double *g)
 {
     const Plateaus *own = (const Plateaus *)data;
-    Search search;
     int settled = -1;
-    search.count = 0;
     call(own->model, x, y, g);
     for (int k = 0; k < own->n_plateaus; k++) {
         const Plateau *plateau = own->plateaus + k;
         const double value = y[plateau->output], gap = gap_from(plateau, value);
         if (plateau->output == settled || !(gap <= plateau->wide)) continue;
         if (gap > plateau->narrow) {
-            const double trust = fmax(2 * share_on(own, plateau, x, &search) - 1, 0);
+            const double trust = fmax(2 * share_on(own, plateau, x) - 1, 0);
             if (gap > plateau->narrow + (plateau->wide - plateau->narrow) * trust) continue;
         }
         settled = plateau->output;
