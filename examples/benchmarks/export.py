@@ -2,7 +2,9 @@
 
 python examples/benchmarks/export.py [grids] [branches] [curves]
 
-It needs a C compiler, `cc`. CFLAGS replaces -O2. All times are CPU times.
+It needs a C compiler, `cc`. CFLAGS replaces -O2. All times are CPU times. "gap" is the largest
+difference from predict, and "rounding" the largest change of predict when the point moves by its
+last bit, both over the output's range.
 """
 
 import ctypes
@@ -58,9 +60,10 @@ def measure(name: str, model: HPSparseGridInterpolator) -> None:
         ours = cpu_time(lambda: predict_all(len(X), X.ctypes.data, Y.ctypes.data))
         theirs = cpu_time(lambda: [model.predict(point) for point in X[:, None]])
         turns.append((1e6 * ours / len(X), 1e6 * theirs / len(X), ours / theirs))
-    gap = np.max(np.abs(Y - true) / np.ptp(true, axis=0))
+    nudged = model.predict(np.nextafter(X, 1))  # shows predict's own rounding
+    gaps = [np.max(np.abs(each - true) / np.ptp(true, axis=0)) for each in (Y, nudged)]
     sizes = model.n_features_in_, model.n_evals_, len(model.knots_), megabytes
-    print_row(name, *sizes, writing, compiling, *np.median(turns, axis=0), gap)
+    print_row(name, *sizes, writing, compiling, *np.median(turns, axis=0), *gaps)
 
 
 def fit(f: Callable, n_inputs: int, calls: int, **parameters: object) -> HPSparseGridInterpolator:
@@ -98,7 +101,7 @@ def curves() -> None:
 if __name__ == "__main__":
     start_table(
         "export", "model", "inputs", "calls", "knots", "file, MB", "export, s", "compile, s",
-        "C, µs/point", "predict, µs/point", "C / predict", "largest gap / range",
+        "C, µs/point", "predict, µs/point", "C / predict", "gap", "rounding",
     )  # fmt: skip
     parts = {"grids": grids, "branches": branches, "curves": curves}
     for part in sys.argv[1:] or parts:

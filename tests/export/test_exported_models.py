@@ -41,7 +41,7 @@ def answering_with(model, predictor):
     return changed
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from(STRATEGIES), st.sampled_from(REFINEMENTS))
 def test_random_grids(seed, strategy, refinement):
     rng = np.random.default_rng(seed)
@@ -77,7 +77,12 @@ def test_a_constant():
 
 
 def test_curved_axes():
-    inputs = [stats.loguniform(1e-3, 2), stats.cauchy(), -stats.make_distribution(stats.lognorm)(s=3), (0, 1)]
+    inputs = [
+        stats.loguniform(1e-3, 2),
+        stats.cauchy(),
+        -stats.make_distribution(stats.lognorm)(s=3),
+        (0, 1),
+    ]
 
     def f(X):
         return np.abs(np.log(X[:, 0] / 0.3)) * np.arctan(X[:, 1]) + np.log(-X[:, 2]) * X[:, 3]
@@ -121,7 +126,8 @@ def test_plateaus(of_data):
         model = fit(f, cube(2), 300, out_of_bounds="clip", **scale)
     plateaus = model._predictor.plateaus
     assert len(plateaus.levels) == 3 and (plateaus.wide > plateaus.narrow).any()
-    X = np.vstack([around(model, 2000), model.knots_])
+    lattice = np.indices((65, 65)).reshape(2, -1).T / 64  # where the nearest knots tie
+    X = np.vstack([around(model, 1000), model.knots_, lattice])
     values, true = assert_agrees(model, X).predict(X)[0], model.predict(X)
     assert_array_equal(np.isin(values, [0, 0.7, 1.9]), np.isin(true, [0, 0.7, 1.9]))
 

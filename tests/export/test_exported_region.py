@@ -1,5 +1,6 @@
 """The C code follows out_of_bounds, at the box, at levels and at constraints."""
 
+import re
 from copy import copy
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import cube, fit
 
-from skhpgsg import Categorical, Discrete, HPSparseGridInterpolator
+from skhpgsg import Categorical, Discrete, HPSparseGridInterpolator, HPSparseGridRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 NOT_FINITE, OUTSIDE_BOX, UNKNOWN_LEVEL, VIOLATES_CONSTRAINT = range(1, 5)
@@ -73,6 +74,17 @@ def test_unknown_levels(with_levels, mode, is_refused):
     rows = [[x, dict(enumerate(METALS)).get(metal, "gold"), *rest] for x, metal, *rest in passed]
     codes = [UNKNOWN_LEVEL * each for each in is_refused]
     assert_refuses_alike(following(with_levels, mode), rows, codes, passed)
+
+
+def test_a_categorical_column_goes_by_the_indices_in_the_header(tmp_path):
+    rng = np.random.default_rng(0)
+    X = [[rng.random(), METALS[row % 3]] for row in range(45)]
+    y = [x + {"zinc": 2, "iron": 0, "tin": 1}[metal] for x, metal in X]
+    model = HPSparseGridRegressor(categorical_features=[1], max_knots=10).fit(X, y)
+    model.export(tmp_path / "model.c")
+    listed = re.findall(r"(\d) = '(\w+)'", (tmp_path / "model.h").read_text())
+    indices = {label: int(index) for index, label in listed}
+    assert_agrees(model, X, [[x, indices[metal]] for x, metal in X])
 
 
 @pytest.fixture(scope="module")
