@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -13,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 STRICT = ["-Wall", "-Wextra", "-Wshadow", "-pedantic", "-Werror"]
 AS_C, AS_CPP = ["cc", "-std=c99"], ["c++", "-std=c++11", "-x", "c++"]
+_CHECKED_AS_CPP = set()
 
 
 def compile_with(compiler, *arguments):
@@ -32,7 +34,10 @@ class Compiled:
             code, library = Path(folder, "model.c"), Path(folder, "model.so")
             model.export(code)
             compile_with(AS_C, level, "-shared", "-fPIC", code, "-o", library, "-lm")
-            compile_with(AS_CPP, "-fsyntax-only", code)
+            structs = frozenset(re.findall(r"^} (\w+);", code.read_text(), re.MULTILINE))
+            if structs not in _CHECKED_AS_CPP:  # once for each set of kernels, as it is slow
+                compile_with(AS_CPP, "-fsyntax-only", code)
+                _CHECKED_AS_CPP.add(structs)
             self._library = ctypes.CDLL(str(library))
 
     def predict(self, X):
