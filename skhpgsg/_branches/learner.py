@@ -27,7 +27,7 @@ from .process.posterior import Effort
 from .storage import load_model, store_model
 from .structure.gates import focused
 
-_FIRST_ROWS = 30
+_FIRST_ROWS = 18
 _GROWTH, _MIN_BATCH = 0.3, 12  # of the calls so far: smaller batches aim better, and cost time
 _IDLE_GROWTH = 0.6  # of the rows, between two refits while another learner gets the calls
 _MAX_GIVEN = 1000  # known rows and earlier calls; the rest of MAX_ROWS is for new calls
@@ -265,8 +265,11 @@ class BranchLearner:
                 is_last=is_last,
             )
             places, weights = self._focused(model, pool, output)
-            foreseen = rms(model.prediction(state.frame.to_unit(places)).deviations, weights)
-            models[output] = replace(model, calibration=factor, error=factor * float(foreseen))
+            foreseen = model.prediction(state.frame.to_unit(places))
+            # Most fresh points miss a narrow margin, so they cannot show that a jump costs less.
+            at_jumps = rms(np.linalg.norm(foreseen.gated, axis=0), weights)
+            error = max(factor * float(rms(foreseen.deviations, weights)), float(at_jumps))
+            models[output] = replace(model, calibration=factor, error=error)
         self._state = BranchState(
             state.frame, state.uses_known, tuple(models), rows, forecasts, effort.spent, is_last
         )
