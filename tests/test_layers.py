@@ -31,10 +31,12 @@ MAY_IMPORT = {
     "_regression": {"_core", "_grid"},
     "_loop": MODELS,
     "_tables": MODELS,
+    "_export": MODELS | {"_tables"},
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
     "_plots": {"_core", "_estimator"},
-    "_estimator": MODELS | {"_loop", "_tables", "_cache", "_sampling", "_levels", "exceptions"},
+    "_estimator": MODELS
+    | {"_loop", "_tables", "_export", "_cache", "_sampling", "_levels", "exceptions"},
 }
 
 
