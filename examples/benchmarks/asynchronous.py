@@ -105,8 +105,9 @@ def grid() -> None:
 
 def workers() -> None:
     start_comparison("8 to 512 workers")
-    for n_workers in (8, 128, 512):
+    for n_workers in (8, 128):
         compare(GRID_CASES[::6], None, 1000, n_workers)
+    compare(GRID_CASES[:1], None, 1000, 512)
 
 
 def dask(n_workers: int = 32, calls: int = 300, median_seconds: float = 5.0) -> None:
