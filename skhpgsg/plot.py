@@ -378,10 +378,10 @@ def _shade_failures(
     else:
         inside = 1.0 * fails.reshape(mesh[0].shape)
         ax.contourf(*mesh, inside, [0.5, 1.5], colors=["0.9"], hatches=["//"], alpha=0.8)
-    places = [np.median(each.ravel()[fails]) for each in mesh]
-    coordinates = "data" if len(mesh) == 2 else ("data", "axes fraction")
+    x, *y = (float(np.median(each.ravel()[fails])) for each in mesh)
+    coordinates: Any = "data" if y else ("data", "axes fraction")
     ax.annotate(
-        "f fails", (*places, 0.9)[:2], xycoords=coordinates, ha="center", backgroundcolor="w"
+        "f fails", (x, y[0] if y else 0.9), xycoords=coordinates, ha="center", backgroundcolor="w"
     )
 
 

@@ -131,7 +131,7 @@ def _ends(problem: Problem) -> Array:
     if box.cdfs is None:
         return ends
     densities = np.diff(box.cdfs) / np.diff(box.cdfs).max(axis=1, keepdims=True)
-    n_thin = np.count_nonzero(densities[:, [0, -1]].min(axis=1) < _THIN)
+    n_thin = int(np.count_nonzero(densities[:, [0, -1]].min(axis=1) < _THIN))
     is_dense = densities >= _THIN ** (2 / max(n_thin, 2))
     cut_off = np.array([is_dense.argmax(axis=1), is_dense[:, ::-1].argmax(axis=1)])
     return np.asarray(ends * (1 - 2 * cut_off / densities.shape[1]))

@@ -8,13 +8,12 @@ budget continues the same sequence. A plain grid is this loop with one learner.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from typing import Any
 
 import numpy as np
 
-from .._branches.learner import BranchLearner
-from .._branches.learning import MAX_OUTPUTS
 from .._core.axes import Axes
 from .._core.box import Box
 from .._core.history import (
@@ -29,12 +28,9 @@ from .._core.history import (
     History,
 )
 from .._core.jit import Array
-from .._core.learner import Learner, ScatteredLearner
+from .._core.learner import ScatteredLearner
 from .._core.ledger import first_rows, row_keys
-from .._core.norms import rms
 from .._core.settings import Settings, StopReason
-from .._curves.ensemble import MIN_OUTPUTS
-from .._curves.learner import CurveLearner
 from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
@@ -43,10 +39,10 @@ from . import allocation, exploration, stopping, validation
 from .audit import Audit
 from .border import border_calls
 from .estimate import estimate_error
+from .learners import Learners
+from .look_ahead import look_ahead
 from .state import Batch, Problem, State
 
-_LOOK_AHEAD_FROM = 100  # rows; a model of fewer is too poor a stand-in for f
-_OUTPUTS_FORESEEN, _LOOK_AHEAD_POOL = 8, 2048  # more are surer, and slower
 _HOPELESS = 0.1  # the chance to work, below which a knot is not worth a call
 _EXCLUDED_PER_ROW = 20  # knots, after which a grid has too few inside the region to go on
 _AHEAD = 0.3  # of the rows: the largest batch beside calls in flight. Less adapts more often
@@ -60,13 +56,17 @@ class Loop:
         streams = np.random.default_rng(settings.seed).spawn(2)
         self._sequences = [SpaceFilling(region.box, rng) for rng in streams[::-1]]
         self.output_names: list[str] | None = None  # they may give the positions along a curve
-        self._begin()
+        self.learners = Learners(self.problem)
         unknown = np.full((len(self.learners), 1), np.inf)
         self.state = State(unknown, unknown[0], history.points[:0])
 
     @property
-    def learners(self) -> list[Learner]:
-        return [self.grid, *self.others]
+    def grid(self) -> GridLearner:
+        return self.learners.grid
+
+    @property
+    def others(self) -> list[ScatteredLearner]:
+        return self.learners.others
 
     @property
     def validates(self) -> bool:
@@ -100,12 +100,15 @@ class Loop:
         self.problem = replace(self.problem, history=history)
         if self.grid.has_model:
             new = np.arange(n_old, len(history))
-            found = exploration.surprising(self.problem, state, new, self._misses_at)
+            misses = partial(self.learners.misses_at, history, state.leaders)
+            found = exploration.surprising(self.problem, state, new, misses)
             self.state = state._replace(surprises=found)
         if KNOWN in history.origins:
             self._audit()
         self._learn_failures(is_last)
-        self._admit_curves()
+        if self.learners.admit_curves(self.problem, self.output_names):
+            unknown = np.full((len(self.learners), history.values.shape[1]), np.inf)
+            self.state = self.state._replace(errors=unknown)
         self._tell(n_calls, is_last)
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
@@ -132,30 +135,12 @@ class Loop:
         problem: Problem = snapshot["problem"]
         loop = cls(problem.settings, problem.region, problem.history)
         loop.grid.replay(problem.history, snapshot["journal"])
-        loop.others = [
+        loop.learners.others = [
             each.resumed(problem.region, problem.settings, problem.history)
             for each in snapshot["learners"]
         ]
         loop.state = snapshot["state"]
         return loop
-
-    def _begin(self) -> None:
-        problem = self.problem
-        self.grid = GridLearner(problem.region.box, problem.settings, problem.history)
-        self.others: list[ScatteredLearner] = []
-        if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
-            self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
-
-    def _admit_curves(self) -> None:
-        """The first values show how many outputs there are. Many are learnt as one curve."""
-        problem, n_outputs = self.problem, self.problem.history.values.shape[1]
-        kinds = set(map(type, self.others))
-        if n_outputs >= MIN_OUTPUTS and kinds == {BranchLearner}:
-            self.others = self.others * (n_outputs <= MAX_OUTPUTS) + [
-                CurveLearner(problem.region, problem.settings, problem.history, self.output_names)
-            ]
-            unknown = np.full((len(self.learners), n_outputs), np.inf)
-            self.state = self.state._replace(errors=unknown)
 
     def _ask(self, pending: Batch, least: int) -> Batch:
         problem, grid = self.problem, self.grid
@@ -210,7 +195,7 @@ class Loop:
         n_probes = np.count_nonzero(~problem.history.is_held_out) + pending.n_for(EXPLORATION)
         n_probes -= np.count_nonzero(problem.history.origins == CORNER)
         batch = Batch.interleaved(
-            Audit(problem).due(pending, self._left_out)
+            Audit(problem).due(pending, partial(self.learners.left_out, problem.history))
             if KNOWN in problem.history.origins
             else pending.at(slice(0)),
             exploration.corners(problem, state, pending, (n_knots + n_scattered) // 3, False),
@@ -333,12 +318,9 @@ class Loop:
         audit, problem = Audit(self.problem), self.problem
         if len(rows := audit.contradicted()):
             self.problem = replace(problem, history=problem.history.without(rows))
-            self._begin()
-        elif audit.is_inexact and list(map(type, self.others)).count(BranchLearner) == 1:
-            # They help until the calls know better.
-            self.others.append(
-                BranchLearner(problem.region, problem.settings, problem.history, uses_known=False)
-            )
+            self.learners = Learners(self.problem)
+        elif audit.is_inexact:
+            self.learners.doubt_known_rows(problem)
 
     def _tell(self, n_calls: int, is_last: bool) -> None:
         problem, state = self.problem, self.state
@@ -355,7 +337,7 @@ class Loop:
         self.state = state = state._replace(errors=errors)
         has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
         if has_changed and not is_last:
-            state = state._replace(foreseen=self._look_ahead())
+            state = state._replace(foreseen=look_ahead(problem, state, self.learners, refine_on))
         least = state.least_errors
         step = n_calls, self.grid.builder.n_kept, np.where(np.isfinite(least), least, np.nan)
         progress = tuple(each for each in state.progress if each[0] < n_calls)
@@ -371,59 +353,7 @@ class Loop:
             self.state = self.state._replace(stop_reason=reason)
 
     def _misses(self) -> Array:
-        """Return the leaders' residuals at the scattered rows."""
-        history, leaders = self.problem.history, self.state.leaders
-        misses = np.full((len(history.scattered), history.values.shape[1]), np.nan)
-        for number in np.unique(leaders):
-            sizes = self.learners[number].residuals(history).sizes
-            np.copyto(misses, sizes, where=leaders == number)
-        return misses
-
-    def _misses_at(self, rows: Array) -> Array:
-        """Return the leaders' residuals at any rows."""
-        history, leaders, builder = self.problem.history, self.state.leaders, self.grid.builder
-        points, values = history.points[rows], history.values[rows]
-        predicted = builder.predict_unit(builder.box.to_unit(points))
-        for number in set(leaders) - {0}:
-            outputs = np.flatnonzero(leaders == number)
-            predicted[:, outputs] = self.others[number - 1].predict(points, outputs)
-        return np.asarray(values - predicted)
-
-    def _left_out(self, rows: Array) -> Array:
-        if self.others:
-            return self.others[0].left_out(rows)
-        history = self.problem.history
-        misses = np.zeros(history.values.shape)
-        misses[history.scattered] = self.grid.residuals(history).sizes
-        return misses[rows]
-
-    def _look_ahead(self) -> Array:
-        """Foresee the grid's errors after more calls, by refining one on a model in place of f.
-
-        That costs no call. It is a guide down to about a quarter of the model's own error.
-        """
-        problem, errors = self.problem, self.state.errors
-        foreseen, number = (
-            np.full(errors.shape[1], np.inf),
-            np.bincount(errors[1:].argmin(0)).argmax(),
-        )
-        outputs = np.flatnonzero(np.isfinite(errors[1 + number]) & (self.state.leaders > 0))
-        is_due = problem.history.worked.sum() >= _LOOK_AHEAD_FROM and allocation.is_behind(problem)
-        if len(outputs) == 0 or not (is_due and problem.region.is_whole):
-            return foreseen
-        some, model = outputs[:: ceil(len(outputs) / _OUTPUTS_FORESEEN)], self.others[number]
-        n_calls = allocation.HORIZON * allocation.n_scattered_calls(problem)
-        box, settings = self.grid.builder.box, replace(problem.settings, w_max=np.zeros(1))
-        grid = refine_on(
-            lambda X: model.predict(X, some), problem.history.axes, box, settings, n_calls
-        )
-        if grid.has_values:
-            pool, weights = problem.region.reference(_LOOK_AHEAD_POOL)
-            misses = model.predict(pool, some) - grid.predict_unit(box.to_unit(pool))
-            ratios = rms(misses, weights) / np.maximum(errors[1 + number, some], 1e-300)
-            ratios = ratios if len(some) == len(outputs) else np.median(ratios)
-            foreseen[outputs] = errors[1 + number, outputs] * ratios
-        return foreseen
+        return self.learners.misses(self.problem.history, self.state.leaders)
 
 
 def refine_on(

@@ -1,4 +1,4 @@
-"""Dumps of format 2, which brought the branch model."""
+"""Dumps of format 2, which brought the branch model, and of format 3."""
 
 import pickle
 import pickletools
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from fixtures import simulator
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "models_v2.joblib"
 
@@ -16,8 +17,10 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "models_v2.joblib"
 @pytest.mark.parametrize(
     "kind", ["function", "data", "running", "racing", "branches", "branches of data"]
 )
-def test_version_2_dumps_open_whole_and_hold_plain_arrays(kind):
-    model, expected = joblib.load(FIXTURE)[kind]
+@pytest.mark.parametrize("version", [2, 3])
+def test_dumps_open_whole_and_hold_plain_arrays(version, kind):
+    model, expected = joblib.load(FIXTURE.with_name(f"models_v{version}.joblib"))[kind]
+    assert clone(model).get_params()["timeout"] is None
     X = expected.pop("X")
     values, deviations = model.predict(X, return_std=True)
     assert_allclose(values, expected.pop("predictions"), atol=1e-8)
@@ -37,8 +40,19 @@ def test_a_dump_with_fences_and_directions_opens_whole():
     assert_allclose(values, np.sin(2 * X.sum(axis=1)) + 2 * (X[:, 0] > 0.7), atol=0.01)
 
 
-def test_a_stored_campaign_goes_on_without_repeating_a_call():
-    model = joblib.load(FIXTURE)["racing"][0]
+@pytest.mark.parametrize("kind", ["levels", "region", "curve", "in flight"])
+def test_dumps_with_regions_and_curves_open_whole(kind):
+    model, X, values, chances = joblib.load(FIXTURE.with_name("regions_v3.joblib"))[kind]
+    assert_allclose(model.predict(X), values, atol=1e-5)
+    assert_allclose(model.predict_failure(X), chances, atol=1e-6)
+    operations = pickletools.genops(pickle.dumps(model, protocol=3))
+    names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}
+    assert len({name for name in names if not name.startswith("numpy")}) == 1
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_campaign_goes_on_without_repeating_a_call(version):
+    model = joblib.load(FIXTURE.with_name(f"models_v{version}.joblib"))["racing"][0]
     n_before, asked = model.n_evals_, []
     while len(X := model.ask()):
         asked.append(X)

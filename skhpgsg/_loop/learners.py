@@ -1,0 +1,72 @@
+"""The learners of a fit, and what the leading ones miss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._branches.learner import BranchLearner
+from .._branches.learning import MAX_OUTPUTS
+from .._core.history import History
+from .._core.jit import Array
+from .._core.learner import Learner, ScatteredLearner
+from .._curves.ensemble import MIN_OUTPUTS
+from .._curves.learner import CurveLearner
+from .._refinement.learner import GridLearner
+from .state import Problem
+
+
+class Learners:
+    """The grid is number 0, and the `others` follow. `leaders` holds such a number by output."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.grid = GridLearner(problem.region.box, problem.settings, problem.history)
+        self.others: list[ScatteredLearner] = []
+        if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
+            self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
+
+    def __iter__(self) -> Iterator[Learner]:
+        return iter([self.grid, *self.others])
+
+    def __len__(self) -> int:
+        return 1 + len(self.others)
+
+    def admit_curves(self, problem: Problem, output_names: list[str] | None) -> bool:
+        """Learn many outputs as one curve, once values show their number. Says if that is new."""
+        n_outputs = problem.history.values.shape[1]
+        if n_outputs < MIN_OUTPUTS or set(map(type, self.others)) != {BranchLearner}:
+            return False
+        curves = CurveLearner(problem.region, problem.settings, problem.history, output_names)
+        self.others = [*self.others * (n_outputs <= MAX_OUTPUTS), curves]
+        return True
+
+    def doubt_known_rows(self, problem: Problem) -> None:
+        """Add a branch model without them. They help the other until the calls know better."""
+        if list(map(type, self.others)).count(BranchLearner) == 1:
+            self.others.append(
+                BranchLearner(problem.region, problem.settings, problem.history, uses_known=False)
+            )
+
+    def misses(self, history: History, leaders: Array) -> Array:
+        """Return the leaders' residuals at the scattered rows, from before they learnt them."""
+        misses = np.full((len(history.scattered), history.values.shape[1]), np.nan)
+        for number, learner in enumerate(self):
+            if number in leaders:
+                np.copyto(misses, learner.residuals(history).sizes, where=leaders == number)
+        return misses
+
+    def misses_at(self, history: History, leaders: Array, rows: Array) -> Array:
+        """Return the leaders' present residuals at any rows."""
+        points, builder = history.points[rows], self.grid.builder
+        predicted = builder.predict_unit(builder.box.to_unit(points))
+        for number in set(leaders) - {0}:
+            outputs = np.flatnonzero(leaders == number)
+            predicted[:, outputs] = self.others[number - 1].predict(points, outputs)
+        return np.asarray(history.values[rows] - predicted)
+
+    def left_out(self, history: History, rows: Array) -> Array:
+        """Return residuals at some scattered rows, of a model that has not learnt them."""
+        if self.others:
+            return self.others[0].left_out(rows)
+        misses = np.zeros(history.values.shape)
+        misses[history.scattered] = self.grid.residuals(history).sizes
+        return misses[rows]
