@@ -34,6 +34,7 @@ _FIRST_ROWS, _MAX_GROWTH = 10, 1.5  # of the first step, and from one step to th
 # whenever the rows have grown by this factor.
 _ALWAYS_TRIED, _RETRY_GROWTH = 32, 3
 _USUAL_CALIBRATION, _ROWS_TO_TRUST = 2.0, 6  # leave-one-out residuals of a tuned kernel are small
+_MOST_RATIO = 1e8  # of two variances: that of a constant output is 0
 _FASTEST_ORDER = 7  # until new rows show more, an error is trusted to fall as n_rows^-7 at most
 _MIDPOINTS = 128  # between rows, at which that fall is measured
 _ORDERED = 1.0  # the squared differences of neighbours, over the variance; 2 in a random order
@@ -185,12 +186,12 @@ def _restraint(before: Ensemble, after: Ensemble, rng: np.random.Generator) -> A
         for each in (before, after)
     )
     growth = len(after.table.points) / len(before.table.points)
-    return np.asarray(np.maximum(old / new / growth ** (2 * _FASTEST_ORDER), 1))
+    return np.asarray(np.clip(old / new / growth ** (2 * _FASTEST_ORDER), 1, _MOST_RATIO))
 
 
 def _recalibrated(calibration: Array, ratios: Array, expected: Array, n_rows: int) -> Array:
     """Move towards the errors met. A few rows tend to miss the worst, so the outputs share them."""
-    met = calibration * ratios
+    met = calibration * np.minimum(ratios, _MOST_RATIO)
     shares = expected / calibration + 1e-300
     met = (met + shares @ met / shares.sum()) / 2
     trust = n_rows / (n_rows + _ROWS_TO_TRUST)

@@ -134,3 +134,11 @@ def test_a_warning_says_why_branches_cannot_serve():
         fit(lambda X: X.sum(axis=1), cube(21), 50, branches="auto", vectorized=True)
     with pytest.warns(UserWarning, match="32 distinct rows and there are 20"):
         HPSparseGridRegressor(branches="auto").fit(X[:20], X[:20, 0])
+
+
+def test_an_output_that_never_moves_stays_exact():
+    def ramp(X):
+        return np.minimum(X[:, :1] * np.linspace(0, 1, 40), X[:, 1:])
+
+    errors = rms_error(fit(ramp, SQUARE, 50, branches="auto", vectorized=True), ramp, X)
+    assert errors[0] == 0 and errors.max() < 0.01
