@@ -10,6 +10,7 @@ from ..._core.jit import Array
 from ..._core.norms import rms_of_numbers
 from ..._core.searches import Searches, Steps
 from ..._core.settings import Settings
+from ..._grid.placement import knots_among
 from ..._grid.tree import coordinates
 from .. import degrees
 from ..builder import Builder
@@ -162,7 +163,8 @@ class BestFirstBuilder(Builder):
         begun = in_order_without_repeats(begun.astype(np.int64))
         level = begun[self.table.columns.level_sums[begun] == level_sum]
         children = self.children(level) if self.settings.q_max else level[:0]
-        self._add(np.append(begun[:1], children), count)
+        children = np.append(children, self._each_label()) if level_sum == 0 else children
+        self._add(in_order_without_repeats(np.append(begun[:1], children)), count)
         if self.has_values:
             self._add_free(self._adoption.tied_to_root())
         return True
@@ -172,6 +174,18 @@ class BestFirstBuilder(Builder):
         begun = np.array(sorted(self._in_flight))
         self._add(knots := self._not_in_flight(fill(self, begun, len(begun) + count, None)))
         return len(knots) > 0
+
+    def _each_label(self) -> Array:
+        """Return a knot on each level without an order, since its neighbours say nothing of it."""
+        box, points = self.box, []
+        for axis, levels in box.levels.items():
+            if not levels.is_ordered:
+                points.append(np.tile(box.centre, (len(levels), 1)))
+                points[-1][:, axis] = levels.positions
+        if not points:
+            return _NO_KNOTS
+        factors = knots_among(box, np.vstack(points), self.settings.q_max)
+        return self.by_level(np.unique(self.table.insert(factors)))
 
     def _add(self, knots: Array, count: int = 0) -> None:
         """Evaluate knots. Where workers wait for points, make them `count` with the next best."""
