@@ -53,7 +53,7 @@ def _power_grid() -> Any:
     return case14()
 
 
-@row_by_row((0.6, 1.5), (0.5, 1.5), (0.98, 1.06), (0, 120), (0, 2))
+@row_by_row((0.6, 1.25), (0.5, 1.3), (0.98, 1.06), (0, 120), (0, 2))
 def lowest_voltage(load: float, reactive: float, slack: float, plant: float, shunt: float) -> float:
     """Return the least voltage, per unit, of the IEEE 14-bus grid, whose generators meet limits."""
     from pandapower import runpp
