@@ -172,6 +172,7 @@ class Loop:
         own = self._new(Batch.interleaved(pending.at(slice(0)), *asked), pending)
         # At first a tiny budget should buy knots, and not the rows to test them by.
         batch = (Batch.interleaved if len(problem.history) else Batch.joined)(own, others)
+        batch = self._new(batch, pending) if least else batch  # a corner may be a knot too
         if own.size == 0 and not (sizes[0] and grid.verdict is None):
             batch = Batch.joined(self._when_idle(Batch.joined(pending, batch), needs), batch)
         elif self.state.is_confirming:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.outputs import to_model_values
@@ -52,7 +53,7 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
     step = max(ENTRIES_PER_BLOCK // len(points), 1)
     for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
         members = values[:, outputs[own]] == user_levels[own]
-        spreads, is_slice = _shape(points, members, relevance[outputs[own]] > _RELEVANT)
+        spreads, is_slice = _shape(model.box, points, members, relevance[outputs[own]] > _RELEVANT)
         kept = spreads & ~is_slice
         own, members = own[kept], members[:, kept]
         levels = survey.values[members.argmax(axis=0), outputs[own]]
@@ -98,11 +99,11 @@ def _relevance(model: Predictor, points: Array) -> Array:
     return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
 
 
-def _shape(points: Array, members: Array, matters: Array) -> tuple[Array, Array]:
+def _shape(box: Box, points: Array, members: Array, matters: Array) -> tuple[Array, Array]:
     """Say of each set of rows whether it spreads, and whether it is a mere slice of the box.
 
     It spreads if it takes three places along an input that matters, which symmetry does not give.
-    A slice keeps such an input fixed, and not at an end, as a switch that is off would.
+    A slice keeps such an input fixed, unless that is a level, or a switch that is off.
     """
     spreads, is_slice = np.zeros((2, members.shape[1]), bool)
     rows, sets = np.nonzero(members.T)[::-1]
@@ -112,7 +113,8 @@ def _shape(points: Array, members: Array, matters: Array) -> tuple[Array, Array]
         low, high = np.minimum.reduceat(places, starts), np.maximum.reduceat(places, starts)
         is_between = (low[sets] < places) & (places < high[sets])
         spreads |= matters[:, axis] & np.logical_or.reduceat(is_between, starts)
-        is_slice |= matters[:, axis] & (low == high) & (column.min() < low) & (low < column.max())
+        is_setting = np.isin(low, [column.min(), column.max()]) & (len(set(column)) <= _MAX_LEVELS)
+        is_slice |= matters[:, axis] & (low == high) & ~is_setting & (axis not in box.levels)
     return spreads, is_slice
 
 

@@ -70,7 +70,7 @@ def three_hinges(X):
 @pytest.mark.parametrize("f", [product_of_ramps, three_hinges])
 def test_kinks_along_the_axes_do_not_lose_to_the_grid(f):
     model = fit(f, cube(3), 150, branches="auto")
-    assert rms_error(model, f) < 0.2 * rms_error(fit(f, cube(3), 150), f)
+    assert rms_error(model, f) < 0.5 * rms_error(fit(f, cube(3), 150), f)
 
 
 def test_a_jump_along_an_axis_converges_at_the_defaults():

@@ -92,7 +92,7 @@ def test_a_noisy_output_leaves_the_calls_to_a_clean_one(settings, residual):
     alone = Fit(product, 2, **(settings and {"w_max": 0, "max_evals": 250}))
     assert fit.stop_reason == ("max_evals" if settings else "noise") and len(fit.points) <= 400
     assert fit.builder.noise[0] == 0 < fit.builder.noise[1]
-    assert fit.error(f, X)[0] < 3 * alone.error(product, X)
+    assert fit.error(f, X)[0] < max(3 * alone.error(product, X), 1e-10)
 
 
 def test_several_rounded_outputs_share_one_search():

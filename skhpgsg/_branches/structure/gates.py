@@ -130,7 +130,8 @@ def find_borders(own: Array, against: Array, gains: Array, most: int, n_steps: i
     planes: list[Border] = [*map(Plane, _upright_planes(own, against, gains, most))]
     is_left = np.all([each.levels(against) <= 0 for each in planes], axis=0)
     options = [(float(gains.sum()), planes[:0]), (charge(planes) + (gains * is_left).sum(), planes)]
-    if min(cost for cost, _ in options) > 3 * _PER_GATE:
+    # Thresholds that part all rows stand until a row refutes them, which the next calls soon do.
+    if np.any(is_left) and min(cost for cost, _ in options) > 3 * _PER_GATE:
         points = np.vstack([own, against])
         curved = classify(points, np.arange(len(points)) >= len(own), SHARP, n_steps)
         options.append((charge([curved]), [curved]))

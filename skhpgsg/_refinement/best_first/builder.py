@@ -132,7 +132,7 @@ class BestFirstBuilder(Builder):
         """Return the knot, if any, that looks into a cell which alone keeps the estimate high."""
         of_leaves, of_cell, cells = self._surplus_error()
         sizes = of_cell * (of_cell > _DOMINANT * of_leaves) / self.thresholds.unit
-        if not sizes.any():
+        if sizes.max() <= self._probes.least_surplus:
             return _NO_KNOTS
         knot, factor = cells[sizes.argmax()]
         children = self.children(np.array([knot]))
