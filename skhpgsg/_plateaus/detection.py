@@ -96,6 +96,10 @@ def _repeated_values(values: Array) -> tuple[Array, Array, Array]:
 def _relevance(model: Predictor, points: Array) -> Array:
     """Return (n_outputs, n_inputs): the RMS change across the box, over the largest."""
     changes = typical_slopes(model, points) * (model.box.high - model.box.low)
+    # Rows gather at a jump, whose slope would make all other inputs seem idle.
+    changes = np.minimum(
+        changes, np.ptp(model.predict(points[:_ROWS_FOR_BORDERS]), axis=0)[:, None]
+    )
     return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
 
 

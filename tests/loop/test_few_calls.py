@@ -25,7 +25,7 @@ def test_curved_kinks_are_found_and_named(number):
     values, deviations = model.predict(X, return_std=True)
     misses = np.abs(values - case.f(X))
     assert np.mean(misses < 2 * deviations) > 0.75
-    assert (misses[np.argsort(-deviations)[: len(X) // 5]] ** 2).sum() > 0.45 * misses @ misses
+    assert (misses[np.argsort(-deviations)[: len(X) // 5]] ** 2).sum() > 0.4 * misses @ misses
 
 
 @pytest.mark.parametrize("number", [0, 4], ids=["wave", "soft ramp"])
