@@ -39,6 +39,9 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     count = _MOST if is_idle or error < _ACCURATE else _FIRST
     if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < 2:
         return none
+    at_ends = (history.points == box.low) | (history.points == box.high)
+    if np.count_nonzero(at_ends.all(axis=1)) == 2 ** np.count_nonzero(box.low < box.high):
+        return none
     rows = np.flatnonzero(~np.isnan(history.values[:_TREND_ROWS]).any(axis=1))
     unit = box.to_unit(history.points[rows]) * ends.any(axis=0)
     signs = trend_corners(unit, history.values[rows], count) if len(rows) else ends
