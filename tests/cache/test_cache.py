@@ -281,7 +281,7 @@ def test_direct_calls_by_name(path):
     with pytest.raises(TypeError, match="but got one array"):
         f([3, 4])
     with pytest.raises(ValueError, match="partial"):
-        f(3, 4, density="steel")
+        f(3, 4, density=None)
 
     ranked = CachedFunction(lambda x: pd.Series({"a": x[0], "b": 0.0}).sort_values(), path)
     assert [ranked([a]).tolist() for a in (1, -1)] == [[0, 1], [0, -1]]

@@ -180,7 +180,7 @@ def test_a_workers_value_is_served_only_if_its_key_agrees(simulator, tmp_path):
     assert CachedFunction(np.negative, f.path, name=name, verify=False)([1]) == 2
     plant.TABLE["k"], plant.NORMAL, plant.LARGE[-1], plant.Pipe.k = 2.0, stats.norm(1), 1, 1
     plant.memo.clear()
-    assert f([0.25]) == 0.5 and not plant.memo
+    assert f([0.5]) == 1 and not plant.memo
 
 
 SPAWNING = """
