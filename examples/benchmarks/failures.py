@@ -17,7 +17,7 @@ from skhpgsg import HPSparseGridInterpolator
 CALLS, N_INPUTS = 300, 5
 
 
-def main(seeds: range = range(3)) -> None:
+def main(seeds: range = range(2)) -> None:
     X = np.random.default_rng(0).random((2000, N_INPUTS))
     works = np.isfinite(y := quake_drift(X))
 

@@ -2,7 +2,7 @@
 
 python examples/benchmarks/few_calls.py [part ...]
 
-The parts are listed at the end. All take about 20 minutes on two cores.
+The parts are listed at the end. All take about an hour on two cores.
 "simulators", "hard" and "untouched" need the extra "simulators".
 """
 
@@ -153,17 +153,15 @@ def simulators() -> None:
 def hard() -> None:
     from hard_simulators import HARD_SIMULATORS
 
-    over_seeds("Hard simulators", HARD_SIMULATORS)
+    jobs = [(c, n, seed, 1000) for c in HARD_SIMULATORS for n in c.budgets for seed in range(3)]
+    report("Hard simulators", jobs)
 
 
 def untouched() -> None:
     from untouched_simulators import UNTOUCHED_SIMULATORS
 
-    over_seeds("Untouched simulators", UNTOUCHED_SIMULATORS)
-
-
-def over_seeds(title: str, group: list[Case]) -> None:
-    report(title, [(c, n, seed, 1000) for c in group for n in c.budgets for seed in range(3)])
+    jobs = [(case, n, 0, 400) for case in UNTOUCHED_SIMULATORS for n in case.budgets]
+    report("Untouched simulators", jobs)
 
 
 def home_ground() -> None:
@@ -190,7 +188,7 @@ def tangled() -> None:
 
 def jumps() -> None:
     """An error in a thin sheet takes many points to measure."""
-    for title, numbers in (("along an axis", range(100, 118, 2)), ("oblique", range(101, 107, 2))):
+    for title, numbers in (("along an axis", range(100, 118, 2)), ("oblique", range(101, 113, 2))):
         drawn = map(kinked.draw_jump, numbers)
         report(f"Jumps, {title}", [(case, n, 0, 100_000) for case in drawn for n in case.budgets])
 
