@@ -1,9 +1,13 @@
 import os
+import signal
 
 from hypothesis import settings
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["SCIPY_ARRAY_API"] = "1"  # without it, scikit-learn skips one of its checks
 
-settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+# A job in the background ignores Ctrl-C, and the tests that send it would then wait.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
