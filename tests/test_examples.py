@@ -31,6 +31,7 @@ def test_quickstart():
     assert numbers_after("RMS error:", printed)[0] < 2e-3
 
 
+@pytest.mark.slow
 def test_gas_network():
     surrogate, direct, _ = numbers_after(
         "calls:", run("gas_network.py", "--calls", 100, "--samples", 200_000)
@@ -42,19 +43,23 @@ def test_dispatch():
     assert max(numbers_after("deviation:", run("dispatch.py", "--calls", 300))) < 0.02
 
 
+@pytest.mark.slow
 def test_tuning():
     printed = run("tuning.py", "--calls", 150)
     assert numbers_after(r"points \(", printed)[0] > 70 and "agrees: True" in printed
 
 
+@pytest.mark.slow
 def test_tabular_pipeline():
     assert numbers_after("=", run("tabular_pipeline.py", "--rows", 400))[0] > 0.95
 
 
+@pytest.mark.slow
 def test_dask_cluster():
     assert run("dask_cluster.py", "--calls", 60).startswith("60 calls")
 
 
+@pytest.mark.slow
 def test_quick_reproduction_of_the_paper(tmp_path):
     printed = run("benchmarks/paper.py", "--quick", "--figures", tmp_path)
     assert printed.count(" inputs |") == 8 and "Cut short" in printed
@@ -64,6 +69,7 @@ def test_quick_reproduction_of_the_paper(tmp_path):
 @pytest.mark.parametrize(
     "page", [each for each in PAGES if "```python" in each.read_text()], ids=lambda each: each.name
 )
+@pytest.mark.slow
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL)
@@ -84,6 +90,7 @@ def test_docstring_examples(module):
     assert attempted > 0 == failed
 
 
+@pytest.mark.slow
 def test_pictures(tmp_path):
     run("pictures.py", tmp_path)
     assert sorted(each.name for each in tmp_path.iterdir()) == ["answers.png", "overview.png"]

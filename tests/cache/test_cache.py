@@ -70,6 +70,7 @@ joblib.dump(model.fit(CachedFunction(f, "cache.sqlite"), [(0, 1)] * 2), "model.j
 """
 
 
+@pytest.mark.slow
 def test_after_a_kill_only_the_call_in_flight_is_paid_again(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     codes = [
@@ -81,6 +82,7 @@ def test_after_a_kill_only_the_call_in_flight_is_paid_again(tmp_path):
     assert_same_model(joblib.load(tmp_path / "model.joblib"), fit(f1, cube(2), 150))
 
 
+@pytest.mark.slow
 def test_a_parallel_search_shares_one_file(path, tmp_path):
     log = tmp_path / "calls.log"
 

@@ -136,6 +136,7 @@ def test_a_warning_says_why_branches_cannot_serve():
         HPSparseGridRegressor(branches="auto").fit(X[:20], X[:20, 0])
 
 
+@pytest.mark.slow
 def test_an_output_that_never_moves_stays_exact():
     def ramp(X):
         return np.minimum(X[:, :1] * np.linspace(0, 1, 40), X[:, 1:])

@@ -166,6 +166,7 @@ def test_stored_values_go_by_label_whatever_the_other_levels(tmp_path):
     assert cached(material="oak", load=0.5) == 1 and len(set(calls)) == len(calls)
 
 
+@pytest.mark.slow
 def test_workers_a_search_and_a_constraint_get_the_labels():
     no_heavy_glass = NonlinearConstraint(lambda x: x[2] * (x[0] == "glass"), -np.inf, 0.5)
     rows = (TABLE["material"] != "glass") | (TABLE["load"] < 0.5)

@@ -70,7 +70,6 @@ def test_known_outputs_go_by_label():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*do not suit the new settings")
 def test_known_columns_that_f_does_not_have_lose_no_call():
     def f(x):
         return {"a": x[0], "b": -x[0]}
@@ -86,7 +85,8 @@ def test_known_columns_that_f_does_not_have_lose_no_call():
     model, f = spending(9, warm_start=True), Recorder(f)
     with pytest.raises(ValueError, match=r"known has 1 value.*f has 2"):
         model.set_params(vectorized=False).fit(f, cube(1), known=(X, pd.DataFrame({"a": X[:, 0]})))
-    assert model.fit(f, cube(1), known=([], [])).n_evals_ == len(f.points) == 9
+    with pytest.warns(match="do not suit the new settings"):
+        assert model.fit(f, cube(1), known=([], [])).n_evals_ == len(f.points) == 9
 
 
 def test_campaigns_and_warm_starts_with_known_rows_give_the_result_of_fit():

@@ -38,6 +38,7 @@ def test_a_smooth_function_gets_no_kink(number):
 
 
 @pytest.mark.parametrize(("name", "calls", "seed"), [("two peaks", 100, 1), ("Ishigami", 200, 2)])
+@pytest.mark.slow
 def test_neither_peaks_nor_a_second_length_scale_pass_for_a_kink(name, calls, seed):
     case = named(SMOOTH + HELD_OUT_SMOOTH, name)[0]
     model = fit(case.f, case.bounds, calls, branches="auto", random_state=seed)
@@ -101,6 +102,7 @@ def test_a_rare_regime_behind_an_exact_model_is_found_and_followed_up(seed):
     assert error < 0.3 * rms_error(fit(f, cube(4), 100), f) and model.error_estimate_ > error / 10
 
 
+@pytest.mark.slow
 def test_known_rows_spare_calls():
     f, X = Recorder(cases.valve), uniform(cube(4), 200, seed=1)
     estimator = HPSparseGridInterpolator(branches="auto", max_evals=50, w_max=0)

@@ -45,6 +45,7 @@ def test_any_budget_is_spent_exactly_and_gives_an_interpolant(
     ("group", "mean", "worst"),
     [(cases.PAPER, 0.3, 1.5), (cases.VARIED, 0.7, 2), (cases.HELD_OUT, 0.9, 3)],
 )
+@pytest.mark.slow
 def test_error_and_its_estimate_beside_tasmanians_best(group, mean, worst):
     ratios, estimates = [], []
     for case in group:
@@ -57,6 +58,7 @@ def test_error_and_its_estimate_beside_tasmanians_best(group, mean, worst):
     assert min(estimates) > 0.2 and 0.7 < np.median(estimates) < 1.5
 
 
+@pytest.mark.slow
 def test_few_random_functions_fall_far_behind_tasmanians_best():
     ratios = np.array(
         [
@@ -99,6 +101,7 @@ def test_an_input_that_is_idle_at_the_centre_is_discovered():
     assert slope == pytest.approx(0.3 * np.exp(0.25), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_thousand_inputs_of_which_three_matter():
     f = Recorder(lambda X: cases.ishigami(X[:, [3, 400, 900]]))
     model = HPSparseGridInterpolator().fit(f, cube(1000))

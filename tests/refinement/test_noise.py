@@ -67,6 +67,7 @@ SOLVERS = {  # the slope, the start, the end of time, and the tolerance
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_a_solver_with_a_loose_tolerance_is_noisy(name):
     slope, start, end, loose = SOLVERS[name]
 

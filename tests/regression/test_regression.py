@@ -66,6 +66,7 @@ def test_the_result_is_an_ordinary_grid(strategy):
     assert model.score(X, y) > 0.9
 
 
+@pytest.mark.slow
 def test_each_parameter_has_its_effect():
     X, y = noisy(f1, 2, 800, 0.002)
 

@@ -58,10 +58,12 @@ def assert_only_the_bad_calls_fail(folder, **options):
     assert_all_ended(folder)
 
 
+@pytest.mark.slow
 def test_a_stuck_call_ends_with_its_programs_and_costs_no_other(tmp_path):
     assert_only_the_bad_calls_fail(tmp_path, n_jobs=2)
 
 
+@pytest.mark.slow
 def test_dask_ends_a_stuck_call_and_keeps_no_stored_result(tmp_path):
     def count_results(dask_scheduler):
         journals = [v for k, v in dask_scheduler.task_metadata.items() if "skhpgsg" in k]

@@ -63,6 +63,7 @@ def deadly_at(*places):
     return f
 
 
+@pytest.mark.slow
 def test_a_point_that_kills_a_loky_worker_can_be_skipped():
     with pytest.warns(FailedPointsWarning):
         model = fit(deadly_at(0.25), cube(1), 12, n_jobs=2, on_error="skip")
@@ -127,6 +128,7 @@ def f(x):
 """
 
 
+@pytest.mark.slow
 def test_loky_workers_never_run_an_old_module(simulator, tmp_path):
     def attempt(f):
         try:
@@ -162,6 +164,7 @@ def f(x):
 """
 
 
+@pytest.mark.slow
 def test_a_workers_value_is_served_only_if_its_key_agrees(simulator, tmp_path):
     get_reusable_executor().shutdown()
     plant = simulator(STATEFUL_PLANT)
@@ -197,6 +200,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_scripts_global_that_spawned_workers_lack_is_noticed(tmp_path):
     (tmp_path / "script.py").write_text(SPAWNING)
     printed = run_python(
@@ -205,6 +209,7 @@ def test_a_scripts_global_that_spawned_workers_lack_is_noticed(tmp_path):
     assert "f uses __main__.K, which has another" in printed and printed.endswith("50.0\n")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
     marker, parent, ballast = tmp_path / "killed", os.getpid(), np.ones(20_000)
 

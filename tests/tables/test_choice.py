@@ -21,6 +21,7 @@ def noisy_rows(f, n_inputs, count, noise=0.05):
     return X, f(X) + noise * f(X).std() * np.random.default_rng(3).normal(size=count)
 
 
+@pytest.mark.slow
 def test_branches_win_a_noisy_oblique_kink_and_learn_the_noise():
     (X, y), new = noisy_rows(oblique, 3, 250), uniform(cube(3), 1000)
     model = HPSparseGridRegressor(branches="auto").fit(X, y)
