@@ -47,9 +47,8 @@ def network(name: str, hours: int) -> tuple[Any, dict[int, float], dict[int, flo
     return project, demands, {each: project.ENgetlinkvalue(each, EN.ROUGHNESS) for each in pipes}
 
 
-@row_by_row((0.6, 1.3), (105, 145), (105, 120), (130, 148))
-def tank_level(demand: float, start: float, pump_on: float, pump_off: float) -> np.ndarray:
-    """Return the level, in ft, of a tank that switches its pump, each quarter hour of a day."""
+def begin_day(demand: float, start: float, pump_on: float, pump_off: float) -> tuple[Any, int, int]:
+    """Return Net1, ready for its first step, with the indices of its tank and its pump."""
     from wntr.epanet.util import EN
 
     project, demands, _ = network("Net1", 24)
@@ -61,6 +60,15 @@ def tank_level(demand: float, start: float, pump_on: float, pump_off: float) -> 
     project.ENsetcontrol(2, EN.HILEVEL, pump, 0.0, tank, pump_off)
     project.ENopenH()
     project.ENinitH(10)
+    return project, tank, pump
+
+
+@row_by_row((0.6, 1.3), (105, 145), (105, 120), (130, 148))
+def tank_level(demand: float, start: float, pump_on: float, pump_off: float) -> np.ndarray:
+    """Return the level, in ft, of a tank that switches its pump, each quarter hour of a day."""
+    from wntr.epanet.util import EN
+
+    project, tank, _ = begin_day(demand, start, pump_on, pump_off)
     seconds, heads = [], []
     while not seconds or project.ENnextH() > 0:
         seconds.append(project.ENrunH())

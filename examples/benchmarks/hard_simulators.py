@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from cases import Case
-from curve_cases import network, phreeqc, scratch, sections
+from curve_cases import begin_day, network, phreeqc, scratch, sections
 from simulators import row_by_row
 
 STOREY, BAY, GRAVITY = 3.5, 6.0, 9.81  # m, m and m/s^2
@@ -40,15 +40,7 @@ def pump_energy(demand: float, start: float, pump_on: float, pump_off: float) ->
     """Return a day's energy, in kWh, of a pump that the level of a tank switches."""
     from wntr.epanet.util import EN
 
-    project, demands, _ = network("Net1", 24)
-    tank, pump = project.ENgetnodeindex("2"), project.ENgetlinkindex("9")
-    for junction, usual in demands.items():
-        project.ENsetnodevalue(junction, EN.BASEDEMAND, demand * usual)
-    project.ENsetnodevalue(tank, EN.TANKLEVEL, start)
-    project.ENsetcontrol(1, EN.LOWLEVEL, pump, 1.0, tank, pump_on)
-    project.ENsetcontrol(2, EN.HILEVEL, pump, 0.0, tank, pump_off)
-    project.ENopenH()
-    project.ENinitH(10)
+    project, _, pump = begin_day(demand, start, pump_on, pump_off)
     energy, seconds = 0.0, 1
     while seconds > 0:
         project.ENrunH()
