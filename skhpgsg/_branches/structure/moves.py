@@ -146,6 +146,17 @@ def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:
         yield posterior.with_prior(theta=theta)
 
 
+def smoothed(posterior: Posterior) -> Iterator[Posterior]:
+    """Hand a rough component's work to the smooth DETAIL, which no small step could do."""
+    for rough in (ROUGH, ADDITIVE):
+        theta = posterior.prior.theta.copy()
+        if theta[rough, CURVED] > theta[DETAIL, CURVED] == OFF:
+            lengths = log_inverse_lengths(theta)
+            lengths[DETAIL] = lengths[rough] - lengths[rough].max()
+            theta[[rough, DETAIL], CURVED] = OFF, 0
+            yield posterior.with_prior(theta=theta)
+
+
 def turned(posterior: Posterior) -> Posterior | None:
     """Give each curved branch the direction in which its slope changes most, if it has none."""
     prior, n_rows = posterior.prior, posterior.functionals.loadings.sum(axis=1)

@@ -38,7 +38,7 @@ class Search:
         if not starts:
             return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
         best = self._updated(starts)
-        best = self._with_hinges(self._with_ridge(self._with_best_power(best)))
+        best = self._with_hinges(self._with_ridge(self._smoothed(self._with_best_power(best))))
         if best.prior.trees and best.worst_error < SETTLED:
             return best
         best = self._grown(self._blended(best))
@@ -123,6 +123,10 @@ class Search:
         trials = _tried(moves.with_a_ridge(best.posterior), 4)
         self.met += trials
         return self._better(best, min(trials, key=lambda each: each.lower_bound), NEAR_MISS)
+
+    def _smoothed(self, best: Candidate) -> Candidate:
+        trials = _tried(moves.smoothed(best.posterior), 5) if self._goes_on(best) else []
+        return self._better(best, best_of(*trials), NEAR_MISS) if trials else best
 
     def _blended(self, best: Candidate) -> Candidate:
         """Start afresh from several branches at once."""
