@@ -28,6 +28,7 @@ from .survey import NOTHING, take_survey
 MIN_BATCH = 16  # knots: fewer adapt better, and take more rounds
 _STEERED_SHARE, _STEERED_TO_KNOWN = 0.2, 0.6  # of a batch; many rows show a thin feature for sure
 _KNOTS_BEFORE_IDLE_TEST = 150
+_KNOTS_PER_LEVEL = 3  # of an ordered input, before each of its levels gets one
 _DOMINANT = 3.0  # an open cell's term, over those of the latest leaves
 _RECENT = 0.12  # the share of the knots, latest first, that tell how refinement is going
 
@@ -52,6 +53,7 @@ class BestFirstBuilder(Builder):
         self._in_flight: set[int] = set()
         self._arrived: list[Array] = []  # knots whose surpluses are yet to be computed
         self._untested: list[Picks] = []  # whose gains are yet to be compared with those expected
+        self._unvisited = dict(box.levels)
         self._latest, self._whole_levels = _NO_KNOTS, 0
         self._test_idle_at: float = 2 * box.n_inputs + _KNOTS_BEFORE_IDLE_TEST
         self._is_stale, self._residuals = True, np.empty((0, 1))
@@ -109,6 +111,8 @@ class BestFirstBuilder(Builder):
         ):
             self._test_idle_at = inf
             self.searches.start(self._test_idle_inputs())
+        elif len(unseen := self._not_in_flight(self._unseen_levels())):
+            self._add(unseen, count)
         elif len(useful.knots):
             self.searches.start(self._add_picks(useful, count))
         elif len(self.searches):
@@ -163,7 +167,7 @@ class BestFirstBuilder(Builder):
         begun = in_order_without_repeats(begun.astype(np.int64))
         level = begun[self.table.columns.level_sums[begun] == level_sum]
         children = self.children(level) if self.settings.q_max else level[:0]
-        children = np.append(children, self._each_label()) if level_sum == 0 else children
+        children = np.append(children, self._unseen_levels()) if level_sum == 0 else children
         self._add(in_order_without_repeats(np.append(begun[:1], children)), count)
         if self.has_values:
             self._add_free(self._adoption.tied_to_root())
@@ -175,13 +179,16 @@ class BestFirstBuilder(Builder):
         self._add(knots := self._not_in_flight(fill(self, begun, len(begun) + count, None)))
         return len(knots) > 0
 
-    def _each_label(self) -> Array:
-        """Return a knot on each level without an order, since its neighbours say nothing of it."""
+    def _unseen_levels(self) -> Array:
+        """Return a knot on each level, which may be unlike its neighbours.
+
+        Labels get theirs at once. Ordered levels are mostly alike, and wait until that is cheap.
+        """
         box, points = self.box, []
-        for axis, levels in box.levels.items():
-            if not levels.is_ordered:
+        for axis, levels in list(self._unvisited.items()):
+            if self.n_knots >= _KNOTS_PER_LEVEL * len(levels) * levels.is_ordered:
                 points.append(np.tile(box.centre, (len(levels), 1)))
-                points[-1][:, axis] = levels.positions
+                points[-1][:, axis] = self._unvisited.pop(axis).positions
         if not points:
             return _NO_KNOTS
         factors = knots_among(box, np.vstack(points), self.settings.q_max)
