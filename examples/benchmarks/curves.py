@@ -5,6 +5,7 @@ python examples/benchmarks/curves.py --cost
 """
 
 import pickle
+import resource
 import sys
 import time
 from collections import defaultdict
@@ -84,11 +85,13 @@ def cliffs() -> None:
 
 def cost() -> None:
     columns = "fit, s", "dump over table", "1,000 curves, ms", "the same in scikit-learn"
+    columns += ("peak memory so far, MB",)
     start_table("Cost of 300 calls", "case", "outputs", *columns)
     for f, counts in ((ringing, (1000, 10_000)), (saturating, (10_000,))):
         for n_outputs in counts:
             case = CurveCase(partial(f, n_outputs=n_outputs), 3, "")
             model, seconds = timed(partial(fit_ours, case, 300))
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
             X, scores, basis = reduced(case, 300)
             process = partial(GaussianProcessRegressor, Matern(nu=2.5), optimizer=None)
             processes = [process().fit(X, y) for y in scores.T]
@@ -102,7 +105,7 @@ def cost() -> None:
                 for predict in (model.predict, recipe)
             ]
             size = len(pickle.dumps(model)) / (8 * 300 * n_outputs)
-            print_row(f.__name__, n_outputs, seconds, size, *times)
+            print_row(f.__name__, n_outputs, seconds, size, *times, peak)
 
 
 if __name__ == "__main__":

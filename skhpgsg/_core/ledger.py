@@ -117,7 +117,7 @@ class Ledger:
             self._values = np.full((len(self._values), width), np.nan)
             self._a_success = int(rows[succeeded.argmax()]) if succeeded.any() else 0
         if end > len(self._values):
-            grown = np.full((2 * end, self._values.shape[1]), np.nan)
+            grown = np.full((end + end // 4, self._values.shape[1]), np.nan)
             grown[:first] = self.values
             self._values = grown
         self._values[rows] = (

@@ -81,11 +81,11 @@ class Basis(NamedTuple):
         centred, starts = values - values.mean(axis=0), earlier.kernels if earlier else []
         clusters = _clusters(centred, split.n_clusters)
         kernels = []
-        for number, (outputs, vectors) in enumerate(_blocks(split, clusters, centred)):
+        for number, (outputs, own, vectors) in enumerate(_blocks(split, clusters, centred)):
             if earlier and split.n_clusters > 1:
                 number = int(np.bincount(earlier.clusters[outputs]).argmax())
             leading = vectors[:, :_TUNING_COMPONENTS]
-            scores = leading * np.linalg.norm(leading.T @ centred[:, outputs], axis=1)
+            scores = leading * np.linalg.norm(leading.T @ own, axis=1)
             start = starts[min(number, len(starts) - 1)] if starts else None
             kernels.append(tuned(start, points, scores, split.is_oblique))
         return cls(clusters, kernels)
@@ -95,9 +95,9 @@ class Basis(NamedTuple):
         mean, blocks = values.mean(axis=0), []
         centred = values - mean
         parts = _blocks(split, self.clusters, centred)
-        for kernel, (outputs, vectors) in zip(self.kernels, parts, strict=True):
+        for kernel, (outputs, own, vectors) in zip(self.kernels, parts, strict=True):
             alpha = cho_solve((kernel.factor(points), True), vectors)
-            blocks.append(Block(kernel, alpha, vectors.T @ centred[:, outputs], outputs))
+            blocks.append(Block(kernel, alpha, vectors.T @ own, outputs))
         return Expansion(points, mean, blocks)
 
 
@@ -108,14 +108,15 @@ def left_vectors(table: Array) -> Array:
     return np.asarray(np.linalg.eigh(table @ table.T)[1][:, ::-1])
 
 
-def _blocks(split: Split, clusters: Array, centred: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield each block's outputs, and its principal directions among the rows."""
+def _blocks(split: Split, clusters: Array, centred: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each block's outputs, their values, and its principal directions among the rows."""
     for cluster in range(clusters.max() + 1):
         outputs = np.flatnonzero(clusters == cluster)
-        vectors = left_vectors(centred[:, outputs])
+        own = centred[:, outputs] if clusters.any() else centred
+        vectors = left_vectors(own)
         for first, end in pairwise((0, *split.band_edges, None)):
             if (band := vectors[:, first:end]).size:
-                yield outputs, band
+                yield outputs, own, band
 
 
 def _clusters(centred: Array, count: int) -> Array:

@@ -39,6 +39,7 @@ _FASTEST_ORDER = 7  # until new rows show more, an error is trusted to fall as n
 _MIDPOINTS = 128  # between rows, at which that fall is measured
 _ORDERED = 1.0  # the squared differences of neighbours, over the variance; 2 in a random order
 _ROUNDING = 1e-14  # of an output's size
+_SMALL_TABLE = 1 << 20  # values: up to here, memory is spent to spare time
 _ALL = slice(None)
 
 
@@ -97,24 +98,22 @@ class Ensemble:
         total = np.zeros((len(points), len(self.calibration[outputs])))
         for member, weights in zip(self.members, self.weights[:, outputs], strict=True):
             if weights.any():
+                if self.table.values.size <= _SMALL_TABLE:
+                    self._expansions[member.kind] = self.conditioned(member)
                 total += self.unit * weights * self.forecast(member, points, outputs)
         return total
 
-    def forecast(self, member: Member, points: Array, outputs: Array | slice = _ALL) -> Array:
-        values, trend = self.expansion(member).of_outputs(outputs).predict(points), member.trend
-        return (
-            trend.decoder.of_outputs(outputs).add(trend.predict(points), values)
-            if trend
-            else values
+    def conditioned(self, member: Member) -> Expansion:
+        """It is as large as the table, so it is made when needed, and no dump holds it."""
+        return self._expansions.get(member.kind) or member.basis.conditioned(
+            KINDS[member.kind].split, self.table.points, _remainder(member.trend, self.table)
         )
 
-    def expansion(self, member: Member) -> Expansion:
-        """It is as large as the table, so it is made when needed, and no dump holds it."""
-        if member.kind not in self._expansions:
-            self._expansions[member.kind] = member.basis.conditioned(
-                KINDS[member.kind].split, self.table.points, _remainder(member.trend, self.table)
-            )
-        return self._expansions[member.kind]
+    def forecast(self, member: Member, points: Array, outputs: Array | slice = _ALL) -> Array:
+        values, trend = self.conditioned(member).of_outputs(outputs).predict(points), member.trend
+        if trend is None:
+            return values
+        return trend.decoder.of_outputs(outputs).add(trend.predict(points), values)
 
 
 def learn_curves(earlier: Ensemble | None, table: Table, seed: Sequence[int]) -> Ensemble:

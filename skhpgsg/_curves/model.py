@@ -20,6 +20,7 @@ from .uncertainty import Uncertainty
 
 _TOLERANCE = 0.15  # of an output's error: more shortens the basis, and misses the rows by more
 _CHECKS = 128  # points beside the rows, at which the basis must hold
+_OUTPUTS_AT_ONCE, _VALUES_IN_CACHE = 512, 1 << 18  # bound the working memory
 _ROUNDING = 1e-13  # of an output's size
 
 
@@ -44,24 +45,17 @@ class CurveModel(NamedTuple):
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
             if not weights[outputs].any():
                 continue
-            expansion, scales = ensemble.expansion(member), weights / slack
+            expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
-            blocks += [b._replace(basis=b.basis * scales[b.outputs]) for b in expansion.blocks]
+            blocks += [(each, (weights / slack)[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
                 trends.append((member.trend, decoder))
-        scores, basis = _merged(Expansion(centres, np.zeros(len(slack)), blocks))
+        scores, basis = _merged(centres, blocks, len(slack))
         basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack[outputs]))
         whole = ensemble.uncertainty
         own = whole._replace(squares=whole.squares[:, outputs], levels=whole.levels[outputs])
         return cls(unit * mean[outputs], scores, basis, trends, own, slack[outputs], unit)
-
-    def predict(self, points: Array) -> Array:
-        values = self.scores.predict(points) @ self.basis
-        values += self.mean
-        for trend, decoder in self.trends:
-            decoder.add(trend.predict(points), values)
-        return np.asarray(values)
 
     def gradient(self, points: Array) -> Array:
         """Return (n, n_inputs, n_outputs) slopes."""
@@ -74,29 +68,79 @@ class CurveModel(NamedTuple):
         return np.asarray(self.unit * np.sqrt(self.uncertainty.variances(points) + self.slack**2))
 
 
-def _merged(whole: Expansion) -> tuple[Expansion, Array]:
-    """Return scores and a basis whose product has an RMS error of about 1 in each output."""
-    checks = 2 * qmc.Sobol(whole.centres.shape[1], rng=0).random(_CHECKS) - 1
-    points = np.vstack([whole.centres, checks])
-    table = whole.predict(points)
-    basis = np.linalg.qr((_leading(table).T @ table).T)[0].T
-    blocks, everywhere = [], np.arange(len(basis))
-    for kernel, alpha, own, outputs in whole.blocks:
-        alpha = alpha @ (own @ basis[:, outputs].T)
-        scores = kernel.between(points, whole.centres) @ alpha
-        directions = np.linalg.svd(scores, full_matrices=False)[2]
-        sizes = np.linalg.norm(scores @ directions.T, axis=0) * np.sqrt(len(whole.blocks))
-        if rank := _rank(sizes[:, None] * directions @ basis, len(points)):
-            blocks.append(Block(kernel, alpha @ directions[:rank].T, directions[:rank], everywhere))
-    return Expansion(whole.centres, np.zeros(len(basis)), blocks), basis
+class Synthesis(NamedTuple):
+    """A model's values among all outputs, with 0 at the others, in the fewest passes over them."""
+
+    scores: Expansion
+    dense: Sequence[Trend]
+    matrix: Array  # the basis, the decoders of the dense trends, and the mean
+    sparse: Sequence[tuple[Trend, Decoder]]
+
+    @classmethod
+    def of(cls, model: CurveModel, outputs: Array, n_outputs: int) -> "Synthesis":
+        def widened(table: Array) -> Array:
+            wide = np.zeros((len(table), n_outputs), table.dtype)
+            wide[:, outputs] = table
+            return wide
+
+        dense = [each for each in model.trends if each[1].is_dense]
+        matrix = np.vstack([model.basis, *(decoder.shares for _, decoder in dense), model.mean])
+        sparse = [
+            (trend, Decoder(widened(decoder.columns.astype(np.uint32)), widened(decoder.shares)))
+            for trend, decoder in model.trends
+            if not decoder.is_dense
+        ]
+        return cls(model.scores, [trend for trend, _ in dense], widened(matrix), sparse)
+
+    def write(self, points: Array, out: Array) -> None:
+        factors = [each.predict(points) for each in (self.scores, *self.dense)]
+        factors = np.column_stack([*factors, np.ones(len(points))])
+        spread = [(trend.predict(points), decoder) for trend, decoder in self.sparse]
+        step = 1 + _VALUES_IN_CACHE // out.shape[1]
+        for rows in (slice(first, first + step) for first in range(0, len(out), step)):
+            np.matmul(factors[rows], self.matrix, out=out[rows])
+            for values, decoder in spread:
+                decoder.add(values[rows], out[rows])
 
 
-def _leading(table: Array) -> Array:
+def _merged(
+    centres: Array, scaled_blocks: list[tuple[Block, Array]], n_outputs: int
+) -> tuple[Expansion, Array]:
+    """Return scores and a basis whose product has an RMS error of about 1 in each output.
+
+    Each block comes with a factor on each of its outputs.
+    """
+    checks = 2 * qmc.Sobol(centres.shape[1], rng=0).random(_CHECKS) - 1
+    points = np.vstack([centres, checks])
+    table = np.zeros((len(points), n_outputs))
+    for (kernel, alpha, own, outputs), scales in scaled_blocks:
+        scores = kernel.between(points, centres) @ alpha
+        for part in _slices(len(outputs)):
+            table[:, outputs[part]] += scores @ own[:, part] * scales[part]
     vectors = left_vectors(table)
-    return vectors[:, : _rank(vectors.T @ table, len(table))]
+    vectors = vectors[:, : _rank(vectors.T, table, len(points))]
+    basis = np.linalg.qr((vectors.T @ table).T)[0].T
+    blocks, everywhere = [], np.arange(len(basis))
+    for (kernel, alpha, own, outputs), scales in scaled_blocks:
+        alpha = alpha @ (own @ (basis[:, outputs] * scales).T)
+        scores = kernel.between(points, centres) @ alpha
+        directions = np.linalg.svd(scores, full_matrices=False)[2]
+        sizes = np.linalg.norm(scores @ directions.T, axis=0) * np.sqrt(len(scaled_blocks))
+        if rank := _rank(sizes[:, None] * directions, basis, len(points)):
+            blocks.append(Block(kernel, alpha @ directions[:rank].T, directions[:rank], everywhere))
+    return Expansion(centres, np.zeros(len(basis)), blocks), basis
 
 
-def _rank(components: Array, n_points: int) -> int:
-    """Return how many leading components leave an RMS of at most 1 in every column."""
-    tails = np.cumsum(components[::-1] ** 2, axis=0).max(axis=1, initial=0)
-    return int(np.count_nonzero(tails > n_points))
+def _rank(left: Array, right: Array, n_points: int) -> int:
+    """Return how many leading rows of left @ right leave an RMS of at most 1 in every column."""
+    tails = (
+        np.cumsum((left[::-1] @ right[:, part]) ** 2, axis=0).max(axis=1, initial=0)
+        for part in _slices(right.shape[1])
+    )
+    return max(int(np.count_nonzero(each > n_points)) for each in tails)
+
+
+def _slices(n_outputs: int) -> list[slice]:
+    return [
+        slice(first, first + _OUTPUTS_AT_ONCE) for first in range(0, n_outputs, _OUTPUTS_AT_ONCE)
+    ]

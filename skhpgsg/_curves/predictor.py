@@ -1,6 +1,7 @@
 """A curve model in the role of a `Predictor`, for the outputs in which it leads."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.predictor import Predictor
 from .._core.threads import share_rows
-from .model import CurveModel
+from .._grid.predictor import GridPredictor
+from .model import CurveModel, Synthesis
 from .storage import load, store
 
 _ROWS_PER_CHUNK, _VALUES_PER_CHUNK = 256, 1 << 19  # keep the working arrays in the cache
@@ -27,8 +29,17 @@ class CurvePredictor:
         self.kinds = tuple(kinds)
 
     def predict(self, X: Array, n_threads: int = 1) -> Array:
-        out = self._from_fallback(lambda: self._fallback.predict(X, n_threads), len(X))
-        return self._fill(out, self._model.predict, X, n_threads)
+        out = np.empty((len(X), self.n_outputs))
+        self._in_chunks(
+            lambda rows, points: self._synthesis.write(points, out[rows]),
+            X,
+            _ROWS_PER_CHUNK,
+            n_threads,
+        )
+        if not self._is_alone:
+            others, predict = self._others
+            out[:, others] = predict(X, n_threads)
+        return out
 
     def gradient(self, X: Array, n_threads: int = 1) -> Array:
         def in_box(points: Array) -> Array:
@@ -59,6 +70,18 @@ class CurvePredictor:
     def from_stored(cls, fallback: Predictor, stored: dict[str, Any]) -> "CurvePredictor":
         return cls(fallback, *load(stored["curves"]))
 
+    @cached_property
+    def _synthesis(self) -> Synthesis:
+        return Synthesis.of(self._model, self._outputs, self.n_outputs)
+
+    @cached_property
+    def _others(self) -> tuple[Array, Callable[[Array, int], Array]]:
+        """The fallback's outputs, and what predicts them. A grid may have thousands besides."""
+        others, fallback = np.delete(np.arange(self.n_outputs), self._outputs), self._fallback
+        if isinstance(fallback, GridPredictor):
+            return others, fallback.grid.of_outputs(others).predict
+        return others, lambda X, n_threads: fallback.predict(X, n_threads)[:, others]
+
     def _from_fallback(self, answer: Callable[[], Array], n_rows: int, *shape: int) -> Array:
         return np.empty((n_rows, self.n_outputs, *shape)) if self._is_alone else answer()
 
@@ -68,11 +91,21 @@ class CurvePredictor:
         step = int(np.clip(_VALUES_PER_CHUNK // self.n_outputs, 1, _ROWS_PER_CHUNK))
         own = slice(None) if self._is_alone else self._outputs
 
+        def write(rows: slice, points: Array) -> None:
+            out[rows, own] = answer(points)
+
+        self._in_chunks(write, X, step, n_threads)
+        return out
+
+    def _in_chunks(
+        self, task: Callable[[slice, Array], None], X: Array, step: int, n_threads: int
+    ) -> None:
+        """Call a task on slices of the rows, with their points in the frame."""
+
         def work(rows: slice) -> None:
             for first in range(rows.start, min(rows.stop, len(X)), step):
                 chunk = slice(first, min(first + step, rows.stop))
                 points = self._frame.to_unit(X[chunk].clip(self.box.low, self.box.high))
-                out[chunk, own] = answer(np.ascontiguousarray(points))
+                task(chunk, np.ascontiguousarray(points))
 
         share_rows(work, len(X), n_threads)
-        return out

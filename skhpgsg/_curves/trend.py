@@ -41,6 +41,11 @@ class Decoder(NamedTuple):
         left, share = locate(knots, positions)
         return cls(np.array([left, left + 1]), np.array([1 - share, share]))
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is just z @ shares."""
+        return np.array_equal(self.columns, np.indices(self.columns.shape)[0])
+
     def of_outputs(self, outputs: Array | slice, weights: Array | float = 1.0) -> "Decoder":
         return Decoder(self.columns[:, outputs], (weights * self.shares)[:, outputs])
 

@@ -215,8 +215,7 @@ class Statistics:
         is_exact = self._is_exact
         results: dict[int, Array] = {}
         if is_exact.any():
-            grid = replace(self.grid, surpluses=self.grid.surpluses[:, is_exact])
-            found = exactly(Moments(grid, self._inputs))
+            found = exactly(Moments(self.grid.of_outputs(is_exact), self._inputs))
             results.update(zip(np.flatnonzero(is_exact), found, strict=True))
         for group in np.unique(self._groups[~is_exact]):
             outputs = np.flatnonzero(~is_exact & (self._groups == group))

@@ -19,10 +19,10 @@ from .unknown import writer_of
 def write_parts(source: Source, model: CurveModel) -> list[Record]:
     scores = _write_expansion(source, model.scores)
     parts = [_write_part(source, scores, None, model.basis)]
-    for trend, (columns, shares) in model.trends:
+    for trend, decoder in model.trends:
         values = writer_of(trend, _TRENDS)(source, trend, model.scores.centres.shape[1])
-        is_dense = np.array_equal(columns, np.indices(columns.shape)[0])
-        parts.append(_write_part(source, values, None if is_dense else columns, shares))
+        columns = None if decoder.is_dense else decoder.columns
+        parts.append(_write_part(source, values, columns, decoder.shares))
     return parts
 
 

@@ -54,7 +54,7 @@ def _write_plateaus(source: Source, predictor: PlateauPredictor) -> Record:
 
 
 _WRITERS: dict[type, Callable[[Source, Any], Record]] = {
-    GridPredictor: lambda source, each: write_grid(source, each._deviation.grid),
+    GridPredictor: lambda source, each: write_grid(source, each.grid),
     BranchPredictor: _write_branches,
     CurvePredictor: _write_curves,
     PlateauPredictor: _write_plateaus,

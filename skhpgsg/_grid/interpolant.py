@@ -1,7 +1,7 @@
 """A finished grid: plain arrays that can be evaluated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,9 @@ class Interpolant:
     def from_stored(cls, stored: dict[str, Any]) -> "Interpolant":
         box = Box.from_stored(stored["box"])
         return cls(box, stored["factors"], stored["degrees"], stored["surpluses"])
+
+    def of_outputs(self, outputs: Array) -> "Interpolant":
+        return replace(self, surpluses=self.surpluses[:, outputs])
 
     def knots(self) -> Array:
         return self.box.to_user(coordinates(self.factors, self.box.n_inputs))

@@ -13,6 +13,7 @@ class GridPredictor:
 
     def __init__(self, deviation: Deviation) -> None:
         grid, self._deviation = deviation.grid, deviation
+        self.grid = grid
         self.box, self.n_outputs, self.kinds = grid.box, grid.n_outputs, ("grid",) * grid.n_outputs
         self.predict, self.gradient = grid.predict, grid.gradient
 

@@ -75,8 +75,9 @@ def _repeated_values(values: Array) -> tuple[Array, Array, Array]:
     ordered = np.sort(values.T, axis=1)  # NaN is last, and equals nothing
     is_first = np.ones(ordered.shape, bool)
     is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(is_first)
-    counts = np.diff(starts, append=ordered.size)
+    is_last = np.roll(is_first, -1, axis=1)
+    starts = np.flatnonzero(is_first & ~is_last)
+    counts = np.flatnonzero(is_last & ~is_first) - starts + 1
     starts, counts = starts[counts >= _MIN_ROWS], counts[counts >= _MIN_ROWS]
     if len(starts) == 0:
         return starts, np.empty(0), starts

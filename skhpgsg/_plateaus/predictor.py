@@ -23,6 +23,7 @@ from .._core.predictor import Predictor
 
 N_NEIGHBOURS = 4  # more smooth a plateau's border, and blur a small plateau
 ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
+_ENTRIES_LOCATED = 1 << 16  # at a time, which then stay in the cache
 TIE = 1e-9  # relative: squared distances so close differ by rounding only
 _STEP = 1e-8  # of the box: a slope shows above rounding, and the edge stays thin
 
@@ -116,7 +117,7 @@ class PlateauPredictor:
     def _locate(self, X: Array, values: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, block by block, the numbers of points and of the plateaus on which they lie."""
         outputs, levels, _, sides, narrow, wide, members = self.plateaus
-        step = max(ENTRIES_PER_BLOCK // len(outputs), 1)
+        step = max(_ENTRIES_LOCATED // len(outputs), 1)
         for first in range(0, len(X), step):
             gaps = gaps_from(values[first : first + step, outputs] - levels, sides)
             rows, found = np.nonzero(gaps <= wide)

@@ -16,6 +16,7 @@ from .._grid.tree import axis_of, index_of, level_of, parent_of
 
 # A knot's status. The last two carry a basis function.
 EMPTY, DROPPED, FAILED, KEPT = range(4)
+_FIRST_CAPACITY = 1024  # knots; a power of two, as the index needs
 
 
 class Columns(NamedTuple):
@@ -38,7 +39,7 @@ class KnotTable:
     def __init__(self, n_inputs: int, q_max: int) -> None:
         self.n_inputs, self.width = n_inputs, max(1, min(n_inputs, q_max))
         self.size = 1
-        self.columns = self._allocate(1024, n_outputs=1)
+        self.columns = self._allocate(_FIRST_CAPACITY, n_outputs=1)
         self.index = self._empty_index()
         self.index[0] = 0, 0  # the root
 
@@ -53,7 +54,7 @@ class KnotTable:
             done += count
             if done == len(factors):
                 return knots
-            self._grow()
+            self._resize(2 * len(self.columns.sizes))
 
     def insert_moved(self, knots: Array, factors: Array) -> Array:
         """Insert each knot with one factor put in place of its own on that axis."""
@@ -82,6 +83,8 @@ class KnotTable:
         return np.flatnonzero(self.columns.status[: self.size] >= lowest_status)
 
     def set_n_outputs(self, n_outputs: int) -> None:
+        if n_outputs > _FIRST_CAPACITY:  # a spare row is then large
+            self._resize(1 << self.size.bit_length())
         shape = (len(self.columns.sizes), n_outputs)
         self.columns = self.columns._replace(values=np.zeros(shape), surpluses=np.zeros(shape))
 
@@ -101,9 +104,9 @@ class KnotTable:
             surpluses=np.zeros((capacity, n_outputs)),
         )
 
-    def _grow(self) -> None:
+    def _resize(self, capacity: int) -> None:
         old = self.columns
-        self.columns = self._allocate(2 * len(old.sizes), old.values.shape[1])
+        self.columns = self._allocate(capacity, old.values.shape[1])
         for source, target in zip(old, self.columns, strict=True):
             target[: self.size] = source[: self.size]
         self.index = self._empty_index()

@@ -158,4 +158,4 @@ class NoiseWatch:
 
 
 def _ranked(rows: Array, share: float) -> Array:
-    return np.sort(rows, axis=0)[int(share * len(rows))]
+    return np.sort(rows, axis=0)[int(share * len(rows))].copy()  # frees the rest
