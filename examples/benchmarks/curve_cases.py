@@ -135,18 +135,21 @@ def sections() -> list[dict[str, Any]]:
     return [Airfoil(name).to_kulfan_airfoil().kulfan_parameters for name in names]
 
 
+def section(camber: float, thickness: float) -> dict[str, Any]:
+    """Return the Kulfan weights of a NACA x4xx section, as a blend of three."""
+    cambered, thick = camber / 4, (thickness - 12) / 6
+    shares = list(zip((1 - cambered - thick, cambered, thick), sections(), strict=True))
+    return {key: sum(share * each[key] for share, each in shares) for key in sections()[0]}
+
+
 @row_by_row((5, 6.5), (0, 6), (8, 18), (5, 11))
-def lift_curve(log_reynolds: float, camber: float, thickness: float, n_crit: float) -> np.ndarray:
+def lift_curve(log_re: float, camber: float, thickness: float, n_crit: float) -> np.ndarray:
     """Return a wing section's lift coefficient at 61 angles from -8° to 22°, through its stall."""
     from neuralfoil import get_aero_from_kulfan_parameters
 
-    cambered, thick = camber / 4, (thickness - 12) / 6
-    shares = list(zip((1 - cambered - thick, cambered, thick), sections(), strict=True))
-    shape = {key: sum(share * each[key] for share, each in shares) for key in sections()[0]}
-    angles, reynolds = np.linspace(-8, 22, 61), 10**log_reynolds
-    return get_aero_from_kulfan_parameters(shape, angles, reynolds, n_crit, model_size="large")[
-        "CL"
-    ]
+    shape, angles = section(camber, thickness), np.linspace(-8, 22, 61)
+    found = get_aero_from_kulfan_parameters(shape, angles, 10**log_re, n_crit, model_size="large")
+    return found["CL"]
 
 
 @row_by_row((20, 170), (10, 60), (120, 240), (1, 1.8), (0, 30))

@@ -140,7 +140,7 @@ def summarise(calls: int | str, results: list[Result]) -> None:
 
 def both_halves(title: str, tuning: list[Case], held_out: list[Case], *options: int) -> None:
     for part, group in (("tuning", tuning), ("held out", held_out)):
-        jobs = [(case, calls, *options) for case in group for calls in case.budgets]
+        jobs = [(case, calls, *options) for case in group for calls in (30, 100, 300)]
         report(f"{title}, {part}", jobs)
 
 
@@ -188,8 +188,11 @@ def tangled() -> None:
 
 def jumps() -> None:
     """An error in a thin sheet takes many points to measure."""
-    for title, numbers in (("along an axis", range(100, 118, 2)), ("oblique", range(101, 113, 2))):
-        drawn = map(kinked.draw_jump, numbers)
+    for title, drawn in (
+        ("along an axis", map(kinked.draw_jump, range(100, 118, 2))),
+        ("oblique", map(kinked.draw_jump, range(101, 113, 2))),
+        ("on a sphere", map(kinked.draw_round_jump, range(6))),
+    ):
         report(f"Jumps, {title}", [(case, n, 0, 100_000) for case in drawn for n in case.budgets])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from cases import Case
-from curve_cases import begin_day, network, phreeqc, scratch, sections
+from curve_cases import begin_day, network, phreeqc, scratch, section
 from simulators import row_by_row
 
 STOREY, BAY, GRAVITY = 3.5, 6.0, 9.81  # m, m and m/s^2
@@ -71,9 +71,7 @@ def glide(angle: float, log_re: float, camber: float, thickness: float, n_crit: 
     """Return a wing section's lift over its drag, through transition and stall."""
     from neuralfoil import get_aero_from_kulfan_parameters
 
-    cambered, thick = camber / 4, (thickness - 12) / 6
-    shares = list(zip((1 - cambered - thick, cambered, thick), sections(), strict=True))
-    shape = {key: sum(share * each[key] for share, each in shares) for key in sections()[0]}
+    shape = section(camber, thickness)
     found = get_aero_from_kulfan_parameters(shape, angle, 10**log_re, n_crit, model_size="xlarge")
     return (found["CL"] / found["CD"]).item()
 

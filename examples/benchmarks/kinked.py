@@ -120,6 +120,19 @@ def draw_jump(number: int) -> Case:
     return Case(f"jump #{number}", f, n_inputs, BUDGETS)
 
 
+def draw_round_jump(number: int) -> Case:
+    """Return one that jumps on a sphere, which holds a quarter of the box."""
+    rng, n_inputs = np.random.default_rng(9500 + number), 2 + number % 3
+    base, step = (smooth_branch(rng, n_inputs) for _ in range(2))
+    centre = rng.uniform(0.3, 0.7, n_inputs)
+    radius = np.quantile(np.linalg.norm(rng.random((2000, n_inputs)) - centre, axis=1), 0.25)
+
+    def f(X: np.ndarray) -> np.ndarray:
+        return base(X) + (np.linalg.norm(X - centre, axis=1) < radius) * (1.5 + 0.3 * step(X))
+
+    return Case(f"round jump #{number}", f, n_inputs, BUDGETS)
+
+
 def named(cases: list[Case], names: str) -> list[Case]:
     return [case._replace(budgets=BUDGETS) for case in cases if case.name in names.split(", ")]
 

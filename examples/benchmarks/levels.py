@@ -153,7 +153,7 @@ def compare(title: str, cases: list[Mixed]) -> None:
     print_row("worst", *[""] * 6, ours.max(), grids.max())
 
 
-def tables(count: int = 4) -> None:
+def tables(count: int = 8) -> None:
     start_table("1,000 rows with 5% noise: error over boosting's", "function", "grid", "branches")
     ratios = []
     for case in map(draw, range(count)):

@@ -344,7 +344,7 @@ def robertson_kinetics(*exponents: float) -> float:
     return 1e6 * states[-1, 1]
 
 
-_BUDGETS = (100, 300, 1000)
+_BUDGETS = (30, 100, 300)
 
 SIMULATORS = [
     Case("PV system", pv_system, 5, _BUDGETS),
