@@ -14,7 +14,6 @@ from .._core.norms import rms
 from .._core.outputs import to_model_values
 from .._core.predictor import Predictor, typical_slopes
 from .predictor import (
-    ENTRIES_PER_BLOCK,
     Neighbours,
     PlateauPredictor,
     Plateaus,
@@ -27,6 +26,7 @@ _MIN_ROWS = 3  # of one value: fewer cannot spread along an input
 _MAX_LEVELS, _STANDS_OUT = 8, 3
 _RELEVANT = 0.05  # of the steepest input's slope: a fit leaves some on inputs that do not matter
 _ROWS_FOR_BORDERS = 2000  # bounds the time
+_ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _SIGNIFICANT = 1.0  # standard errors of harm, at which the neighbours lose their say
@@ -50,7 +50,7 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
     survey = _Survey(model, points, to_model_values(values, logs), neighbours)
 
     blocks = []
-    step = max(ENTRIES_PER_BLOCK // len(points), 1)
+    step = max(_ENTRIES_PER_BLOCK // len(points), 1)
     for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
         members = values[:, outputs[own]] == user_levels[own]
         spreads, is_slice = _shape(model.box, points, members, relevance[outputs[own]] > _RELEVANT)

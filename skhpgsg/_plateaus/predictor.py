@@ -10,21 +10,17 @@ squared distance (Shepard, 1968). It is 1 at a row on the plateau and 0 at any o
 tie for the last place all count, as they often do among a grid's knots.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core.jit import Array
+from .._core.jit import Array, frozen
 from .._core.outputs import to_user_values
 from .._core.predictor import Predictor
+from .lookup import N_NEIGHBOURS, Lookup, kd_tree, snap
 
-N_NEIGHBOURS = 4  # more smooth a plateau's border, and blur a small plateau
-ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
-_ENTRIES_LOCATED = 1 << 16  # at a time, which then stay in the cache
-TIE = 1e-9  # relative: squared distances so close differ by rounding only
 _STEP = 1e-8  # of the box: a slope shows above rounding, and the edge stays thin
 
 
@@ -53,21 +49,6 @@ class Neighbours:
         weights = 1 / (distances**2 + 1e-100)
         return numbers, weights / weights.sum(axis=1, keepdims=True)
 
-    def shares(self, scaled: Array, members: Array, points: Array, plateaus: Array) -> Array:
-        """Return s for pairs of a point's number and a plateau's."""
-        shares, pending, n_rows = np.empty(len(points)), np.arange(len(points)), len(self.rows)
-        last, count = min(N_NEIGHBOURS, n_rows) - 1, N_NEIGHBOURS + 1
-        while len(pending):
-            asked, place = np.unique(points[pending], return_inverse=True)
-            ranks = list(range(1, 1 + min(count, n_rows)))
-            distances, numbers = self._tree.query(scaled[asked], ranks)
-            squares = distances**2
-            weights = ((squares <= (1 + TIE) * squares[:, [last]]) / (squares + 1e-100))[place]
-            is_on = members[numbers[place], plateaus[pending, None]]
-            shares[pending] = (is_on * weights).sum(axis=1) / weights.sum(axis=1)
-            pending, count = pending[(weights[:, -1] > 0) & (count < n_rows)], 3 * count
-        return shares
-
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.rows)
@@ -90,20 +71,23 @@ class PlateauPredictor:
 
     def predict(self, X: Array, n_threads: int = 1) -> Array:
         values = self.model.predict(X, n_threads)
-        for rows, found in self._locate(X, values):
-            values[rows, self.plateaus.outputs[found]] = self.plateaus.levels[found]
+        snap(self._lookup, frozen(X), values, np.empty((0, 0), bool))
         return values
 
     def gradient(self, X: Array, n_threads: int = 1) -> Array:
         slopes, values = self.model.gradient(X, n_threads), self.model.predict(X, n_threads)
+        is_on = np.zeros((len(X), len(self.plateaus.outputs)), bool)
+        snap(self._lookup, frozen(X), values.copy(), is_on)
         step = _STEP * (self.box.high - self.box.low)
-        for rows, found in self._locate(X, values):
-            outputs, levels, _, sides, _, wide = (each[found, None] for each in self.plateaus[:-1])
+        for found in np.flatnonzero(is_on.any(axis=0)):
+            output, level, _, side, _, wide = (each[found] for each in self.plateaus[:-1])
             # On a plateau's very edge, a step along an input leaves it, and that slope stands.
-            own, steps = (rows, outputs[:, 0]), np.where(X[rows] < self.box.high, step, -step)
+            rows = np.flatnonzero(is_on[:, found])
+            steps = np.where(X[rows] < self.box.high, step, -step)
             steps += self.box.steps_past_breakpoints(X[rows])
-            offsets = values[own][:, None] + steps * slopes[own] - levels
-            slopes[own] = np.where(gaps_from(offsets, sides) > wide, slopes[own], 0)
+            own = slopes[rows, output]
+            offsets = values[rows, output, None] + steps * own - level
+            slopes[rows, output] = np.where(gaps_from(offsets, side) > wide, own, 0)
         return slopes
 
     def stored(self) -> dict[str, Any]:
@@ -114,23 +98,19 @@ class PlateauPredictor:
     def from_stored(cls, model: Predictor, stored: dict[str, Any]) -> "PlateauPredictor":
         return cls(model, Plateaus(**stored["plateaus"]), Neighbours(**stored["neighbours"]))
 
-    def _locate(self, X: Array, values: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield, block by block, the numbers of points and of the plateaus on which they lie."""
+    @cached_property
+    def _lookup(self) -> Lookup:
         outputs, levels, _, sides, narrow, wide, members = self.plateaus
-        step = max(_ENTRIES_LOCATED // len(outputs), 1)
-        for first in range(0, len(X), step):
-            gaps = gaps_from(values[first : first + step, outputs] - levels, sides)
-            rows, found = np.nonzero(gaps <= wide)
-            gaps, rows = gaps[rows, found], first + rows
-            is_on = gaps <= narrow[found]
-            if not is_on.all():
-                doubtful = ~is_on
-                asked, place = np.unique(rows[doubtful], return_inverse=True)
-                inside = X[asked].clip(self.box.low, self.box.high) - self.box.low
-                scaled, which = inside * self._neighbours.metric, found[doubtful]
-                shares = self._neighbours.shares(scaled, members, place, which)
-                is_on[doubtful] = gaps[doubtful] <= tolerances(narrow[which], wide[which], shares)
-            yield rows[is_on], found[is_on]
+        rows, metric = self._neighbours.rows, self._neighbours.metric
+        order, splits = kd_tree(rows)
+        return Lookup(
+            frozen(outputs, np.int64),
+            frozen(np.column_stack([levels, sides, narrow, wide])),
+            frozen(np.column_stack([self.box.low, self.box.high, metric])),
+            frozen(rows[order]),
+            frozen(splits, np.int64),
+            frozen(members[order], bool),
+        )
 
 
 def levels_of(predictor: Predictor, output: int) -> Array:

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import Recorder, cube, fit, naive_predict, rms_error, uniform
 
 from skhpgsg import HPSparseGridRegressor
+from skhpgsg._core.jit import frozen
+from skhpgsg._plateaus.lookup import Lookup, kd_tree, snap
 
 
 def flow(X):
@@ -134,3 +136,22 @@ def test_with_branches_the_gradient_at_a_breakpoint_is_from_the_right(place, lef
     slopes = model.gradient(np.column_stack([np.full(9, place), heights]))
     assert model.predictor_ == "branches"
     assert_allclose(slopes, np.column_stack([np.exp(heights), np.zeros(9)]), atol=5e-3)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 60), st.integers(1, 3))
+def test_the_lookup_agrees_with_a_search_of_all_rows(seed, n_rows, n_inputs):
+    rng = np.random.default_rng(seed)
+    rows = np.unique(rng.integers(9, size=(n_rows, n_inputs)) / 8, axis=0)  # many distances tie
+    X, values = rng.integers(17, size=(200, n_inputs)) / 16, rng.uniform(-1, 1, (200, 1))
+    members, (order, splits) = rng.random((len(rows), 1)) < 0.7, kd_tree(rows)
+    squares = ((X[:, None] - rows) ** 2).sum(axis=2)
+    weights = (squares <= np.sort(squares)[:, :4][:, -1:]) / (squares + 1e-100)
+    shares = weights @ members / weights.sum(axis=1, keepdims=True)
+    expected = np.where(abs(values) <= 0.1 + 0.8 * np.maximum(2 * shares - 1, 0), 0, values)
+    lookup = Lookup(
+        frozen([0], np.int64), frozen([[0, 0, 0.1, 0.9]]), frozen([[0, 1, 1]] * n_inputs),
+        frozen(rows[order]), frozen(splits, np.int64), frozen(members[order], bool),
+    )  # fmt: skip
+    snap(lookup, frozen(X), values, np.empty((0, 0), bool))
+    assert_array_equal(values, expected)
