@@ -15,7 +15,8 @@ from ._estimator.parameters import check_integer
 from ._estimator.rows import read_points, read_rows, without_repeats
 from ._loop.run import Run
 from ._sampling.matching import match_told
-from ._sampling.sampler import describe_point, is_hopeless, nothing_worked
+from ._sampling.messages import describe_point, nothing_worked
+from ._sampling.sampler import is_hopeless
 
 
 class HPSparseGridInterpolator(FunctionSurrogate):

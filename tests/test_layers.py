@@ -34,7 +34,7 @@ MAY_IMPORT = {
     "_export": MODELS | {"_tables"},
     "_cache": {"_core", "exceptions"},
     "_sampling": {"_core", "_loop", "_cache", "exceptions"},
-    "_plots": {"_core", "_estimator"},
+    "_plots": {"_core", "_estimator", "_sampling"},
     "_estimator": MODELS
     | {"_loop", "_tables", "_export", "_cache", "_sampling", "_levels", "exceptions"},
 }

@@ -93,6 +93,12 @@ class Integrator:
         points = self._place(_uniform(self._affordable(_MAX_POINTS), self._box.n_inputs))
         return 1.0 if self._counts is None else float(self._counts(points).mean())
 
+    def mass_outside(self, low: Array, high: Array) -> float:
+        """Return the chance that some input with a density lies outside its range."""
+        ranges = zip(self._marginals, np.transpose([low, high]), strict=True)
+        inside = [np.ptp(each.cdf(ends)) for each, ends in ranges if isinstance(each, Density)]
+        return float(1 - np.prod(inside))
+
     def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
         return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
 

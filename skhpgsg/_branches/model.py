@@ -18,7 +18,7 @@ from .uncertainty import Prediction
 _NOISY = 0.3  # the noise's share of a typical row's variance
 _DENSE = 12  # rows per orthant
 _UNEXPLAINED = 0.25  # a residual, over the deviation, that so many rows should not leave
-_LEAST_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
+TAIL_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
 _ROWS_TO_MEET_ALL = 200  # regimes that matter, most likely
 _ENTRIES_PER_CHUNK = 1 << 21  # bound the working memory of `deviation`
 
@@ -93,7 +93,7 @@ class BranchModel:
         with one_blas_thread():
             deviations = [self.prediction(each).deviations for each in chunks]
         # The optimism is a typical one. On few rows it varies as much again from fit to fit.
-        margin = max(self.calibration, self.optimism, _LEAST_MARGIN / self.optimism)
+        margin = max(self.calibration, self.optimism, TAIL_MARGIN / self.optimism)
         return margin * np.concatenate(deviations)
 
 

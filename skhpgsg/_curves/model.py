@@ -93,8 +93,8 @@ class Synthesis(NamedTuple):
         return cls(model.scores, [trend for trend, _ in dense], widened(matrix), sparse)
 
     def write(self, points: Array, out: Array) -> None:
-        factors = [each.predict(points) for each in (self.scores, *self.dense)]
-        factors = np.column_stack([*factors, np.ones(len(points))])
+        dense = [each.predict(points) for each in self.dense]
+        factors = np.column_stack([self.scores.predict(points), *dense, np.ones(len(points))])
         spread = [(trend.predict(points), decoder) for trend, decoder in self.sparse]
         step = 1 + _VALUES_IN_CACHE // out.shape[1]
         for rows in (slice(first, first + step) for first in range(0, len(out), step)):

@@ -14,7 +14,7 @@ from .._core.outputs import name_output
 from .._core.warn import warn
 from .._loop.run import Run
 from .._loop.validation import for_grid
-from .._sampling.sampler import describe_point
+from .._sampling.messages import describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
 
 _REMEDIES = {

@@ -12,21 +12,20 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, validate_data
 
-from .._core.jit import Array, frozen
-from .._core.levels import label_of, with_labels
+from .._core.jit import Array
+from .._core.levels import with_labels
 from .._core.predictor import Predictor, typical_slopes
-from .._core.threads import share_rows, usable_cores
+from .._core.threads import usable_cores
 from .._core.warn import warn
 from .._domain.failures import Failures
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
-from .._grid.kernels import all_inside
 from .._plateaus.predictor import in_user_units
 from .._tables.coverage import Coverage
-from .bounds import Names, name_input
+from .bounds import Names
 from .domain import Domain
-from .levels import encode, matched, unknown_level
-from .parameters import check_out_of_bounds
+from .levels import encode
 from .persistence import from_stored, to_stored
+from .points import check_bounds, check_region
 from .rows import column_names, read_loosely_named
 
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
@@ -214,38 +213,6 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if self.__sklearn_is_fitted__():
             self.__dict__.update(_shortcuts(self._domain, self._logs))
 
-    @staticmethod
-    def _describe_fit(
-        predictor: Predictor,
-        grid: Interpolant,
-        values: Array,
-        domain: Domain,
-        logs: Array,
-        names: tuple[Names, Names],
-        history: dict[str, Array],
-        step: int = -1,
-    ) -> dict[str, Any]:
-        """Return the attributes that every kind of fit has.
-
-        `names` are those of the inputs and of the outputs. `step` of the history gave this model.
-        """
-        errors = history["error_estimate"]
-        labelled = zip(("feature_names_in_", "output_names_"), names, strict=True)
-        return {
-            "_predictor": predictor,
-            "_interpolant": grid,
-            "_values": values,
-            "_domain": domain,
-            "_logs": logs,
-            "_own_share": 1.0,
-            **_shortcuts(domain, logs),
-            "outliers_": np.empty(0, np.int64),
-            "n_features_in_": grid.box.n_inputs,
-            **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
-            "error_estimate_": by_last_axis(errors[step].copy()),
-            "history_": history | {"error_estimate": _by_row(errors)},
-        }
-
     def _replace_fit(self, attributes: dict[str, Any]) -> None:
         """Forget the fit and set these attributes, in one step that no interrupt can split."""
         self.__dict__ = {
@@ -384,60 +351,42 @@ class FittedModel(RegressorMixin, BaseEstimator):
 
     def _check_box(self, points: Array) -> tuple[Array, Array | None]:
         """Return the points as doubles, and which entries lie outside the region, if any do."""
-        domain = self._domain
-        if not (domain.axes.levels or domain.constraints):
-            return self._check_bounds(points)
-        points, is_unknown = self._check_levels(points)
-        points, outside = self._check_bounds(points)
-        outside = is_unknown if outside is None else outside | is_unknown
-        if domain.constraints is not None:
-            violates = ~domain.constraints.may_hold(points.clip(domain.axes.low, domain.axes.high))
-            if violates.any() and check_out_of_bounds(self.out_of_bounds) == "raise":
-                raise ValueError(
-                    f"Row {violates.argmax()} of X is outside the region: it violates a "
-                    'constraint. Drop it, or set out_of_bounds to "clip" or "nan".'
-                )
-            outside = outside | violates[:, None]
-        return points, outside if outside.any() else None
-
-    def _check_levels(self, points: Array) -> tuple[Array, Array]:
-        """Move the points to the nearest levels, and mark the entries that were on none."""
-        is_unknown, mode = np.zeros(points.shape, bool), check_out_of_bounds(self.out_of_bounds)
-        points = points.astype(np.float64) if self._domain.axes.levels else points
-        for axis, levels in self._domain.axes.levels.items():
-            numbers, is_level = matched(levels, points[:, axis])
-            if not (is_level.all() or mode == "nan" or (mode == "clip" and levels.is_ordered)):
-                row = int(is_level.argmin())
-                described = f"In row {row} of X, {name_input(axis, self._names())}"
-                raise unknown_level(levels, label_of(points[row, axis].item()), described)
-            points[:, axis], is_unknown[:, axis] = levels.codes[numbers], ~is_level
-        return points, is_unknown
-
-    def _check_bounds(self, points: Array) -> tuple[Array, Array | None]:
-        low, high = self._inside[points.dtype == np.float32]
-        points = frozen(points)
+        domain, mode = self._domain, self.out_of_bounds
         n_threads = self._n_threads(len(points)) if points.size > _ENTRIES_WORTH_SHARING else 1
-        if (
-            all_inside(points, low, high)
-            if n_threads == 1
-            else all(
-                share_rows(lambda rows: all_inside(points[rows], low, high), len(points), n_threads)
-            )
-        ):
-            return points, None
+        check = check_region if domain.axes.levels or domain.constraints else check_bounds
+        return check(points, domain, self._inside, mode, self._names(), n_threads)
 
-        if not np.isfinite(points).all():
-            row = int(np.isfinite(points).all(axis=1).argmin())
-            raise ValueError(f"Row {row} of X contains NaN or infinity. Drop or impute it.")
-        outside = (points < low) | (points > high)
-        if check_out_of_bounds(self.out_of_bounds) == "raise":
-            row, axis = divmod(int(outside.argmax()), outside.shape[1])
-            raise ValueError(
-                f"Row {row} of X is outside the box: {name_input(axis, self._names())} is "
-                f"{points[row, axis]}, and its bounds are {tuple(self.bounds_[axis].tolist())}. "
-                'Fit on wider bounds, or set out_of_bounds to "clip" or "nan".'
-            )
-        return points, outside
+
+def describe_fit(
+    predictor: Predictor,
+    grid: Interpolant,
+    values: Array,
+    domain: Domain,
+    logs: Array,
+    names: tuple[Names, Names],
+    history: dict[str, Array],
+    step: int = -1,
+) -> dict[str, Any]:
+    """Return the attributes that every kind of fit has.
+
+    `names` are those of the inputs and of the outputs. `step` of the history gave this model.
+    """
+    errors = history["error_estimate"]
+    labelled = zip(("feature_names_in_", "output_names_"), names, strict=True)
+    return {
+        "_predictor": predictor,
+        "_interpolant": grid,
+        "_values": values,
+        "_domain": domain,
+        "_logs": logs,
+        "_own_share": 1.0,
+        **_shortcuts(domain, logs),
+        "outliers_": np.empty(0, np.int64),
+        "n_features_in_": grid.box.n_inputs,
+        **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
+        "error_estimate_": by_last_axis(errors[step].copy()),
+        "history_": history | {"error_estimate": _by_row(errors)},
+    }
 
 
 def _shortcuts(domain: Domain, logs: Array) -> dict[str, Any]:

@@ -26,9 +26,12 @@ from .constraints import read_constraints
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
+from .fitted import describe_fit
 from .parameters import check_output_scale, check_settings, check_timeout, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
+
+_OF_DATA = "cross_validation", "max_knots"  # the reasons for which a fit of data stops
 
 
 class FunctionSurrogate(Surrogate):
@@ -107,10 +110,16 @@ class FunctionSurrogate(Surrogate):
 
     def _training_rows(self) -> KnownRows:
         self._grid()
-        if self.stop_reason_ in ("cross_validation", "max_knots"):
+        if self.stop_reason_ in _OF_DATA:
             raise AttributeError("X_train_ and y_train_ are kept after a fit of a function only.")
         rows = carried_rows(self._ledger()).joined(self._known)
         return rows.select(worked_rows(rows.values))
+
+    def _points_learnt(self) -> Array:
+        if self.stop_reason_ in _OF_DATA:
+            return super()._points_learnt()
+        axes = self._domain.axes
+        return axes.to_model(self._training_rows().points.clip(axes.low, axes.high))
 
     def _ledger(self) -> Ledger:
         return self._paid if isinstance(self._paid, Ledger) else Ledger.unpack(self._paid)
@@ -269,7 +278,7 @@ class FunctionSurrogate(Surrogate):
         (predictor, grid, values), logs = answer(run.loop), run.logs()
         if run.loop.validates:  # else as published
             predictor = with_plateaus(predictor, *run.rows_in_the_box(), logs)
-        attributes = self._describe_fit(
+        attributes = describe_fit(
             predictor,
             grid,
             to_user_values(values, logs),

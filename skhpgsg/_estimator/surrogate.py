@@ -16,7 +16,9 @@ from .bounds import by_label
 from .fitted import FittedModel, by_last_axis
 from .levels import _ROUNDING
 from .parameters import check_out_of_bounds
+from .population import Population
 from .statistics import Statistics
+from .tails import Tails
 
 
 class Surrogate(FittedModel):
@@ -25,9 +27,9 @@ class Surrogate(FittedModel):
     def integrate(self) -> float | Array:
         """Return the integral over the region. Fixed inputs are left out, and levels summed."""
         self._grid()
-        statistics = self._statistics_under(self._domain.uniform_marginals())
-        statistics.point_out_failures()
-        return by_last_axis(statistics.integral())
+        population = self._population_under(self._domain.uniform_marginals())
+        population.point_out_failures()
+        return by_last_axis(Statistics(population).integral())
 
     def mean(self, distributions: Any = None) -> float | Array:
         """Return the surrogate's mean: a float, or one per output.
@@ -45,11 +47,11 @@ class Surrogate(FittedModel):
         AccuracyWarning
             If the surrogate's error is large beside the answer.
         """
-        return by_last_axis(self._statistics(distributions).mean())
+        return by_last_axis(Statistics(self._population(distributions)).mean())
 
     def variance(self, distributions: Any = None) -> float | Array:
         """Return the surrogate's variance: a float, or one per output. See `mean`."""
-        return by_last_axis(self._statistics(distributions).variance())
+        return by_last_axis(Statistics(self._population(distributions)).variance())
 
     def sobol_indices(self, distributions: Any = None) -> SobolIndices:
         """Return the surrogate's Sobol indices. See `mean` for `distributions`.
@@ -60,7 +62,7 @@ class Surrogate(FittedModel):
             `first_order` and `total_order`, of shape (n_features,), or (n_outputs, n_features) for
             several outputs. A constant output has indices 0.
         """
-        indices = self._statistics(distributions, of_values=False).sobol_indices()
+        indices = Statistics(self._population(distributions, of_values=False)).sobol_indices()
         return SobolIndices(*(indices[0] if len(indices) == 1 else indices.swapaxes(0, 1)))
 
     def quantile(self, q: ArrayLike, distributions: Any = None) -> float | Array:
@@ -70,10 +72,10 @@ class Surrogate(FittedModel):
         -------
         float or ndarray of the shape of `q`, with a last axis for several outputs
         """
-        statistics, levels = self._statistics(distributions), _as_numbers("q", q)
+        tails, levels = Tails(self._population(distributions)), _as_numbers("q", q)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, got {q!r}. For 95%, give 0.95.")
-        found = [statistics.quantiles(each, levels.ravel()) for each in range(len(self._logs))]
+        found = [tails.quantiles(each, levels.ravel()) for each in range(len(self._logs))]
         return by_last_axis(np.transpose(found).reshape(*levels.shape, -1))
 
     def probability(
@@ -92,9 +94,10 @@ class Surrogate(FittedModel):
         Warns
         -----
         AccuracyWarning
-            If the answer rests on too few samples, or moves much within the surrogate's error.
+            If the answer rests on too few samples or on inputs beyond all rows, or moves much
+            within the surrogate's error.
         """
-        statistics = self._statistics(distributions)
+        tails = Tails(self._population(distributions))
         if below is None and above is None:
             raise ValueError("probability needs a limit. Give below=, above= or both.")
         lows, highs = np.broadcast_arrays(
@@ -106,14 +109,14 @@ class Surrogate(FittedModel):
                 "range, add the two probabilities."
             )
         found = [
-            statistics.probability(i[-1], float(lows[i]), float(highs[i]))
+            tails.probability(i[-1], float(lows[i]), float(highs[i]))
             for i in np.ndindex(lows.shape)
         ]
         return by_last_axis(np.reshape(found, lows.shape))
 
     def failure_probability(self, distributions: Any = None) -> float:
         """Return the chance that f fails, in any output, where the constraints hold. See `mean`."""
-        return self._statistics(distributions, of_values=False).failure_probability()
+        return self._population(distributions, of_values=False).failure_probability()
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the surrogate as one C99 file and its header, which need only libm.
@@ -140,15 +143,15 @@ class Surrogate(FittedModel):
         )
         export(path, model)
 
-    def _statistics(self, distributions: Any, of_values: bool = True) -> Statistics:
+    def _population(self, distributions: Any, of_values: bool = True) -> Population:
         self._grid()
-        statistics = self._statistics_under(self._domain.marginals(distributions, self._names()))
+        population = self._population_under(self._domain.marginals(distributions, self._names()))
         if of_values:
-            statistics.point_out_failures()
-        return statistics
+            population.point_out_failures()
+        return population
 
-    def _statistics_under(self, marginals: list[Any]) -> Statistics:
-        return Statistics(
+    def _population_under(self, marginals: list[Any]) -> Population:
+        return Population(
             self._predictor,
             self._interpolant,
             self._logs,
@@ -160,7 +163,12 @@ class Surrogate(FittedModel):
             self._own_share,
             self._coverage,
             self._failures,
+            self._points_learnt,
         )
+
+    def _points_learnt(self) -> Array:
+        """Return them in model coordinates. Of a large table, some stand for all."""
+        return self._grid().knots() if self._coverage is None else self._coverage.rows
 
     def _read_limits(self, name: str, limits: Any, default: float) -> Array:
         """Return an array whose last axis is that of the outputs."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.axes import Axes
 from .._core.jit import Array
 from .._core.ledger import Ledger, row_keys, worked_rows
-from .sampler import describe_point
+from .messages import describe_point
 
 _MAX_ROUNDING = 1e-3  # of the box's width: beyond this a point is another point
 _ALL_DIGITS = 1e-13  # relative: what a curve and its inverse leave

@@ -6,15 +6,20 @@ import numpy as np
 
 from .._core.jit import Array
 from .._core.ledger import Ledger
-from .._core.levels import label_of
+from .._core.levels import Levels, label_of, with_labels
 from ..exceptions import EvaluationError
 
 _MAX_ENTRIES = 60
 
 
-def describe_point(point: Array, names: Sequence[str] | None = None) -> str:
-    """Return what follows "x = " in a message."""
-    point = np.array([label_of(each) for each in point.tolist()], dtype=object)
+def describe_point(
+    point: Array, names: Sequence[str] | None = None, levels: dict[int, Levels] | None = None
+) -> str:
+    """Return what follows "x = " in a message. With `levels`, whole numbers are shown as such."""
+    if levels:
+        point = with_labels(point, levels)
+    else:
+        point = np.array([label_of(each) for each in point.tolist()], dtype=object)
     if names is not None and len(point) <= _MAX_ENTRIES:
         return str(dict(zip(map(str, names), point.tolist(), strict=True)))
     return np.array2string(point, separator=", ", threshold=_MAX_ENTRIES, formatter={"all": repr})

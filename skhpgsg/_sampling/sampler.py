@@ -226,7 +226,7 @@ class Sampler:
         if len(suspects) == 1 and (crash.is_to_blame or not self._skip):
             self._handle_failure(Failure(suspects, crash), has_convention=True)
         elif not (self._skip and len(suspects)):
-            places = [describe_point(self._points[row], self._names) for row in suspects[:3]]
+            places = [self._describe(row) for row in suspects[:3]]
             raise EvaluationError(
                 "A worker died while it ran f, as after a segfault or for lack of memory. "
                 + f"In flight were {len(suspects)} points, such as x = {', '.join(places)}. "
@@ -353,7 +353,7 @@ class Sampler:
             self.last_exception = error
             self._record(Reply(rows[:1], np.full((1, 1), np.nan), None), raised=True)
         elif not (has_convention or isinstance(error, CallTimedOut | WorkerDied | SystemExit)):
-            place = describe_point(self._points[rows[0]], self._names)
+            place = self._describe(rows[0])
             error.add_note(f"f failed at its first point, x = {place}.")
             self._stop(error)
         else:
@@ -362,8 +362,10 @@ class Sampler:
             self._fail(rows[0], f"{batch}{describe_failure(error)}.{self._remedy}", cause)
 
     def _fail(self, row: int, problem: str, cause: BaseException | None = None) -> None:
-        place = describe_point(self._points[row], self._names)
-        self._stop(EvaluationError(f"f failed at x = {place}: {problem}"), cause)
+        self._stop(EvaluationError(f"f failed at x = {self._describe(row)}: {problem}"), cause)
+
+    def _describe(self, row: int) -> str:
+        return describe_point(self._points[row], self._names, self._convention.levels)
 
     def _stop(self, error: BaseException, cause: BaseException | None = None) -> None:
         if cause is not None:
@@ -384,27 +386,3 @@ def _join(replies: Iterable[Reply]) -> Iterator[Reply]:
     for (_, labels), group in groups.items():
         rows, values, _ = zip(*group, strict=True)
         yield Reply(np.concatenate(rows), np.concatenate(values), labels)
-
-
-def evaluate_at(
-    f: Function,
-    points: Array,
-    store: StoredValues | None,
-    skip_failures: bool = False,
-    input_names: Sequence[str] | None = None,
-    output_names: Sequence[str] | None = None,
-    levels: dict[int, Levels] | None = None,
-) -> Array:
-    """Return (n, n_outputs) values at points of the caller's choice, which may repeat.
-
-    Labelled outputs come in the order of `output_names`.
-    """
-    ledger = Ledger(points.shape[1])
-    if store is not None:
-        store.checks_once = True
-    ledger.output_names = None if output_names is None else list(output_names)
-    with Sampler(
-        f, ledger, skip_failures=skip_failures, store=store, input_names=input_names, levels=levels
-    ) as sampler:
-        sampler.evaluate(np.unique(points + 0.0, axis=0))
-    return ledger.values[ledger.find(points)]

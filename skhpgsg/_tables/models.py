@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
-from .._branches.model import BranchModel
+from .._branches.model import TAIL_MARGIN, BranchModel
 from .._branches.process.posterior import Effort
 from .._core.blas import one_blas_thread
 from .._core.box import Box
@@ -25,7 +25,6 @@ MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
-_TAIL_MARGIN = 1.25  # that the branches' deviation has for heavy tails, and noise does not need
 
 
 class Table(NamedTuple):
@@ -127,7 +126,7 @@ class BranchFits:
         final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
         error, shift = rms(final.deviation(unit)), final.predict(unit) - self._earlier.predict(unit)
         own = final.own_share
-        error *= np.hypot(own, np.sqrt(1 - own**2) / _TAIL_MARGIN)
+        error *= np.hypot(own, np.sqrt(1 - own**2) / TAIL_MARGIN)  # noise needs no margin
         return final, (float(error), own, _BRANCH_SHIFT * float(rms(shift)))
 
     def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:

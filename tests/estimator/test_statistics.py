@@ -177,3 +177,16 @@ def test_deviations_of_data_through_a_pipeline(routing):
         deviations = pipeline.predict(X, return_std=True)[1]
     assert_allclose(np.median(deviations, axis=0), [0.01, 0.1], rtol=0.25)
     assert pipeline[-1].predictor_.tolist() == ["grid", "grid"]
+
+
+def test_a_probability_warns_of_a_regime_beyond_all_rows():
+    def margin(X):  # fails beyond x0 = 4, which nothing below 3.5 shows
+        return np.minimum(0.5 - 0.1 * X[:, 1], 4 - X[:, 0]).clip(max=0.85 - 0.1 * X[:, 0])
+
+    model = fit(margin, [NORMAL] * 2, 40, branches="auto")
+    assert model.X_train_[:, 0].max() < 3.5
+    with pytest.warns(AccuracyWarning, match="rests on extrapolation"):
+        model.probability(below=0)
+    with pytest.warns(AccuracyWarning, match="rests on extrapolation"):
+        model.quantile(1e-6)
+    assert model.probability(below=0.3) == pytest.approx(NORMAL.sf(2), rel=0.02)

@@ -1,0 +1,257 @@
+"""A fit of rows of data: read them, set the outliers aside, and describe the chosen model."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_X_y, validate_data
+
+from .._branches.predictor import with_branches
+from .._core.jit import Array
+from .._core.levels import Levels, label_of
+from .._core.outputs import (
+    find_logs,
+    find_not_positive,
+    name_output,
+    to_model_values,
+    to_user_values,
+)
+from .._core.warn import warn
+from .._curves.predictor import CurvePredictor
+from .._grid.predictor import GridPredictor
+from .._levels import Categorical
+from .._plateaus.detection import with_plateaus
+from .._regression.sample import merge_repeats
+from .._tables.choice import fit_table
+from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
+from .._tables.models import MIN_ROWS, Table
+from .._tables.outliers import far_rows, wrong_values_in
+from .._tables.predictor import WithAddedError
+from ..exceptions import AccuracyWarning
+from . import evidence
+from .bounds import Names, check_n_inputs, name_input
+from .columns import by_mean, find_categories, levels_of, with_categories
+from .domain import Domain, read_domain
+from .fitted import describe_fit
+from .function_fit import FunctionSurrogate
+from .levels import encode, matched, unknown_level
+from .messages import list_some
+from .parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
+from .rows import column_names
+
+
+class Rows(NamedTuple):
+    """Distinct rows in the user's units, with a code in place of each label."""
+
+    X: Array
+    Y: Array
+    weights: Array
+    numbers: Array  # by row that was given: its place here, or -1
+
+    def without(self, is_dropped: Array) -> tuple["Rows", Array]:
+        """Also returns the numbers by which the user knows the dropped rows."""
+        places = np.append(np.where(is_dropped, -1, np.cumsum(~is_dropped) - 1), -1)
+        dropped = np.flatnonzero(np.append(is_dropped, False)[self.numbers])
+        X, Y, weights = (each[~is_dropped] for each in (self.X, self.Y, self.weights))
+        return Rows(X, Y, weights, places[self.numbers]), dropped
+
+
+def fit_data(
+    estimator: FunctionSurrogate,
+    columns: FunctionSurrogate,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    bounds: Any,
+) -> dict[str, Any]:
+    """Return the fitted attributes. `columns` is a blank estimator, on which X is validated."""
+    settings, parameters = check_settings(estimator), vars(estimator)
+    if settings.find_breakpoints:
+        raise ValueError(
+            'breakpoints="auto" searches with calls of a function, which a fit of data does '
+            "not have. Give the known breakpoints, or None."
+        )
+    scale, labels = check_output_scale(estimator.output_scale), column_names(y)
+    categories = find_categories(X, parameters["categorical_features"], column_names(X))
+    levels = {axis: each._levels() for axis, each in categories.items()}
+    if bounds is not None and np.ndim(X) == 2:
+        bounds = with_categories(bounds, categories, column_names(X))
+        levels |= levels_of(bounds, column_names(X))
+    X, Y = _read_numbers(columns, X, y, levels)
+    settings.check_n_outputs(Y.shape[1])
+    logs, weights = find_logs(scale, Y.shape[1], labels), _check_weights(sample_weight, len(X))
+    Y = np.where(weights[:, None] > 0, Y, 1)
+    _check_are_positive(Y, logs, labels)
+
+    rows = Rows(*merge_repeats(X, Y, weights))
+    is_measured = ~np.isin(np.arange(X.shape[1]), list(levels))
+    is_far = far_rows(rows.X[:, is_measured]) if bounds is None else np.zeros(len(rows.X), bool)
+    rows, far = rows.without(is_far)
+    domain, wider, names = _find_domains(estimator, rows, bounds, levels, columns._names())
+
+    def in_model(rows: Rows) -> tuple[Array, Array, Array]:
+        return domain.axes.clipped_to_model(rows.X), to_model_values(rows.Y, logs), rows.weights
+
+    rows, wrong = rows.without(wrong_values_in(domain.box, *in_model(rows)))
+    _warn_of_outliers(far, wrong)
+    evidence.check_branches_can_serve(settings, domain.box)
+    table = Table(domain.box, *in_model(rows), settings, *check_penalty_and_size(parameters))
+    attributes = _describe_choice(table, rows.Y, (domain, wider), logs, (names, labels))
+    return attributes | {"outliers_": np.union1d(far, wrong)}
+
+
+def check_penalty_and_size(parameters: Mapping[str, Any]) -> tuple[float | None, int | None]:
+    alpha = None if is_auto(parameters["alpha"]) else parameters["alpha"]
+    if alpha is not None and not (isinstance(alpha, Real) and 0 <= float(alpha) < np.inf):
+        raise ValueError(f'alpha must be "auto" or a finite number >= 0, got {alpha!r}.')
+    max_knots = check_auto_or_count("max_knots", parameters["max_knots"])
+    return None if alpha is None else float(alpha), max_knots
+
+
+def _read_numbers(
+    columns: FunctionSurrogate, X: Any, y: Any, levels: dict[int, Levels]
+) -> tuple[Array, Array]:
+    if levels:
+        validate_data(columns, X, y, skip_check_array=True)
+        X = encode(X, levels, columns.n_features_in_)
+        X, y = check_X_y(X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+    else:
+        X, y = validate_data(columns, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+    check_n_inputs(X.shape[1])
+    return X, check_array(y, dtype=np.float64, ensure_2d=False, input_name="y").reshape(len(X), -1)
+
+
+def _find_domains(
+    estimator: FunctionSurrogate, rows: Rows, bounds: Any, levels: dict[int, Levels], names: Names
+) -> tuple[Domain, Domain, Names]:
+    """Return the domain, one with a margin for new rows if it may have one, and the names."""
+    X, breakpoints = rows.X, estimator.breakpoints
+    seen = {axis: by_mean(each, X[:, axis], rows.Y[:, 0]) for axis, each in levels.items()}
+    given = _or_levels(ranges_of(X), seen) if bounds is None else bounds
+    domain, names = read_domain(given, breakpoints, X.shape[1], names)
+    _check_rows_are_on_levels(X, domain, names)
+    if estimator.out_of_bounds != "clip":
+        _check_rows_are_inside(X, domain)
+    elif bounds is None:
+        given = _or_levels(with_margin(X), seen)
+        return domain, read_domain(given, breakpoints, X.shape[1], names)[0], names
+    return domain, domain, names
+
+
+def _describe_choice(
+    table: Table,
+    Y: Array,
+    domains: tuple[Domain, Domain],
+    logs: Array,
+    names: tuple[Names, Names],
+) -> dict[str, Any]:
+    """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
+    labels = None if names[1] is None else list(names[1])
+    choice = fit_table(table._replace(output_names=labels), domains[1].box)
+    if table.settings.branches and choice.frame.is_small and len(table.X) < MIN_ROWS:
+        warn(
+            f"branches needs {MIN_ROWS} distinct rows and there are {len(table.X)}, so this "
+            "fit uses the grid alone. Give more rows, or set branches=None."
+        )
+    result, added = choice.grid, choice.added
+    grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
+    predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
+    if choice.curves is not None:
+        predictor = CurvePredictor(predictor, choice.frame, *choice.curves[:2])
+    if (pair := never_together(table.box, table.X)) is not None:
+        _warn_of_unseen_interactions(pair, names[0])
+        added = np.hypot(added, unseen_error(predictor, table.X))
+    predictor = WithAddedError(predictor, added) if added.any() else predictor
+    total = errors[result.best_round] = np.hypot(choice.errors, added)
+    own_shares = np.hypot(choice.own_errors, added) / np.where(total > 0, total, np.inf)
+    return describe_fit(
+        with_plateaus(predictor, table.X, Y, logs),
+        grid,
+        to_user_values(grid.predict(grid.knots()), logs),
+        domains[grid.box is not table.box],
+        logs,
+        names,
+        {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": errors},
+        result.best_round,
+    ) | {
+        "_own_share": float(own_shares.max()),
+        "_coverage": Coverage.of(table.X, np.column_stack([table.box.low, table.box.high])),
+        "n_evals_": 0,
+        "stop_reason_": result.stop_reason,
+        "converged_": result.stop_reason == "cross_validation",
+        "failed_points_": np.empty((0, table.X.shape[1])),
+    }
+
+
+def _check_are_positive(Y: Array, logs: Array, labels: list[str] | None) -> None:
+    if (found := find_not_positive(Y, logs)) is not None:
+        raise ValueError(
+            f'output_scale="log" needs positive values, but {name_output(found[1], labels)} is '
+            f'{Y[found]} in row {found[0]} of y. Drop such rows, or set output_scale="linear".'
+        )
+
+
+def _or_levels(ranges: Array, categories: dict[int, Categorical]) -> list[Any]:
+    return [categories.get(axis, pair) for axis, pair in enumerate(ranges)]
+
+
+def _check_rows_are_on_levels(X: Array, domain: Domain, names: Names) -> None:
+    for axis, levels in domain.axes.levels.items():
+        if not (is_level := matched(levels, X[:, axis])[1]).all():
+            label = label_of(X[is_level.argmin(), axis].item())
+            raise unknown_level(levels, label, f"In X, {name_input(axis, names)}")
+
+
+def _check_rows_are_inside(X: Array, domain: Domain) -> None:
+    lowest, highest = domain.tolerant_bounds()
+    if (outside := ((X < lowest) | (X > highest)).any(axis=1)).any():
+        raise ValueError(
+            f"Rows such as {X[outside.argmax()].tolist()} lie outside bounds. Widen the "
+            'bounds, drop those rows, or set out_of_bounds="clip".'
+        )
+
+
+def _check_weights(sample_weight: Any, n_rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = check_array(
+        sample_weight, dtype=np.float64, ensure_2d=False, input_name="sample_weight"
+    )
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}. Give one per row, ({n_rows},).")
+    if (weights < 0).any():
+        raise ValueError("sample_weight has negative values. Give weights >= 0.")
+    if not weights.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+    return weights
+
+
+def _warn_of_outliers(far: Array, wrong: Array) -> None:
+    findings = []
+    if len(far):
+        findings.append(
+            f"{len(far)} row(s) of X lie hundreds of times further out than the rest, and were "
+            f"left out of the fit and its bounds: {list_some(far.tolist())}. Transform those "
+            "columns, or pass bounds."
+        )
+    if len(wrong):
+        findings.append(
+            f"{len(wrong)} row(s) of y are gross outliers, which the rows around them contradict, "
+            f"and were left out of the fit: {list_some(wrong.tolist())}. Correct or drop them, or "
+            "if they are right, add rows near them."
+        )
+    if findings:
+        warn(" ".join([*findings, "outliers_ lists the rows."]))
+
+
+def _warn_of_unseen_interactions(pair: tuple[int, int], names: Names) -> None:
+    one, other = (name_input(axis, names) for axis in pair)
+    warn(
+        f"No row varies both {one} and {other}, as when inputs are varied one at a time. Their "
+        "interaction is unseen, so away from the rows error_estimate_ is a guess. Add rows that "
+        "vary the inputs together, such as a Latin hypercube.",
+        AccuracyWarning,
+    )

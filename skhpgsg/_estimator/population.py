@@ -1,0 +1,160 @@
+"""A fitted model under distributions of its inputs: what all statistics of it are taken over."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._analysis.sampled import (
+    Integrator,
+)
+from .._core.jit import Array
+from .._core.outputs import name_output
+from .._core.predictor import Predictor
+from .._core.warn import warn
+from .._domain.failures import Failures
+from .._grid.interpolant import Interpolant
+from .._plateaus.predictor import in_user_units
+from .._tables.coverage import MUCH_UNSEEN, Coverage
+from ..exceptions import AccuracyWarning, FailedPointsWarning
+from .bounds import Names
+from .domain import Domain
+
+POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS = 256, 2**14  # more make warnings surer, and slower
+DOUBTFUL = 0.25  # an answer is, once the surrogate's error is this share of it
+# The outputs of a curve, or more than so many, share one cloud. Its points and values are bounded.
+_MAX_APART, _SHARED_POINTS, _SHARED_VALUES = 128, 2**15, 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The inputs are independent, but cut to where the constraints hold and f works."""
+
+    predictor: Predictor
+    grid: Interpolant
+    logs: Array
+    domain: Domain
+    marginals: list[Any]
+    input_names: Names
+    output_names: Sequence[str] | None
+    error_estimate: Array
+    own_share: float  # of the error: what is the model's, and not the noise of a new row
+    coverage: Coverage | None  # of a fit of data
+    failures: Failures | None
+    rows: Callable[[], Array]  # gives the points that the model learnt from, in model coordinates
+
+    def __post_init__(self) -> None:
+        if self.coverage is None:
+            return
+        unseen = self.coverage.unseen_share(self.integrator.plain_points(POINTS_FOR_CHECKS))
+        if unseen > MUCH_UNSEEN:
+            warn(
+                f"The rows leave about {unseen:.0%} of the box unseen, as correlated or skewed "
+                "columns do, and statistics over it rest on extrapolation. Give distributions "
+                "that stay among the rows, or take the statistic of predict(X) at typical rows.",
+                AccuracyWarning,
+            )
+
+    def failure_probability(self) -> float:
+        if (failures := self.failures) is None:
+            return 0.0
+        allowed = replace(self, failures=None).integrator
+        points = allowed.plain_points(POINTS_FOR_SHIFTS)
+        return float(failures.chances(points).max(axis=1).mean())
+
+    def point_out_failures(self) -> None:
+        if self.failing_shares.any():
+            warn(
+                f"f fails on about {100 * self.failing_shares.max():.2g}% of the inputs' mass, "
+                "which this statistic leaves out: it is over where f works. failure_probability() "
+                "gives that share.",
+                FailedPointsWarning,
+            )
+
+    def predict(self, points: Array, outputs: Array | slice = slice(None)) -> Array:
+        return in_user_units(self.predictor, self.predictor.predict(points), self.logs)[:, outputs]
+
+    def subject(self, statistic: str, output: int) -> str:
+        if self.output_names is None and len(self.logs) == 1:
+            return f"The {statistic}"
+        return f"The {statistic} of {name_output(output, self.output_names)}"
+
+    @property
+    def remedy(self) -> str:
+        if self.is_as_fitted:
+            return "Fit with more calls or rows, or with a smaller w_max"
+        return "Give these distributions in bounds, so that the fit weighs by them"
+
+    @cached_property
+    def is_as_fitted(self) -> bool:
+        pairs = zip(self.marginals, self.domain.own_marginals, strict=True)
+        return all(marginal is own for marginal, own in pairs)
+
+    @cached_property
+    def margins(self) -> Array:
+        """(n_inputs, 2): what a fit of data has added to the ranges of its rows."""
+        box = self.grid.box
+        ends = np.column_stack([box.low, box.high])
+        return np.abs(ends - (ends if self.coverage is None else self.coverage.ranges))
+
+    @cached_property
+    def inputs(self) -> list[Any]:
+        """The marginals, of which the uniform ones leave the margins out."""
+        box, inputs = self.grid.box, list(self.marginals)
+        for axis in np.flatnonzero(self.margins.any(axis=1)):
+            low, high = np.array([box.low[axis], box.high[axis]]) + self.margins[axis] * [1, -1]
+            inputs[axis] = inputs[axis] or stats.uniform(low, high - low)
+        return inputs
+
+    @cached_property
+    def failing_shares(self) -> Array:
+        """By group of outputs, the share of the allowed mass that lies in its failing region."""
+        if (failures := self.failures) is None or not failures.has_region:
+            return np.zeros(1)
+        points = replace(self, failures=None).integrator.plain_points(POINTS_FOR_SHIFTS)
+        return np.array([failures.in_region(points, each).mean() for each in range(self.n_groups)])
+
+    @property
+    def groups(self) -> Array:
+        """By output: those of a group have the same region."""
+        return np.zeros(len(self.logs), np.int64) if self.failures is None else self.failures.groups
+
+    @property
+    def n_groups(self) -> int:
+        return 1 if self.failures is None else len(self.failures.regions)
+
+    def counts(self, group: int) -> Callable[[Array], Array] | None:
+        """Return what marks the points that are allowed and work, or None if all are."""
+        constraints, failures = self.domain.constraints, self.failures
+        if constraints is None and (failures is None or failures.regions[group] is None):
+            return None
+
+        def counts(points: Array) -> Array:
+            kept = np.ones(len(points), bool)
+            if constraints is not None:
+                kept = constraints.hold(self.domain.axes.to_user(points))
+            if failures is not None:
+                kept[kept] = ~failures.in_region(points[kept], group)
+            return kept
+
+        return counts
+
+    @cached_property
+    def integrators(self) -> list[Integrator]:
+        most = min(_SHARED_POINTS, _SHARED_VALUES // len(self.logs)) if self.is_shared else None
+        return [
+            Integrator(self.predict, self.predictor.box, self.inputs, self.counts(group), most)
+            for group in range(self.n_groups)
+        ]
+
+    @property
+    def integrator(self) -> Integrator:
+        """The one that serves the checks of all outputs."""
+        return self.integrators[self.groups[0]]
+
+    @cached_property
+    def is_shared(self) -> bool:
+        return len(self.logs) > _MAX_APART or "curves" in self.predictor.kinds

@@ -1,0 +1,163 @@
+"""Probabilities and quantiles of one output, with a warning where one cannot be trusted."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._analysis.sampled import (
+    Cloud,
+    Importance,
+    count_samples,
+    share_between,
+    toward_range,
+    weighted_quantiles,
+)
+from .._core.jit import Array
+from .._core.outputs import to_user_values
+from .._core.warn import warn
+from .._plateaus.predictor import in_user_units, levels_of
+from ..exceptions import AccuracyWarning
+from .distributions import TAIL
+from .population import DOUBTFUL, POINTS_FOR_SHIFTS, Population
+
+_MIN_SAMPLES, _AMPLE_SAMPLES = 100, 2000  # behind a probability: errors of 10% and 2% at most
+_RAREST = 30 * TAIL  # a rarer event lies noticeably beyond the box
+# Of the mass beyond all rows: a rarer event would double if it held on so little of that too.
+_UNSEEN = 0.01
+
+
+class Tails:
+    def __init__(self, population: Population) -> None:
+        self._of = population
+        self._clouds: dict[int, tuple[Cloud, Array]] = {}
+        self._warned: set[str] = set()
+
+    def probability(self, output: int, above: float, below: float) -> float:
+        if self._of.logs[output]:
+            above, below = (np.log(end) if end > 0 else -np.inf for end in (above, below))
+        if above == below or (above, below) == (-np.inf, np.inf):
+            return float(above < below)
+
+        def event(pilot: Cloud) -> Array:
+            return toward_range(pilot.values[:, 0], pilot.weights, above, below)[:, None]
+
+        for effort in (1, 4):  # widened inputs do not help with a small spot inside the box
+            cloud = self._cloud(output, event, effort)
+            share, n_samples = share_between(cloud.values[:, 0], cloud.weights, above, below)
+            if not 0 < n_samples < _AMPLE_SAMPLES:
+                break
+        rare, subject = min(share, 1 - share), self._of.subject("probability", output)
+        if n_samples < _MIN_SAMPLES or (rare < _RAREST and self._of.domain.is_cut.any()):
+            self._warn_once(
+                "samples",
+                f"{subject} ({share:.3g}) rests on too few samples: the event or its opposite is "
+                "impossible within the bounds, or too rare to measure. Read it as a rough bound.",
+            )
+            return share
+        values, weights, errors = self._with_errors(cloud, output)
+        least = share_between(values, weights, above + errors, below - errors)[0]
+        most = share_between(values, weights, above - errors, below + errors)[0]
+        if np.isin([above, below], levels_of(self._of.predictor, output)).any():
+            # The border of a plateau may lie as far within it as beyond it.
+            reach = max(share - least, most - share)
+            least, most = max(share - reach, 0), min(share + reach, 1)
+        if (most - least) / 2 > DOUBTFUL * rare:
+            self._warn_once(
+                "error",
+                f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
+                f"surrogate's own error. {self._of.remedy}.",
+            )
+        else:
+            self._check_reach(f"{subject} ({share:.3g})", rare)
+        return share
+
+    def quantiles(self, output: int, q: Array) -> Array:
+        def tails(pilot: Cloud) -> Array:
+            values, weights = pilot.values[:, 0], pilot.weights
+            low, high = weighted_quantiles(values, weights, np.array([q.min(), q.max()]))
+            marks = [toward_range(values, weights, -np.inf, end) for end in (low, high)]
+            return np.column_stack(marks)
+
+        cloud = self._cloud(output, tails)
+        levels = np.append(q, [0.25, 0.5, 0.75])
+        found = weighted_quantiles(cloud.values[:, 0], cloud.weights, levels)
+        found, (lower, median, upper) = found[:-3], found[-3:]
+        subject = self._of.subject("quantile", output)
+        rarest = float(np.minimum(q, 1 - q).min())
+        values, weights = cloud.values[:, 0], cloud.weights
+        beyond = weights[values <= found.min()], weights[values >= found.max()]
+        if min(map(count_samples, beyond)) < _MIN_SAMPLES or (
+            rarest < _RAREST and self._of.domain.is_cut.any()
+        ):
+            self._warn_once(
+                "samples",
+                f"{subject} with {rarest:.3g} beyond it rests on too few samples, and the true "
+                "one may lie further out. Ask for a less extreme q.",
+            )
+        else:
+            values, weights, errors = self._with_errors(cloud, output)
+            least, most = (weighted_quantiles(values + s * errors, weights, q) for s in (-1, 1))
+            size = np.maximum(np.abs(found - median), upper - lower)
+            size = np.maximum(size, np.ptp(values) * (size == 0))  # on a plateau
+            moves = ((most - least) / 2 > DOUBTFUL * size / 2) & (size > 0)
+            if moves.any():
+                worst = int(moves.argmax())
+                ends = to_user_values(np.array([least[worst], most[worst]]), self._of.logs[output])
+                self._warn_once(
+                    "error",
+                    f"{subject} at q={q[worst]:g} moves between {ends[0]:.4g} and {ends[1]:.4g} "
+                    f"within the surrogate's own error. {self._of.remedy}.",
+                )
+            else:
+                self._check_reach(f"{subject} with {rarest:.3g} beyond it", rarest)
+        return in_user_units(self._of.predictor, found, self._of.logs, output)
+
+    def _shared(self, output: int) -> tuple[Cloud, Array]:
+        """Return its group's cloud of all outputs, and the deviations at the first points."""
+        if (group := self._of.groups[output]) not in self._clouds:
+            cloud = self._of.integrators[group].of(self._of.predictor.predict).wide_cloud()
+            deviations = self._of.predictor.deviation(cloud.points[: len(cloud.points) // 4])
+            self._clouds[group] = cloud._replace(values=np.asfortranarray(cloud.values)), deviations
+        return self._clouds[group]
+
+    def _cloud(self, output: int, importance: Importance, effort: int = 1) -> Cloud:
+        """Sample one output in model values, which have the order of the user's."""
+        if self._of.is_shared:
+            cloud = self._shared(output)[0]
+            return cloud._replace(values=cloud.values[:, [output]])
+        integrator = self._of.integrators[self._of.groups[output]]
+        alone = integrator.of(lambda X: self._of.predictor.predict(X)[:, [output]])
+        return alone.cloud(importance, effort)
+
+    def _warn_once(self, cause: str, message: str) -> None:
+        """Among many outputs, the first with each cause of doubt stands for the others."""
+        if not self._of.is_shared:
+            warn(message, AccuracyWarning)
+        elif cause not in self._warned:
+            self._warned.add(cause)
+            warn(f"{message} The same may hold for later outputs.", AccuracyWarning)
+
+    def _with_errors(self, cloud: Cloud, output: int) -> tuple[Array, Array, Array]:
+        """Return the values, the weights and the surrogate's errors for a part of a cloud."""
+        points = cloud.points[:POINTS_FOR_SHIFTS]
+        deviations = (
+            self._shared(output)[1] if self._of.is_shared else self._of.predictor.deviation(points)
+        )
+        _, values, weights = (each[: len(deviations)] for each in cloud)
+        errors = self._of.own_share * deviations[:, output]
+        errors[np.isin(values[:, 0], levels_of(self._of.predictor, output))] = 0
+        return values[:, 0], weights * (len(cloud.weights) / len(weights)), errors
+
+    def _check_reach(self, subject: str, rare: float) -> None:
+        """A model knows its error only where there are rows. Another regime may lie beyond."""
+        if rare < _UNSEEN and rare < _UNSEEN * (unseen := self._mass_beyond_rows):
+            self._warn_once(
+                "reach",
+                f"{subject} rests on extrapolation: the inputs lie beyond all rows with a chance "
+                f"of {unseen:.1g}, and f may have another regime there. {self._of.remedy}.",
+            )
+
+    @cached_property
+    def _mass_beyond_rows(self) -> float:
+        rows = self._of.rows()
+        return self._of.integrator.mass_outside(rows.min(axis=0), rows.max(axis=0))
