@@ -9,7 +9,7 @@ import numpy as np
 
 from .axes import Axes
 from .jit import Array
-from .ledger import row_keys
+from .ledger import first_rows, row_keys
 
 (
     GRID,  # a knot, or a trial point of one of the grid's searches
@@ -60,6 +60,13 @@ class History:
         rows = np.fromiter(map(self._index.get, row_keys(given), repeat(-1)), np.int64, len(given))
         rows[rows >= len(self)] = -1
         return rows
+
+    def are_new(self, given: Array) -> Array:
+        """Mark the first of each set of equal points that have no row."""
+        keys = row_keys(given)
+        if len(set(keys)) == len(keys) and self._index.keys().isdisjoint(keys):  # as is usual
+            return np.ones(len(keys), bool)
+        return np.asarray(first_rows(given) & (self.find_given(given) < 0))
 
     def extended(self, given: Array, points: Array, values: Array, origins: Array) -> "History":
         """Append rows at new points."""

@@ -8,13 +8,15 @@ from .._core.history import ACQUIRED, GRID
 from .._core.jit import Array
 from .._core.learner import ScatteredLearner
 from .._refinement.learner import GridLearner
-from .state import Problem, State
+from .learners import Learners
+from .state import Batch, Problem, State
 
 # The look-ahead refines a grid with so many times the scattered calls. Begun any later, the real
 # one could not catch up with a plain grid.
 HORIZON = 3
 _PROMISING = 0.45  # that grid's error over the leader's, which will gain from those calls too
 _NOISY = 3.0  # tolerances: a smaller nugget may well stand for a feature that more rows resolve
+_AHEAD = 0.3  # of the rows: the largest batch beside calls in flight. Less adapts more often
 _LATELY = 3  # batches
 
 
@@ -47,6 +49,17 @@ def allocate(
     sizes = np.nan_to_num(errors / problem.thresholds.unit, posinf=1e30).clip(1e-30)
     needs[np.where(to_grid, 0, 1 + best), outputs] = sizes * ~is_settled
     return needs
+
+
+def batch_sizes(
+    problem: Problem, learners: Learners, needs: Array, pending: Batch, least: int
+) -> Array:
+    """Return each learner's own size times its share of the outputs, and `least` in all."""
+    shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
+    sizes = shares * [each.batch_size for each in learners]
+    if pending.size:
+        sizes = np.minimum(sizes, len(problem.history) * _AHEAD + (sizes > 0))
+    return np.asarray(np.ceil(sizes * max(least / max(sizes.sum(), 1), 1)), np.int64)
 
 
 def n_scattered_calls(problem: Problem) -> int:

@@ -2,14 +2,13 @@
 
     allocate calls -> ask -> (the driver evaluates) -> validate -> tell -> estimate -> stop?
 
-`plan` is the first half, and `learn` the second. No choice depends on max_evals, so a larger
-budget continues the same sequence. A plain grid is this loop with one learner.
+`planning` has the first half, and `learn` is the second. No choice depends on max_evals, so a
+larger budget continues the same sequence. A plain grid is this loop with one learner.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from math import ceil
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,6 @@ import numpy as np
 from .._core.axes import Axes
 from .._core.box import Box
 from .._core.history import (
-    ACQUIRED,
-    CORNER,
     EARLIER,
     EXCLUDED,
     EXPLORATION,
@@ -29,23 +26,18 @@ from .._core.history import (
 )
 from .._core.jit import Array
 from .._core.learner import ScatteredLearner
-from .._core.ledger import first_rows, row_keys
+from .._core.ledger import row_keys
 from .._core.settings import Settings, StopReason
 from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
 from .._refinement.learner import GridLearner
-from . import allocation, exploration, stopping, validation
+from . import allocation, exploration, planning, stopping
 from .audit import Audit
-from .border import border_calls
 from .estimate import estimate_error
 from .learners import Learners
 from .look_ahead import look_ahead
 from .state import Batch, Problem, State
-
-_HOPELESS = 0.1  # the chance to work, below which a knot is not worth a call
-_EXCLUDED_PER_ROW = 20  # knots, after which a grid has too few inside the region to go on
-_AHEAD = 0.3  # of the rows: the largest batch beside calls in flight. Less adapts more often
 
 
 class Loop:
@@ -78,21 +70,7 @@ class Loop:
 
         If it is empty, the fit has stopped, or must wait for the pending values.
         """
-        least = max(least, self.problem.settings.batch_size or 0)
-        while self.state.stop_reason is None:
-            before = self.problem, self.state
-            batch = self._new(self._ask(pending, least), pending)
-            if not self.problem.region.is_whole:
-                batch = self._admitted(batch)
-                if self._is_shut_out:
-                    if pending.size == 0:
-                        self._finish("resolution")
-                    break
-            if batch.size:
-                return batch
-            if self.problem is before[0] and self.state is before[1]:
-                return batch if pending.size else self._last_points(pending)
-        return pending.at(slice(0))
+        return planning.plan(self, pending, max(least, self.problem.settings.batch_size or 0))
 
     def learn(self, history: History, n_calls: int, is_last: bool) -> None:
         """Take the history after a batch. It `is_last` once the budget is spent."""
@@ -111,8 +89,46 @@ class Loop:
             self.state = self.state._replace(errors=unknown)
         self._tell(n_calls, is_last)
         if is_last:
-            reason = stopping.at_budget(self.problem, self.state, self.grid, self._misses)
+            reason = stopping.at_budget(self.problem, self.state, self.grid, self.misses)
             self.state = self.state._replace(stop_reason=reason)
+
+    def finish(self, reason: StopReason) -> None:
+        """Let the learners make their last update, and stop unless that has undone the claim."""
+        if self.state.progress:
+            self._learn_failures(True)
+            self._tell(self.state.progress[-1][0], True)
+        needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
+        if reason != "w_max" or not needs[1:].any():
+            self.state = self.state._replace(stop_reason=reason)
+
+    def misses(self) -> Array:
+        return self.learners.misses(self.problem.history, self.state.leaders)
+
+    def draw(self, origin: int, count: int, pending: Batch) -> Batch:
+        """Return the next points of that origin's space-filling sequence."""
+        if count <= 0:
+            return pending.none()
+        n_drawn, which = list(self.state.n_drawn), int(origin == EXPLORATION)
+        points, n_drawn[which] = self._sequences[which].take(
+            self.problem.region, n_drawn[which], count, lambda X: self.problem.is_new(X, pending)
+        )
+        if len(points):
+            self.state = self.state._replace(n_drawn=(n_drawn[0], n_drawn[1]))
+        return Batch.of(points, origin)
+
+    def release(self, n_rows: int) -> None:
+        """Let the grid steer by the held-out rows among the first so many."""
+        history = replace(self.problem.history, n_released=n_rows)
+        self.problem = replace(self.problem, history=history)
+        self.grid.tell(history, False)
+
+    def exclude(self, knots: Array) -> None:
+        """Tell the grid that f failed at these points, without a call."""
+        history, values = self.problem.history, np.full((len(knots), 1), np.nan)
+        origins = np.full(len(knots), EXCLUDED)
+        history = history.extended(history.axes.to_user(knots), knots, values, origins)
+        self.problem = replace(self.problem, history=history)
+        self.grid.tell(history, False)
 
     def origins_of(self, given: Array) -> Array:
         """Recognise the space-filling points among an earlier fit's, in the user's units."""
@@ -141,170 +157,6 @@ class Loop:
         ]
         loop.state = snapshot["state"]
         return loop
-
-    def _ask(self, pending: Batch, least: int) -> Batch:
-        problem, grid = self.problem, self.grid
-        needs = allocation.allocate(problem, self.state, grid, self.others)
-        if not self.validates or grid.is_seeking_breakpoints:
-            knots = grid.ask(max(least, 1), pending.points, needs[0])
-            if grid.verdict is not None and pending.size == 0:
-                self._finish(grid.verdict)
-            return Batch.of(knots, GRID)
-
-        if needs[0].any() and (n_rows := validation.unforeseen_until(problem, grid)):
-            self._release(n_rows)
-        shares = (needs > 0).sum(axis=1) / max(np.count_nonzero(needs), 1)
-        sizes = shares * [each.batch_size for each in self.learners]
-        if pending.size:
-            sizes = np.minimum(sizes, len(problem.history) * _AHEAD + (sizes > 0))
-        sizes = np.ceil(sizes * max(least / max(sizes.sum(), 1), 1)).astype(np.int64)
-        others = self._beside_learners(pending, int(sizes[0]), int(sizes[1:].sum()))
-        # The grid's batch comes on top of those, unless there is a size to keep.
-        room = max(sizes.sum() - others.size, 0) if least or not sizes[0] else sizes.sum()
-        asked = [
-            Batch.of(
-                learner.ask(max(ceil(room * size / sizes.sum()), 1), pending.points, own),
-                GRID if learner is grid else ACQUIRED,
-            )
-            for learner, size, own in zip(self.learners, sizes, needs, strict=True)
-            if size
-        ]
-        own = self._new(Batch.interleaved(pending.at(slice(0)), *asked), pending)
-        # At first a tiny budget should buy knots, and not the rows to test them by.
-        batch = (Batch.interleaved if len(problem.history) else Batch.joined)(own, others)
-        batch = self._new(batch, pending) if least else batch  # a corner may be a knot too
-        if own.size == 0 and not (sizes[0] and grid.verdict is None):
-            batch = Batch.joined(self._when_idle(Batch.joined(pending, batch), needs), batch)
-        elif self.state.is_confirming:
-            self.state = self.state._replace(is_confirming=False)
-        least = max(least * problem.settings.fills_batches, sizes[1:].sum())
-        # Spare calls must not keep a fit from ending, while it waits for the last that matter.
-        is_wanted = batch.size > 0 or (pending.size > 0 and problem.settings.spends_budget)
-        if self.state.stop_reason is None and is_wanted and batch.size < least:
-            batch = Batch.joined(
-                batch, self._spare(Batch.joined(pending, batch), least - batch.size)
-            )
-        return batch
-
-    def _beside_learners(self, pending: Batch, n_knots: int, n_scattered: int) -> Batch:
-        """Return the validation and the exploration that go with a batch of these sizes."""
-        problem, state = self.problem, self.state
-        n_all = self.grid.builder.n_knots + pending.n_for(GRID) + n_knots
-        n_all *= n_knots > 0 and self.grid.verdict is None
-        if len(problem.history) == 0 and not problem.settings.batch_size:
-            n_all = min(n_all, 2 * problem.region.box.n_inputs + 1)  # the first level
-        n_probes = np.count_nonzero(~problem.history.is_held_out) + pending.n_for(EXPLORATION)
-        n_probes -= np.count_nonzero(problem.history.origins == CORNER)
-        batch = Batch.interleaved(
-            Audit(problem).due(pending, partial(self.learners.left_out, problem.history))
-            if KNOWN in problem.history.origins
-            else pending.at(slice(0)),
-            exploration.corners(problem, state, pending, (n_knots + n_scattered) // 3, False),
-            exploration.follow_ups(problem, state),
-            border_calls(problem, pending, n_knots + n_scattered),
-            self._draw(VALIDATION, validation.n_due(problem, pending, n_all, n_scattered), pending),
-            self._draw(EXPLORATION, validation.for_grid(n_all) - int(n_probes), pending),
-        )
-        if len(state.surprises):
-            self.state = self.state._replace(surprises=state.surprises[:0])
-        return self._new(batch, pending)
-
-    def _when_idle(self, pending: Batch, needs: Array) -> Batch:
-        """No learner wants a call. Confirm that the fit may stop, or else explore."""
-        problem, state, none = self.problem, self.state, pending.at(slice(0))
-        if (allocation.allocate(problem, state, self.grid, self.others) != needs).any():
-            self.state = state._replace()  # the grid has reached a limit, and another takes over
-            return none
-        reason = stopping.claimed(problem, needs, self.grid)
-        if reason is None:
-            corners = exploration.corners(problem, state, pending, self.grid.batch_size, True)
-            size = max(self.grid.batch_size, len(problem.history) // 6) - corners.size
-            return Batch.joined(corners, self._spare(pending, size))
-        if not problem.history.worked.any():
-            if pending.size == 0:
-                self._finish(reason)
-            return none
-        n_missing, n_released = stopping.evidence_lacking(problem, reason, self._misses(), pending)
-        if n_released > problem.history.n_released and needs[0].any():
-            self._release(n_released)
-            return none
-        corners = exploration.corners(problem, state, pending, validation.TO_CONFIRM, True)
-        batch = Batch.joined(
-            corners,
-            self._draw(VALIDATION if reason == "w_max" else EXPLORATION, n_missing, pending),
-        )
-        if batch.size + pending.size == 0 and (n_missing <= 0 or not problem.region.box.levels):
-            self._finish(reason)
-        elif batch.size + pending.size and self.state.is_confirming != (reason == "w_max"):
-            self.state = self.state._replace(is_confirming=reason == "w_max")
-        return batch
-
-    def _release(self, n_rows: int) -> None:
-        """Let the grid steer by the held-out rows among the first so many."""
-        history = replace(self.problem.history, n_released=n_rows)
-        self.problem = replace(self.problem, history=history)
-        self.grid.tell(history, False)
-
-    def _spare(self, pending: Batch, count: int) -> Batch:
-        """Calls that no learner can use go to exploration."""
-        return self._draw(VALIDATION if self.others else EXPLORATION, count, pending)
-
-    def _draw(self, origin: int, count: int, pending: Batch) -> Batch:
-        """Return the next points of that origin's space-filling sequence."""
-        if count <= 0:
-            return pending.at(slice(0))
-        n_drawn, which = list(self.state.n_drawn), int(origin == EXPLORATION)
-        points, n_drawn[which] = self._sequences[which].take(
-            self.problem.region, n_drawn[which], count, lambda X: self._is_new(X, pending)
-        )
-        if len(points):
-            self.state = self.state._replace(n_drawn=(n_drawn[0], n_drawn[1]))
-        return Batch.of(points, origin)
-
-    def _new(self, batch: Batch, pending: Batch) -> Batch:
-        batch = batch._replace(points=self.problem.region.box.snap(batch.points))
-        return batch.at(self._is_new(batch.points, pending)) if batch.size else batch
-
-    def _is_new(self, points: Array, pending: Batch) -> Array:
-        history = self.problem.history
-        given = history.axes.to_user(np.concatenate([pending.points, points]))
-        return np.asarray(
-            first_rows(given)[pending.size :] & (history.find_given(given[pending.size :]) < 0)
-        )
-
-    def _admitted(self, batch: Batch) -> Batch:
-        """Leave out the points at which f must not be called, and the knots at which it would fail.
-
-        The grid is told that those knots failed, which costs nothing.
-        """
-        region, history, is_knot = self.problem.region, self.problem.history, batch.origins == GRID
-        is_admitted = region.allows(batch.points)
-        if self.validates:
-            is_admitted[is_knot] &= region.chances_to_work(batch.points[is_knot]) > _HOPELESS
-        if len(points := batch.points[is_knot & ~is_admitted]):
-            values, origins = np.full((len(points), 1), np.nan), np.full(len(points), EXCLUDED)
-            history = history.extended(history.axes.to_user(points), points, values, origins)
-            self.problem = replace(self.problem, history=history)
-            self.grid.tell(history, False)
-        return batch.at(is_admitted)
-
-    @property
-    def _is_shut_out(self) -> bool:
-        origins = self.problem.history.origins
-        n_excluded = int(np.count_nonzero(origins == EXCLUDED))
-        return n_excluded > _EXCLUDED_PER_ROW * max(len(origins) - n_excluded, 100)
-
-    def _last_points(self, pending: Batch) -> Batch:
-        """Nothing new was proposed. Where the points can be listed, take those that are left."""
-        if (listed := self.problem.region.listed()) is None:
-            self._finish("resolution")
-            return pending
-        batch = self._new(Batch.of(listed, EXPLORATION), pending)
-        if batch.size == 0:  # the grid can hold every point, and is then exact
-            self.grid.take_all()
-            self.state = self.state._replace(is_complete=True)
-            self._finish("w_max")
-        return batch.at(slice(self.grid.batch_size))
 
     def _learn_failures(self, is_last: bool) -> None:
         region = self.problem.region
@@ -343,18 +195,6 @@ class Loop:
         step = n_calls, self.grid.builder.n_kept, np.where(np.isfinite(least), least, np.nan)
         progress = tuple(each for each in state.progress if each[0] < n_calls)
         self.state = state._replace(progress=(*progress, step))
-
-    def _finish(self, reason: StopReason) -> None:
-        """Let the learners make their last update, and stop unless that has undone the claim."""
-        if self.state.progress:
-            self._learn_failures(True)
-            self._tell(self.state.progress[-1][0], True)
-        needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
-        if reason != "w_max" or not needs[1:].any():
-            self.state = self.state._replace(stop_reason=reason)
-
-    def _misses(self) -> Array:
-        return self.learners.misses(self.problem.history, self.state.leaders)
 
 
 def refine_on(

@@ -252,7 +252,7 @@ class Run:
         """Add a batch to the pending points, as far as the budget allows."""
         ledger, pending = self.ledger, now["pending"]
         room = self.settings.max_evals - len(ledger) - pending.size
-        batch = pending.at(slice(0)) if room <= 0 < pending.size else loop.plan(pending, least)
+        batch = pending.none() if room <= 0 < pending.size else loop.plan(pending, least)
         now["must_wait"] = batch.size == 0 < pending.size
         given = self.axes.to_user(batch.points)
         is_new = ledger.find(given) < 0

@@ -30,8 +30,10 @@ class Batch(NamedTuple):
     @classmethod
     def interleaved(cls, *batches: "Batch") -> "Batch":
         """Join them so that all advance alike, should the budget end among them."""
-        places = [np.arange(each.size) / max(each.size, 1) for each in batches]
-        return cls.joined(*batches).at(np.argsort(np.concatenate(places), kind="stable"))
+        if len(filled := [each for each in batches if each.size] or batches[:1]) == 1:
+            return filled[0]
+        places = [np.arange(each.size) / each.size for each in filled]
+        return cls.joined(*filled).at(np.argsort(np.concatenate(places), kind="stable"))
 
     @property
     def size(self) -> int:
@@ -39,6 +41,9 @@ class Batch(NamedTuple):
 
     def at(self, rows: Array | slice) -> "Batch":
         return Batch(self.points[rows], self.origins[rows])
+
+    def none(self) -> "Batch":
+        return self.at(slice(0))
 
     def n_for(self, origin: int) -> int:
         return int(np.count_nonzero(self.origins == origin))
@@ -59,6 +64,19 @@ class Problem:
     @cached_property
     def tolerance(self) -> Array:
         return tolerance_of(self.history, self.settings, self.thresholds)
+
+    def is_new(self, points: Array, pending: Batch) -> Array:
+        """Mark the first of each set of equal points, unless it is pending or has a row."""
+        given = self.history.axes.to_user(np.concatenate([pending.points, points]))
+        return self.history.are_new(given)[pending.size :]
+
+    def only_new(self, batch: Batch, pending: Batch) -> Batch:
+        """Move the points onto levels, and keep those that are new."""
+        if batch.size == 0:
+            return batch
+        batch = Batch(self.region.box.snap(batch.points), batch.origins)
+        is_new = self.is_new(batch.points, pending)
+        return batch if is_new.all() else batch.at(is_new)
 
 
 class State(NamedTuple):

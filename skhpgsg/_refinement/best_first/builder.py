@@ -60,7 +60,7 @@ class BestFirstBuilder(Builder):
 
     @property
     def errors(self) -> Array:
-        return np.asarray(np.maximum(*self._surplus_error()[:2]))
+        return np.asarray(np.maximum(*self._surplus_error[:2]))
 
     def residuals(self) -> Array:
         return self._residuals
@@ -105,7 +105,7 @@ class BestFirstBuilder(Builder):
             self._take_stock()
         picks = self._pick(count, self._probes.least_surplus)
         # The rest would only refine rounding errors.
-        useful = picks.among(picks.knots[picks.gains > self._least_gain])
+        useful = picks.at(picks.gains > self._least_gain)
         if self.n_knots >= self._test_idle_at or (
             len(useful.knots) == 0 and self._test_idle_at < inf
         ):
@@ -129,12 +129,13 @@ class BestFirstBuilder(Builder):
         served = np.isfinite(thresholds.unit)
         return max((thresholds.rounding / thresholds.unit)[served].min() / 10, 1e6 * NOTHING)
 
-    def _surplus_error(self) -> SurplusError:
-        return SurplusError.of(self.table.columns, self.table.size, self._latest, self.weights)
+    def _measure_surpluses(self) -> None:
+        table = self.table
+        self._surplus_error = SurplusError.of(table.columns, table.size, self._latest, self.weights)
 
     def _closing_knot(self) -> Array:
         """Return the knot, if any, that looks into a cell which alone keeps the estimate high."""
-        of_leaves, of_cell, cells = self._surplus_error()
+        of_leaves, of_cell, cells = self._surplus_error
         sizes = of_cell * (of_cell > _DOMINANT * of_leaves) / self.thresholds.unit
         if sizes.max() <= self._probes.least_surplus:
             return _NO_KNOTS
@@ -233,11 +234,8 @@ class BestFirstBuilder(Builder):
     def _take_stock(self) -> None:
         """Settle the surpluses, and renew the survey and the residuals."""
         if self._arrived or self._is_stale:
-            new, self._arrived, self._is_stale = (
-                np.concatenate([_NO_KNOTS, *self._arrived]),
-                [],
-                False,
-            )
+            new = np.concatenate([_NO_KNOTS, *self._arrived])
+            self._arrived, self._is_stale = [], False
             everything = self.by_level(self.table.having(FAILED))
             self.absorb(new, everything)
             mark_kinks = self.rule == degrees.HINDSIGHT
@@ -245,6 +243,7 @@ class BestFirstBuilder(Builder):
                 self.table, everything, self.thresholds, self.weights.norms, mark_kinks
             )
             self._latest = np.append(self._latest, new)[-max(int(_RECENT * self.n_knots), 1) :]
+            self._measure_surpluses()
             untested, self._untested = self._untested, []
             for picks in untested:
                 if self._in_flight.isdisjoint(picks.knots.tolist()):
@@ -267,6 +266,7 @@ class BestFirstBuilder(Builder):
         if self.noise is not None:
             knots = np.union1d(0, self.table.having(FAILED))
             self.table.columns.surpluses[knots] = averaged_surpluses(self, self.noise)
+            self._measure_surpluses()
             self._residuals = super().residuals()
 
     def _add_picks(self, picks: Picks, count: int) -> Steps[None]:
@@ -277,7 +277,7 @@ class BestFirstBuilder(Builder):
             steered = yield from self._steering.knots_towards(
                 probe.point, probe.residual, self._survey.importance, ceil(share * count)
             )
-            picks = Picks(*(each[: count - len(steered)] for each in picks))
+            picks = picks.at(slice(count - len(steered)))
             knots = in_order_without_repeats(np.append(picks.knots, steered))
         self._untested.append(picks)
         self._add(in_order_without_repeats(np.append(knots, self._closing_knot())), count)

@@ -28,7 +28,9 @@ class Picks(NamedTuple):
     factors: Array  # that each has in place of its relative's
 
     def among(self, knots: Array) -> "Picks":
-        wanted = np.isin(self.knots, knots)
+        return self.at(np.isin(self.knots, knots))
+
+    def at(self, wanted: Array | slice) -> "Picks":
         return Picks(*(each[wanted] for each in self))
 
 
