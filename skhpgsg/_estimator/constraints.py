@@ -20,7 +20,7 @@ from .._domain.region import MAX_DRAWS, Region
 from .._loop.loop import refine_on
 
 _LEAST_SHARE = 1e-4  # of the box: a smaller region takes too many draws to sample
-_SHARE_FOR_GRID = 0.5  # below it, too many of a plain grid's knots are missing
+_SHARE_FOR_GRID = 0.4  # below it, too many knots are missing. Half, as for x0 < x1, must pass
 _STAND_IN_CALLS, _CHECKS = 4000, 4096  # of a nonlinear function, which is taken to be cheap
 _STAND_IN_W_MAX = 1e-7  # of its range
 _MISJUDGED = 0.02  # of the region, that a stand-in may get wrong without a warning

@@ -27,6 +27,10 @@ def plane(X):
     return X[:, 0] + 2 * X[:, 1]
 
 
+def wave(X):
+    return np.sin(X.sum(axis=1))
+
+
 def never(X):
     raise AssertionError("f was called")
 
@@ -123,6 +127,14 @@ def test_constraints_reach_the_fit_through_a_search():
 def test_a_region_that_cannot_be_fitted_is_refused_before_any_call(constraints, message):
     with pytest.raises(ValueError, match=message):
         spending(10).fit(never, cube(2), constraints=constraints)
+
+
+@pytest.mark.parametrize("n_inputs", [2, 3, 4])
+def test_a_plain_grid_takes_half_of_the_box(n_inputs):
+    half, X = LinearConstraint([1] * n_inputs, ub=n_inputs / 2), uniform(cube(n_inputs), 500)
+    with pytest.warns(match='Set branches="auto"'):
+        model = spending(200, branches=None).fit(wave, cube(n_inputs), constraints=half)
+    assert rms_error(model, wave, X[X.mean(axis=1) < 0.5]) < 3 * model.error_estimate_ < 0.1
 
 
 def test_a_plain_grid_refuses_a_small_region():

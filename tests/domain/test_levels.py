@@ -15,7 +15,14 @@ from scipy.optimize import NonlinearConstraint
 from sklearn.model_selection import GridSearchCV
 from support import REFINEMENTS, fit
 
-from skhpgsg import CachedFunction, Categorical, Discrete, HPSparseGridInterpolator, ValidationOnly
+from skhpgsg import (
+    CachedFunction,
+    Categorical,
+    Discrete,
+    EvaluationError,
+    HPSparseGridInterpolator,
+    ValidationOnly,
+)
 
 STIFFNESS = {"steel": 2.0, "oak": 0.5, "glass": 1.2}
 BOUNDS = {
@@ -175,3 +182,18 @@ def test_workers_a_search_and_a_constraint_get_the_labels():
     search.fit(TABLE[rows], TRUE[rows], f=beam, bounds=BOUNDS, constraints=no_heavy_glass)
     X = search.best_estimator_.X_train_
     assert search.best_score_ > 0.999 and X[X[:, 0] == "glass", 2].max() <= 0.5
+
+
+def test_a_plain_grid_finds_the_ordered_level_that_is_unlike_its_neighbours():
+    def f(x):
+        return np.sin(9 * x[1]) + 0.1 * x[0] + 2 * (x[0] == 7)
+
+    model = HPSparseGridInterpolator(max_evals=80, w_max=0, vectorized=False)
+    model.fit(f, [range(13), (0, 1)])
+    assert set(model.X_train_[model.X_train_[:, 1] == 0.5, 0]) == set(range(13))
+    assert np.diff(model.predict([[6, 0.2], [7, 0.2]])) == pytest.approx(2.1, abs=0.05)
+
+
+def test_a_failure_names_a_whole_number_as_such():
+    with pytest.raises(EvaluationError, match=r"x = \[\d, 0\.5\]"):
+        HPSparseGridInterpolator(max_evals=9).fit(lambda x: np.nan, [range(5), (0, 1)])
