@@ -59,8 +59,7 @@ class _Level(NamedTuple):
 class Deviation:
     """What is known of a grid's errors. Making one is free: the first `predict` does the work.
 
-    For an interpolant, make `Deviation(grid, error_estimate, *builder.held_out_errors())`. A fit of
-    data delivers its own. `Deviation(grid, **deviation.stored())` restores either.
+    `Deviation(grid, **deviation.stored())` restores one.
 
     Attributes
     ----------

@@ -105,7 +105,7 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
         audits = Audit(problem).due(pending, partial(loop.learners.left_out, history))
     batch = Batch.interleaved(
         audits,
-        exploration.corners(problem, state, pending, (n_knots + n_scattered) // 3, False),
+        exploration.corners(problem, state, pending, n_knots // 3 + 2 * n_scattered // 3, False),
         exploration.follow_ups(problem, state),
         border_calls(problem, pending, n_knots + n_scattered),
         loop.draw(VALIDATION, validation.n_due(problem, pending, grid_size, n_scattered), pending),

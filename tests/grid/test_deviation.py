@@ -25,9 +25,9 @@ def valve(X):
     return np.minimum(X[:, 0] + X[:, 1], 1.4) * np.exp(X[:, 2] / 2)
 
 
-def interpolated(f, bounds, calls, **parameters):
-    model = fit(f, bounds, calls, **parameters)
-    grid, points = model._interpolant, uniform(bounds, 12, seed=1)
+def interpolated(f, bounds, calls, seed=0, **parameters):
+    model = fit(f, bounds, calls, random_state=seed, **parameters)
+    grid, points = model._interpolant, uniform(bounds, 12, seed=1 + seed)
     errors = f(points).reshape(12, -1) - grid.predict(points)
     return Deviation(grid, np.atleast_1d(model.error_estimate_), points, errors)
 
@@ -64,13 +64,17 @@ def test_missing_knots_are_the_children_that_the_grid_lacks(quarters):
 @pytest.mark.parametrize(("f", "n_inputs"), [(f0, 2), (valve, 3), (f1, 10)])
 @pytest.mark.parametrize("known", ["errors", "estimate", "nothing"])
 def test_an_interpolant_says_how_large_its_error_is(f, n_inputs, known):
-    deviation, X = interpolated(f, cube(n_inputs), 400), uniform(cube(n_inputs))
-    if known != "errors":
-        estimate = deviation.error_estimate if known == "estimate" else np.nan
-        deviation = Deviation.from_estimate(deviation.grid, estimate, of_data=False)
-    errors, sizes = f(X) - deviation.grid.predict(X)[:, 0], deviation.predict(X)[:, 0]
-    assert np.mean(np.abs(errors) < 2 * sizes) > 0.75
-    assert np.linalg.norm(sizes) < (10 if known == "nothing" else 3) * np.linalg.norm(errors)
+    X, covers, ratios = uniform(cube(n_inputs)), [], []
+    for seed in range(5):  # one of a dozen probes may land on a kink, and then dominates
+        deviation = interpolated(f, cube(n_inputs), 400, seed)
+        if known != "errors":
+            estimate = deviation.error_estimate if known == "estimate" else np.nan
+            deviation = Deviation.from_estimate(deviation.grid, estimate, of_data=False)
+        errors, sizes = f(X) - deviation.grid.predict(X)[:, 0], deviation.predict(X)[:, 0]
+        covers.append(np.mean(np.abs(errors) < 2 * sizes))
+        ratios.append(np.linalg.norm(sizes) / np.linalg.norm(errors))
+    assert min(covers) > 0.75
+    assert np.median(ratios) < (10 if known == "nothing" else 3)
 
 
 @pytest.mark.parametrize("f", [f0, lambda X: np.abs(X[:, 0] + X[:, 1] / 2 - 0.81)])

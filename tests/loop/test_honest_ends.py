@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import regulated_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 from reliability import PROBLEMS, estimate
 from support import Recorder, cube, fit, rms_error, uniform
@@ -81,3 +82,9 @@ def test_known_rows_of_a_coarser_model_do_no_harm():
 def test_a_failure_mode_in_a_far_quadrant_is_found_or_doubted(seed):
     ratio, has_warned = estimate(PROBLEMS["RP35"], 40, seed)
     assert has_warned or abs(ratio - 1) < 0.2
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_model_that_seems_exact_soon_looks_into_the_corners(seed):
+    model = fit(regulated_pipe, cube(4), 45, branches="auto", random_state=seed, vectorized=True)
+    assert model.error_estimate_ > rms_error(model, regulated_pipe) / 10

@@ -1,6 +1,6 @@
 """Refinement for the least error per call. docs/method.md explains it."""
 
-from math import ceil, inf
+from math import ceil
 
 import numpy as np
 
@@ -27,7 +27,6 @@ from .survey import NOTHING, take_survey
 
 MIN_BATCH = 16  # knots: fewer adapt better, and take more rounds
 _STEERED_SHARE, _STEERED_TO_KNOWN = 0.2, 0.6  # of a batch; many rows show a thin feature for sure
-_KNOTS_BEFORE_IDLE_TEST = 150
 _KNOTS_PER_LEVEL = 3  # of an ordered input, before each of its levels gets one
 _DOMINANT = 3.0  # an open cell's term, over those of the latest leaves
 _RECENT = 0.12  # the share of the knots, latest first, that tell how refinement is going
@@ -55,7 +54,6 @@ class BestFirstBuilder(Builder):
         self._untested: list[Picks] = []  # whose gains are yet to be compared with those expected
         self._unvisited = dict(box.levels)
         self._latest, self._whole_levels = _NO_KNOTS, 0
-        self._test_idle_at: float = 2 * box.n_inputs + _KNOTS_BEFORE_IDLE_TEST
         self._is_stale, self._residuals = True, np.empty((0, 1))
 
     @property
@@ -106,12 +104,7 @@ class BestFirstBuilder(Builder):
         picks = self._pick(count, self._probes.least_surplus)
         # The rest would only refine rounding errors.
         useful = picks.at(picks.gains > self._least_gain)
-        if self.n_knots >= self._test_idle_at or (
-            len(useful.knots) == 0 and self._test_idle_at < inf
-        ):
-            self._test_idle_at = inf
-            self.searches.start(self._test_idle_inputs())
-        elif len(unseen := self._not_in_flight(self._unseen_levels())):
+        if len(unseen := self._not_in_flight(self._unseen_levels())):
             self._add(unseen, count)
         elif len(useful.knots):
             self.searches.start(self._add_picks(useful, count))
@@ -281,15 +274,6 @@ class BestFirstBuilder(Builder):
             knots = in_order_without_repeats(np.append(picks.knots, steered))
         self._untested.append(picks)
         self._add(in_order_without_repeats(np.append(knots, self._closing_knot())), count)
-
-    def _test_idle_inputs(self) -> Steps[None]:
-        """Probe at the weightiest knots with all idle inputs moved, which tests them at once."""
-        if (idle := self._steering.many_idle(self._survey.importance)).any():
-            knots = np.argsort(-self._survey.gains, kind="stable")[:MIN_BATCH]
-            knots = knots[self._survey.magnitudes[knots] > NOTHING]
-            yield from self._probes.add(
-                coordinates(self.table.columns.factors[knots], len(idle)), idle
-            )
 
     def _steer_or_rest(self, count: int, has_candidates: bool) -> Steps[None]:
         """No surplus is expected to matter. Refine towards a probe that says otherwise, or rest."""

@@ -15,7 +15,7 @@ from ..table import Columns, cell_of, first_occurrences, hash_of
 from ..weights import weight_of
 from . import rules
 from .calibration import Calibration, step_to
-from .rules import FEW_AXES, MAX_RATIO, child_ratio, diagonal, late_parent, stands_out
+from .rules import MAX_RATIO, child_ratio, diagonal, late_parent
 from .survey import Survey, norm_of
 
 _MAX_GAIN = 2.0  # of a child over its parent; the rare one above this is not worth a full scan
@@ -94,14 +94,12 @@ def _find_moves(columns: Columns, index: Array, order: Array, search: _Search) -
         if bounds[knot] <= gains[0]:
             break
         own, size, norm, least = magnitudes[knot], sizes[knot], 1.0, threshold
-        is_standout = size > 1 and n_inputs <= FEW_AXES
         for slot in range(size):
             factor, parent = factors[knot, slot], parents[knot, slot]
             norm *= norm_of(factor, norms)
             least /= weight_of(factor, relevance)
             to_parent[slot] = hash_of(factor) ^ hash_of(parent_of(factor))
             of_parent[slot] = magnitudes[parent] if parent >= 0 else -1.0
-            is_standout &= stands_out(own, of_parent[slot])
 
         # Its missing parents.
         for slot in range(size):
@@ -125,7 +123,7 @@ def _find_moves(columns: Columns, index: Array, order: Array, search: _Search) -
                 factor, slot = factors[knot, next_slot], next_slot
                 next_slot += 1
             level = level_of(factor)
-            room = 1.0 if level or is_standout else min(1.0, 2 * axis_scales[axis])
+            room = 1.0 if level else min(1.0, 2 * axis_scales[axis])
             if level >= max_levels[axis] or bounds[knot] * room <= gains[0]:
                 continue
             if level == 0 and own * MAX_RATIO * room < least:
@@ -166,10 +164,7 @@ def _find_moves(columns: Columns, index: Array, order: Array, search: _Search) -
                 if n_gaps < 0:
                     continue
 
-                ratio, kind = child_ratio(
-                    level, level == 0 and level_sums[knot] == 1, axis_scales[axis], n_gaps,
-                    largest, smallest, n_inputs * is_standout,
-                )  # fmt: skip
+                ratio, kind = child_ratio(level, axis_scales[axis], n_gaps, largest, smallest)
                 expected = own * ratio * by_class[kind]
                 if max(expected, across) * norm * shrink <= gains[0]:
                     continue

@@ -10,7 +10,7 @@ from ..table import FAILED, Columns
 from ..weights import Weights, weight_of
 
 _L2_NORMS = np.sqrt(np.append([1, 1 / 6], 8 / 15 * HALF_WIDTH[2:]))  # of a basis function, by level
-_OPEN_CELL = 0.5  # the error left in a cell, over its term: 1 at a jump, and 0.3 at a kink
+_OPEN_CELL = 0.45  # the error left in a cell, over its term: 1 at a jump, and 0.3 at a kink
 
 
 class SurplusError(NamedTuple):

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._core.history import CORNER, EARLIER
 from ..._core.jit import Array
-from ..._core.searches import Steps
 from ..._core.tolerance import RMS_PER_W_MAX, thresholds_of, tolerance_of
 from ..builder import Builder
 from .steering import holds
@@ -23,25 +22,17 @@ class Probe(NamedTuple):
 
 
 class Probes:
-    """Every scattered row but the held-out ones and the corners, and those that the grid adds."""
+    """Every scattered row but the held-out ones and the corners."""
 
     def __init__(self, builder: Builder) -> None:
         self._builder = builder
         self._margin = 0.0 if builder.settings.spends_budget else _SURPLUS_MARGIN
         self._strictness = 1.0
-        self._own: list[tuple[Array, Array]] = []
 
     @property
     def least_surplus(self) -> float:
         """What a knot must be expected to show, to be worth a call."""
         return self._margin * self._strictness
-
-    def add(self, points: Array, moved: Array) -> Steps[None]:
-        """Probe at these points, with the `moved` inputs drawn from their distributions."""
-        box, rng = self._builder.box, np.random.default_rng([self._builder.settings.seed, 7])
-        drawn = box.low + box.quantiles(rng.random(points.shape)) * (box.high - box.low)
-        points = np.where(moved, box.to_unit(drawn), points)
-        self._own.append((points, (yield from self._builder.sample(points))))
 
     def unexplained(self, gains: Array) -> Probe | None:
         """Return the worst probe, if a batch of these expected gains would not account for it."""
@@ -95,12 +86,7 @@ class Probes:
         origins = history.origins[history.scattered]
         steers = ~history.is_held_out & (origins != CORNER)
         points, residuals = history.points[history.scattered[steers]], builder.residuals()[steers]
-        is_known = origins[steers] <= EARLIER
-        for unit, values in self._own:
-            points = np.vstack([points, builder.box.to_user(unit)])
-            residuals = np.vstack([residuals, values - builder.predict_unit(unit)])
-            is_known = np.append(is_known, np.zeros(len(unit), bool))
-        return points, residuals, is_known
+        return points, residuals, origins[steers] <= EARLIER
 
     def _probe(self, points: Array, residuals: Array, is_known: Array, row: int) -> Probe:
         return Probe(self._builder.box.to_unit(points[row]), residuals[row], bool(is_known[row]))

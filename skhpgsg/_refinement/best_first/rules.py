@@ -16,12 +16,9 @@ from ..._core.jit import Array, helper
     _NEW_AXIS_WITH_GAPS,
     _PRODUCT,
     _PRODUCT_WITH_GAPS,
-    _PRODUCT_AT_ROOT,  # the root's surplus is f's offset, so the largest other one stands in
-    _PRODUCT_AT_ROOT_WITH_GAPS,
-    _STANDOUT,
     DIAGONAL,
     LATE_PARENT,
-) = range(11)
+) = range(8)
 _BINS, _BIN_RATIO = 8, 0.37
 RULE_OF_CLASS = np.arange((LATE_PARENT + 1) * _BINS) // _BINS
 
@@ -32,16 +29,14 @@ LEAST_CORRECTIONS[LATE_PARENT * _BINS + np.arange(2)] = 0.1, 1  # plain, persist
 
 # First guesses at the ratios, and floors that keep an accidental zero from ending refinement.
 _FINER_RATIO, _FINER_FLOOR, _NEW_AXIS_RATIO, _NEW_AXIS_FLOOR = 0.35, 0.05, 0.2, 0.1
-OF_GRANDPARENT, _OF_CHILD, _PERSISTENT = 0.15, 0.25, 0.6
-_PER_GAP, _FLOOR_PER_GAP = 0.6, 0.25
+OF_GRANDPARENT, _OF_CHILD, _PERSISTENT, _PER_GAP = 0.15, 0.25, 0.6, 0.6
 MAX_RATIO = 2.0  # a larger one on a parallel line comes from a small divisor
 _BLIND_AXES = 3  # about how many idle inputs it is worth trying without evidence
-FEW_AXES = 20  # among more, the probes find an idle input sooner than blind tries do
 
 
 def axis_scales(importance: Array) -> Array:
     """Return what each axis does to the surplus of a knot that takes it up: 1 for the main one."""
-    return np.maximum(importance, min(_BLIND_AXES / len(importance) ** 2, 1)) ** 0.8
+    return np.maximum(importance, min(_BLIND_AXES / len(importance) ** 2, 1))
 
 
 @helper
@@ -64,20 +59,6 @@ def diagonal(grandparent: float, n_hats: int) -> tuple[float, int]:
 
 
 @helper
-def stands_out(own: float, parent: float) -> bool:
-    """Say if a knot is so much larger than a parent that the parent's lines say little of it."""
-    return 0 <= 2 * parent < own
-
-
-@helper
-def first_guess(level: int, axis_scale: float) -> tuple[float, float]:
-    """Return w(child) / w(parent) and its floor, for a step from a level with nothing to go by."""
-    if level:
-        return _FINER_RATIO, _FINER_FLOOR
-    return _NEW_AXIS_RATIO * axis_scale, _NEW_AXIS_FLOOR * axis_scale
-
-
-@helper
 def product(largest: float, smallest: float) -> float:
     """Return w(child) / w(a), from the range of w(b) / w(g) over the child's other parents b.
 
@@ -89,24 +70,20 @@ def product(largest: float, smallest: float) -> float:
 
 @helper
 def child_ratio(
-    level: int, at_root: bool, axis_scale: float, n_gaps: int, largest: float, smallest: float,
-    standout_among: int,
-) -> tuple[float, int]:  # fmt: skip
+    level: int, axis_scale: float, n_gaps: int, largest: float, smallest: float
+) -> tuple[float, int]:
     """Expect w(child) / w(parent), for a step from a level. Each gap makes it less likely.
 
-    `largest` is 0 if no parallel line has taken the step. `standout_among` is the number of
-    inputs if the parent stands out from all of its own, and else 0.
+    `largest` is 0 if no parallel line has taken the step.
     """
-    ratio, floor = first_guess(level, axis_scale)
+    ratio, floor = _FINER_RATIO, _FINER_FLOOR
+    if level == 0:
+        ratio, floor = _NEW_AXIS_RATIO * axis_scale, _NEW_AXIS_FLOOR * axis_scale
     rule = (_FINER_WITH_GAPS if n_gaps else _FINER) + (level == 0)
     if largest > 0:
-        ratio = product(largest, smallest)
-        rule = (_PRODUCT_AT_ROOT if at_root else _PRODUCT) + (n_gaps > 0)
+        ratio, rule = product(largest, smallest), _PRODUCT + (n_gaps > 0)
     for _ in range(n_gaps):
-        ratio, floor = ratio * _PER_GAP, floor * _FLOOR_PER_GAP
-    if standout_among and level == 0:
-        rule = _STANDOUT
-        floor = max(floor, _NEW_AXIS_FLOOR * min(1.0, _BLIND_AXES / standout_among))
+        ratio, floor = ratio * _PER_GAP, floor * _PER_GAP
     kind, edge = rule * _BINS, 0.5
     for _ in range(_BINS - 1):
         kind, edge = kind + (ratio < edge), edge * _BIN_RATIO
