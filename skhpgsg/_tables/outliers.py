@@ -24,6 +24,7 @@ _GROSS = 0.5  # of the other values' range: a smaller miss may be a weak regime
 # fewer than so many differ from the median by this share of the range.
 _STANDS_OUT, _AMPLE_ROWS, _DIFFERENT = 10.0, 60, 0.01
 _NEIGHBOURS = 4  # suspects that lie so near each other are a regime
+_OUTERMOST, _MODEST = 0.1, 2.0  # a share of the rows, and a miss there that a regime may well cause
 _ABSURD = 100.0  # ranges of the other values, which no regime explains
 
 
@@ -73,8 +74,8 @@ def _judge(X: Array, Y: Array, weights: Array, least: Array) -> Array:
     worst = np.abs(precision @ Y / precision.diagonal()[:, None]).max(axis=0)
     for output in np.argsort(least / (worst + 1e-300))[:_MAX_OUTPUTS]:
         for suspects, misses in _suspects(precision, Y[:, output], least[output]):
-            is_absurd = np.abs(misses).min() > _ABSURD * np.ptp(np.delete(Y[:, output], suspects))
-            if is_absurd or not _is_a_regime(X, distances, suspects, misses):
+            misses = misses / max(np.ptp(np.delete(Y[:, output], suspects)), 1e-300)
+            if np.abs(misses).min() > _ABSURD or not _is_a_regime(X, distances, suspects, misses):
                 is_wrong[suspects] = True
     return is_wrong
 
@@ -139,7 +140,13 @@ def _suspects(precision: Array, y: Array, least: float) -> Iterator[tuple[Array,
 
 
 def _is_a_regime(X: Array, distances: Array, suspects: Array, misses: Array) -> bool:
-    """Say whether several suspects lie together: side by side, or at one end of an input."""
+    """Say whether suspects lie together, side by side or at one end of an input, or in a corner.
+
+    `misses` are in ranges of the other values.
+    """
+    radii = np.linalg.norm(X - X.mean(axis=0), axis=1)
+    if (radii[suspects] > np.quantile(radii, 1 - _OUTERMOST)).all() and max(abs(misses)) < _MODEST:
+        return True
     if len(suspects) == 1:
         return False
     signs = np.zeros(len(X))

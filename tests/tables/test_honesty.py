@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import HELD_OUT, PAPER, VARIED
+from cases import HELD_OUT, PAPER, VARIED, regulated_pipe
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -176,3 +176,11 @@ def test_weights_that_change_the_answer_are_kept():
     y, weights = np.arange(200) % 2, np.where(np.arange(200) % 2, 99, 1)
     model = HPSparseGridRegressor(q_max=0).fit(X, y, weights)
     assert model.predict([[0.5]]) == pytest.approx(0.99)
+
+
+@pytest.mark.parametrize("seed", [6, 7])
+def test_the_only_row_of_a_regime_in_a_corner_is_no_outlier(seed):
+    X = uniform(cube(4), 100, seed)
+    model = HPSparseGridRegressor().fit(X, regulated_pipe(X))
+    assert len(model.outliers_) == 0
+    assert rms_error(model, regulated_pipe, uniform(cube(4))) < 3 * model.error_estimate_
