@@ -1,11 +1,14 @@
 """Reproduce the experiments of Wilka and Lang (arXiv:2404.02556).
 
 python examples/benchmarks/paper.py [--quick] [--figures FOLDER]
+python examples/benchmarks/paper.py --deep
 
 Where the paper gives a range of thresholds, they are spaced evenly on a logarithmic scale.
 """
 
 import argparse
+import itertools
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -165,6 +168,24 @@ def compare_methods(figures: Path, max_evals: int, n_points: int) -> None:
     print(f"\nCut short at {max_evals:,} calls:", "; ".join(cuts) or "none")
 
 
+def follow_f1() -> None:
+    """Go on to the paper's last threshold in 10 and 50 inputs, where the grids grow large."""
+    start_table(
+        "f1 at the last thresholds", "inputs", "w_max", "method", "calls", "knots", "stop_reason_",
+        "RMS error", "largest", "seconds", "knots by level sum",
+    )  # fmt: skip
+    for experiment, max_evals in zip(EXPERIMENTS[2:4], (1_000_000, 2_000_000), strict=True):
+        X = scoring_points(experiment, 20_000)
+        for w_max, method in itertools.product((4e-3, 3e-3), METHODS[:4]):
+            model = paper_model(method, f1, w_max, max_evals)
+            seconds, errors = timed_fit(experiment, model), np.abs(model.predict(X) - f1(X))
+            print_row(
+                experiment.n_inputs, w_max, method, model.n_evals_, len(model.values_),
+                model.stop_reason_, np.sqrt(np.mean(errors**2)), errors.max(), seconds,
+                np.bincount(model.levels_.sum(axis=1)).tolist(),
+            )  # fmt: skip
+
+
 def draw_illustrations(figures: Path, w_max: float) -> None:
     figure, axes = pyplot.subplots(1, 3, figsize=(14, 4), layout="constrained")
     for ax, method in zip(axes, ("linear", "kink"), strict=False):
@@ -192,9 +213,12 @@ def draw_illustrations(figures: Path, w_max: float) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small budgets, a few seconds")
+    parser.add_argument("--deep", action="store_true", help="only f1, to millions of calls")
     parser.add_argument("--figures", type=Path, default=Path("."))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
+    if arguments.deep:
+        sys.exit(follow_f1())
     arguments.figures.mkdir(parents=True, exist_ok=True)
     draw_illustrations(arguments.figures, 1e-1 if arguments.quick else 1e-3)
     compare_methods(arguments.figures, *((2000, 2000) if arguments.quick else (400_000, 100_000)))
