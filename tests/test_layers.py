@@ -26,7 +26,7 @@ MAY_IMPORT = {
     "_analysis": {"_core", "_grid"},
     "_domain": {"_core", "_grid"},
     "_branches": {"_core", "_domain"},
-    "_curves": {"_core", "_domain", "_branches"},
+    "_curves": {"_core", "_domain", "_grid", "_branches"},
     "_plateaus": {"_core"},
     "_regression": {"_core", "_grid"},
     "_loop": MODELS,

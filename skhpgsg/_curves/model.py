@@ -72,7 +72,7 @@ class Synthesis(NamedTuple):
     """A model's values among all outputs, with 0 at the others, in the fewest passes over them."""
 
     scores: Expansion
-    dense: Sequence[Trend]
+    dense: Sequence[tuple[Trend, Decoder]]
     matrix: Array  # the basis, the decoders of the dense trends, and the mean
     sparse: Sequence[tuple[Trend, Decoder]]
 
@@ -90,10 +90,10 @@ class Synthesis(NamedTuple):
             for trend, decoder in model.trends
             if not decoder.is_dense
         ]
-        return cls(model.scores, [trend for trend, _ in dense], widened(matrix), sparse)
+        return cls(model.scores, dense, widened(matrix), sparse)
 
     def write(self, points: Array, out: Array) -> None:
-        dense = [each.predict(points) for each in self.dense]
+        dense = [trend.predict(points)[:, : len(own.shares)] for trend, own in self.dense]
         factors = np.column_stack([self.scores.predict(points), *dense, np.ones(len(points))])
         spread = [(trend.predict(points), decoder) for trend, decoder in self.sparse]
         step = 1 + _VALUES_IN_CACHE // out.shape[1]

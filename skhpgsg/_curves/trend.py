@@ -43,7 +43,7 @@ class Decoder(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        """Whether it is just z @ shares."""
+        """Whether it is just the leading entries of z, times `shares`."""
         return np.array_equal(self.columns, np.indices(self.columns.shape)[0])
 
     def of_outputs(self, outputs: Array | slice, weights: Array | float = 1.0) -> "Decoder":

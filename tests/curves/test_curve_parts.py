@@ -1,5 +1,7 @@
 """The curve model's parts, each against a slower calculation of the same thing."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +11,7 @@ from scipy.optimize import approx_fprime
 from skhpgsg._curves import process, registration, storage
 from skhpgsg._curves.basis import Basis, Split
 from skhpgsg._curves.kinks import Anchors, Sheet
+from skhpgsg._curves.model import Synthesis
 from skhpgsg._curves.network import Network
 from skhpgsg._curves.trend import Decoder, Table, read_positions
 from skhpgsg._curves.uncertainty import Uncertainty, imputed
@@ -152,3 +155,17 @@ def test_a_trend_learns_has_its_slopes_and_is_stored(kind):
     np.testing.assert_allclose(trend.gradient(new), np.stack(numeric, axis=1), atol=2e-3)
     loaded = storage.load(storage.store(trend))
     np.testing.assert_array_equal(loaded.predict(new), trend.predict(new))
+
+
+@pytest.mark.parametrize("outputs", [[0], [0, 1], [3, 19], range(20)])
+def test_the_synthesis_of_some_outputs_is_the_sum_of_the_parts(outputs):
+    rng, outputs = np.random.default_rng(0), np.array(outputs)
+    X, knots, positions = rng.random((7, 5)), np.linspace(-1, 1, 5), np.linspace(-1, 1, 20)
+    mean, (basis, shares) = rng.random(20), rng.random((2, 5, 20))
+    same = SimpleNamespace(predict=np.array)
+    decoders = Decoder.interpolating(knots, positions), Decoder(np.indices((5, 20))[0], shares)
+    trends = [(same, each.of_outputs(outputs)) for each in decoders]
+    model = SimpleNamespace(mean=mean[outputs], scores=same, basis=basis[:, outputs], trends=trends)
+    Synthesis.of(model, outputs, 20).write(X, found := np.empty((7, 20)))
+    expected = mean + X @ (basis + shares) + [np.interp(positions, knots, row) for row in X]
+    np.testing.assert_allclose(found, expected * np.isin(np.arange(20), outputs))
