@@ -88,6 +88,12 @@ class StoredValues:
         if not variant:
             self._compare_with_namesakes(points, values)
 
+    def note_exception(self, point: Array) -> None:
+        """Keep the point apart from the values, since f may work there next time."""
+        self._store.save(
+            self._raising, point[None, self._columns], np.full((1, 1), np.nan), None, None
+        )
+
     def name_of(self, variant: bytes) -> str:
         return digest(self.identity.name, variant).hex()
 
@@ -100,7 +106,17 @@ class StoredValues:
         return self._store.has_name(self.identity)
 
     def points(self, n_inputs: int, limit: int | None = None) -> Array:
-        stored = self._store.points(self.identity.key, n_inputs, limit)
+        return self._in_own_order(self._store.points(self.identity.key, n_inputs, limit))
+
+    def raised_points(self, n_inputs: int) -> Array:
+        return self._in_own_order(self._store.points(self._raising.key, n_inputs, None))
+
+    @property
+    def _raising(self) -> Identity:
+        f = self._named(self.name_of(b"raised"))
+        return f._replace(title=f"exceptions of {f.title}")
+
+    def _in_own_order(self, stored: Array) -> Array:
         points = np.empty_like(stored)
         points[:, self._columns] = stored
         return points

@@ -23,8 +23,10 @@ def numbers_in(names: Sequence[str] | None) -> Array | None:
     return numbers if len(numbers) and np.isfinite(numbers).all() else None
 
 
-def find_output(key: str | int, n_outputs: int, names: Sequence[str] | None) -> int:
-    """Return the column that an output's name or index stands for."""
+def find_output(key: str | float, n_outputs: int, names: Sequence[str] | None) -> int:
+    """Return the column that an output's name or index stands for. A float is first a position."""
+    if isinstance(key, float) and (positions := numbers_in(names)) is not None and key in positions:
+        return int(np.argmax(positions == key))
     keys = [*(names or ()), *range(n_outputs)]
     if key not in keys:
         by_name = f" or one of {list(names)}" if names else " (the outputs have no names)"

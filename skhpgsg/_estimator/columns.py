@@ -15,6 +15,8 @@ from .bounds import Names, name_input, read_bounds, unpack_bounds
 from .domain import find_input
 from .levels import as_objects
 
+_ROWS_TO_RANK = 5  # with so many in each level, the error estimate is at most a fifth too low
+
 
 def find_categories(X: Any, wanted: Any, names: Names) -> dict[int, Categorical]:
     """Return the labels of each column that `categorical_features` means."""
@@ -52,11 +54,13 @@ def levels_of(bounds: Any, names: Names) -> dict[int, Levels]:
 def by_mean(levels: Levels, codes: Array, values: Array) -> Categorical:
     """Order levels by their rows' mean, so that those which are alike share the grid's terms.
 
-    Trees do the same (Fisher, J. Am. Stat. Assoc. 53, 1958).
+    Trees do the same (Fisher, J. Am. Stat. Assoc. 53, 1958). A rare level goes by the mean of all:
+    its own is mostly noise, which its place would then explain at no cost.
     """
     numbers = levels.find(codes)
     counts = np.bincount(numbers, minlength=len(levels))
     means = np.bincount(numbers, values, len(levels)) / np.maximum(counts, 1)
+    means[counts < _ROWS_TO_RANK] = values.mean()
     order = [number for number in np.argsort(means, kind="stable") if counts[number]]
     return Categorical([levels.labels[number] for number in order], counts[order])
 

@@ -14,7 +14,7 @@ from .._core.outputs import name_output
 from .._core.warn import warn
 from .._loop.run import Run
 from .._loop.validation import for_grid
-from .._sampling.messages import describe_point
+from .._sampling.messages import describe_failure, describe_point
 from ..exceptions import EvaluationError, FailedPointsWarning
 
 _REMEDIES = {
@@ -29,17 +29,20 @@ _REMEDIES = {
 _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
 
 
-def report_ending(run: Run, input_names: Sequence[str] | None) -> None:
+def report_ending(
+    run: Run, input_names: Sequence[str] | None, last_exception: BaseException | None
+) -> None:
     """Raise if the run gave no model, and warn of whatever fell short."""
     n_calls, failed = len(run.ledger), run.ledger.failed_points()
     _check_warm_start(run)
     if not run.progress:
         raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
     if len(failed):
+        cause = f" At one, {describe_failure(last_exception):.300}." if last_exception else ""
         warn(
             f"f failed at {len(failed)} of {n_calls} points, such as x = "
-            f"{describe_point(failed[0], input_names)}. failed_points_ lists them, and "
-            "predict_failure says where f is likely to fail.",
+            f"{describe_point(failed[0], input_names, run.axes.levels)}.{cause} failed_points_ "
+            "lists them, and predict_failure says where f is likely to fail.",
             FailedPointsWarning,
         )
     if run.stop_reason == "noise":

@@ -329,6 +329,11 @@ class FittedModel(RegressorMixin, BaseEstimator):
         self._grid()
         # scikit-learn's validation costs ten times the prediction of one point.
         points, levels = X, self._domain.axes.levels
+        if isinstance(X, dict) and (levels or not self._domain.has_loose_names):
+            raise ValueError(
+                "X must be a table of rows, and is a dict. Give pandas.DataFrame(X) for columns, "
+                "or pandas.DataFrame([X]) for one point."
+            )
         if levels:
             if not self._domain.has_loose_names:
                 validate_data(self, X, reset=False, skip_check_array=True)

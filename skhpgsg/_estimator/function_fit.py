@@ -147,19 +147,19 @@ class FunctionSurrogate(Surrogate):
         if (rows := evidence.read_scoring_rows(X, y, run.axes)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
-        self._drive(run, f)
+        last_exception = self._drive(run, f)
         self._finished_for = code
         self._publish(run)
-        self._finish(run)
+        self._finish(run, last_exception)
         if rows is not None:
             evidence.check_against_y(self, *rows, column_names(y), reordering)
 
-    def _drive(self, run: Run, f: Any) -> None:
+    def _drive(self, run: Run, f: Any) -> BaseException | None:
         vectorized = None if is_auto(self.vectorized) else bool(self.vectorized)
         skip, names = self.on_error == "skip", self._feature_names
         timeout = check_timeout(self.timeout)
         try:
-            drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names, timeout)
+            return drive(run, f, vectorized, self.n_jobs, skip, bool(self.verbose), names, timeout)
         except NotPositive as problem:
             raise EvaluationError(str(problem)) from None
         except (ValueError, ArithmeticError, RuntimeError) as error:
@@ -298,9 +298,9 @@ class FunctionSurrogate(Surrogate):
             _failures=run.loop.problem.region.failures,
         )
 
-    def _finish(self, run: Run) -> None:
+    def _finish(self, run: Run, last_exception: BaseException | None = None) -> None:
         self._paid = run.ledger.pack()
-        report_ending(run, self._feature_names)
+        report_ending(run, self._feature_names, last_exception)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
         evidence.check_against_known(self, run.known, run.ledger, run.outliers())
 

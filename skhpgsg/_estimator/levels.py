@@ -25,10 +25,11 @@ def read_levels(entry: Any, described: str) -> Levels | None:
         return None
     if hasattr(entry, "index") and hasattr(entry, "iloc") and len(entry) == 2:
         return None  # a Series of two ends
-    if isinstance(entry, range) and len(entry) == 2:
+    if len(entry) == 2 and (isinstance(entry, range) or _is_a_switch(entry)):
+        kind = "Discrete" if isinstance(entry, range) else "Categorical"
         warn(
-            f"{entry} is read as the interval {tuple(entry)} for {described}, as any two numbers "
-            f"are. For these two values alone, give Discrete({entry})."
+            f"{entry} is read as the interval {tuple(map(int, entry))} for {described}, as any two "
+            f"numbers are. For these two values alone, give {kind}({entry})."
         )
         return None
     try:
@@ -115,6 +116,10 @@ def _codes_of(column: Array, levels: Levels) -> Array:
         return np.array([codes[label] for label in column])
     except TypeError:  # not hashable, or pandas's NA
         return np.array([code_of(label) for label in column])
+
+
+def _is_a_switch(pair: Any) -> bool:
+    return all(isinstance(each, bool | np.bool_) for each in pair) and len(set(pair)) == 2
 
 
 def _is_number(text: str) -> bool:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Input = int | str
-Output = int | str
+Output = int | float | str
 
 _RATIO_FOR_LOG = 10  # over a shorter span, the labels of a logarithmic axis collide
 
@@ -32,7 +32,7 @@ def input_label(model: Surrogate, axis: int) -> str:
 
 def check_output(model: Surrogate, output: Output) -> int:
     n_outputs = model._grid().n_outputs
-    if isinstance(output, str):
+    if isinstance(output, str) or (isinstance(output, float) and model._output_names()):
         return find_output(output, n_outputs, model._output_names())
     return check_integer("output", output, 0, n_outputs - 1)
 

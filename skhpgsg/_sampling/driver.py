@@ -26,7 +26,8 @@ def drive(
     verbose: bool,
     input_names: Sequence[str] | None = None,
     timeout: float | None = None,
-) -> None:
+) -> BaseException | None:
+    """Return the last exception of f that was skipped, if any."""
     ledger = run.ledger
     with (
         _saying_what_is_kept(ledger),
@@ -65,11 +66,13 @@ def drive(
         raise nothing_worked(
             ledger, sampler.last_exception, input_names
         ) from sampler.last_exception
+    return sampler.last_exception
 
 
 def _stream(run: Run, sampler: StreamingSampler, bar: tqdm | None) -> None:
     # The order of arrival, and so the points, will differ from those of a fit that was killed.
     sampler.take_stored()
+    sampler.retry_stored_exceptions(run.settings.max_evals - len(run.ledger))
     with sampler.streaming():
         while run.stop_reason is None:
             count = sampler.n_wanted(run.settings.batch_size or 0)

@@ -1,6 +1,7 @@
 """Evaluate f at batches of points, and record each value as it arrives."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Self
 
@@ -136,6 +137,19 @@ class Sampler:
         self._is_patient = True
         self._take_from_store(self._store, np.arange(len(self._points)))
         self._is_patient = False
+
+    def retry_stored_exceptions(self, most: int) -> None:
+        """The stored values alone would make f seem to work everywhere.
+
+        Beyond the `most` that are tried again, such points count as failures without a call.
+        """
+        if self._store is None or not self._skip:
+            return
+        points = self._store.raised_points(self._ledger.n_inputs)
+        points = points if self._allows is None else points[self._allows(points)]
+        tried, rest = np.split(points[self._ledger.find(points) < 0], [max(most, 0)])
+        self._ledger.record(rest, np.full((len(rest), 1), np.nan), raised=True)
+        self.retry(tried)
 
     def _begin(self, points: Array) -> None:
         self._points, self._is_done = points, np.zeros(len(points), bool)
@@ -352,6 +366,9 @@ class Sampler:
         elif self._skip:
             self.last_exception = error
             self._record(Reply(rows[:1], np.full((1, 1), np.nan), None), raised=True)
+            if self._store is not None:
+                with suppress(CacheError):  # no value is lost, and the next save will say so
+                    self._store.note_exception(self._points[rows[0]])
         elif not (has_convention or isinstance(error, CallTimedOut | WorkerDied | SystemExit)):
             place = self._describe(rows[0])
             error.add_note(f"f failed at its first point, x = {place}.")

@@ -197,3 +197,13 @@ def test_a_plain_grid_finds_the_ordered_level_that_is_unlike_its_neighbours():
 def test_a_failure_names_a_whole_number_as_such():
     with pytest.raises(EvaluationError, match=r"x = \[\d, 0\.5\]"):
         HPSparseGridInterpolator(max_evals=9).fit(lambda x: np.nan, [range(5), (0, 1)])
+
+
+def test_two_truth_values_are_an_interval_with_a_warning():
+    with pytest.warns(match=r"interval \(0, 1\).*Categorical\(\[False, True\]\)"):
+        fit(lambda x: x[0] + x[1], [[False, True], (0, 1)], 5)
+
+
+def test_a_dict_of_one_point_is_refused_with_the_remedy(model):
+    with pytest.raises(ValueError, match=r"DataFrame\(\[X\]\)"):
+        model.predict({"a": 1})

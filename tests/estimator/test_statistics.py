@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
@@ -190,3 +191,10 @@ def test_a_probability_warns_of_a_regime_beyond_all_rows():
     with pytest.warns(AccuracyWarning, match="rests on extrapolation"):
         model.quantile(1e-6)
     assert model.probability(below=0.3) == pytest.approx(NORMAL.sf(2), rel=0.02)
+
+
+def test_a_float_names_an_output_by_its_position():
+    times = np.array([2.0, 5.0, 8.0])
+    model = fit(lambda x: pd.Series(x[0] * times, times), cube(1), 20)
+    assert model.probability(above={2.0: 1}) == pytest.approx([0.5, 1, 1], abs=1e-3)
+    assert model.probability(above={2: 1}) == pytest.approx([1, 1, 7 / 8], abs=1e-3)

@@ -206,3 +206,20 @@ def test_without_workers_it_converges_like_a_fit_in_batches():
 def test_asynchronous_must_be_a_boolean():
     with pytest.raises(ValueError, match="asynchronous must be True or False"):
         fit(f1, cube(2), 10, asynchronous="yes")
+
+
+@pytest.mark.parametrize("calls", [20, 60])
+def test_a_rerun_from_the_cache_knows_where_f_raised(tmp_path, calls):
+    def f(x):
+        if x[0] + x[1] > 1.4:
+            raise RuntimeError("too hot")
+        return x[0] + x[1] ** 2
+
+    cached, settings = CachedFunction(f, tmp_path / "cache"), {"on_error": "skip"}
+    with pytest.warns(FailedPointsWarning, match="it raised RuntimeError.'too hot'"):
+        first = fit(cached, cube(2), 60, asynchronous=True, **settings)
+    with pytest.warns(FailedPointsWarning):
+        again = fit(cached, cube(2), calls, asynchronous=True, **settings)
+    assert_allclose(again.failed_points_, first.failed_points_, rtol=0)
+    assert again.failure_probability() == pytest.approx(0.18, abs=0.04)
+    assert np.isfinite(cached.rows()[1]).all()

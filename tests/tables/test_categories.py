@@ -73,3 +73,11 @@ def test_a_missing_label_and_a_wrong_setting_are_refused():
         HPSparseGridRegressor().fit(X.assign(kind=X["kind"].mask(X.index == 3)), Y)
     with pytest.raises(ValueError, match="categorical_features must be"):
         HPSparseGridRegressor(categorical_features="kind").fit(X, Y)
+
+
+@pytest.mark.parametrize("n_labels", [80, 40, 16])
+def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.random(80), "run": [f"r{row % n_labels}" for row in range(80)]})
+    model = HPSparseGridRegressor().fit(X, X.x + rng.normal(0, 0.3, 80))
+    assert model.error_estimate_ == pytest.approx(0.3, rel=0.35)
