@@ -169,14 +169,17 @@ def compare_methods(figures: Path, max_evals: int, n_points: int) -> None:
 
 
 def follow_f1() -> None:
-    """Go on to the paper's last threshold in 10 and 50 inputs, where the grids grow large."""
+    """Go on to the paper's last threshold. 50 inputs get the knots of 10, for more calls."""
     start_table(
         "f1 at the last thresholds", "inputs", "w_max", "method", "calls", "knots", "stop_reason_",
         "RMS error", "largest", "seconds", "knots by level sum",
     )  # fmt: skip
-    for experiment, max_evals in zip(EXPERIMENTS[2:4], (1_000_000, 2_000_000), strict=True):
+    for experiment, thresholds, max_evals in (
+        (EXPERIMENTS[2], (4e-3, 3e-3), 1_000_000),
+        (EXPERIMENTS[3], (4e-3,), 2_000_000),
+    ):
         X = scoring_points(experiment, 20_000)
-        for w_max, method in itertools.product((4e-3, 3e-3), METHODS[:4]):
+        for w_max, method in itertools.product(thresholds, METHODS[:4]):
             model = paper_model(method, f1, w_max, max_evals)
             seconds, errors = timed_fit(experiment, model), np.abs(model.predict(X) - f1(X))
             print_row(
