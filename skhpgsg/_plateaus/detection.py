@@ -47,23 +47,25 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
     widths = model.box.high - model.box.low
     metric = np.maximum(rms(relevance[np.unique(outputs)]), _RELEVANT) / np.where(widths, widths, 1)
     neighbours = Neighbours((points - model.box.low) * metric, metric)
-    survey = _Survey(model, points, to_model_values(values, logs), neighbours)
 
-    blocks = []
+    blocks, survey = [], None
     step = max(_ENTRIES_PER_BLOCK // len(points), 1)
     for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
         members = values[:, outputs[own]] == user_levels[own]
         spreads, is_slice = _shape(model.box, points, members, relevance[outputs[own]] > _RELEVANT)
         kept = spreads & ~is_slice
+        if not kept.any():  # as where idle inputs repeat values; a survey of many inputs is slow
+            continue
+        survey = survey or _Survey(model, points, to_model_values(values, logs), neighbours)
         own, members = own[kept], members[:, kept]
         levels = survey.values[members.argmax(axis=0), outputs[own]]
         narrow, wide, is_connected = survey.bands(outputs[own], levels, sides[own], members)
         narrow, wide = survey.plausible(outputs[own], levels, sides[own], members, narrow, wide)
         found = outputs[own], levels, user_levels[own], sides[own], narrow, wide, members
         blocks.append([each[..., is_connected | (sides[own] != 0)] for each in found])
-    plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
-    if len(plateaus.outputs) == 0:
+    if not any(len(each[0]) for each in blocks):
         return model
+    plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
     if points.size > _MAX_STORED or (plateaus.wide == plateaus.narrow).all():
         plateaus = plateaus._replace(wide=plateaus.narrow, members=plateaus.members[:0])
         neighbours = Neighbours(neighbours.rows[:0], metric)
@@ -169,8 +171,6 @@ class _Survey:
 
         A jump beside a plateau makes large misses, which say nothing of the model elsewhere.
         """
-        if len(outputs) == 0:
-            return narrow, wide
         values, deviations, nearest, weights = self._fresh
         gaps, allowed = gaps_from(values[:, outputs] - levels, sides), deviations[:, outputs]
         gaps = np.where(gaps > _PLAUSIBLE * allowed, gaps, np.inf)
