@@ -10,14 +10,15 @@ from .member import Member
 from .model import BranchModel
 from .process.posterior import Effort, Posterior, Rows
 from .process.transform import possible_powers
-from .structure.candidate import Candidate
+from .structure.candidate import Candidate, settled
+from .structure.labels import relabel
 from .structure.search import Search
 from .structure.selection import select_members
 from .uncertainty import Residuals
 
 MAX_OUTPUTS, MAX_ROWS = 32, 1500
 _MAX_KINKS, _ROWS_PER_KINK = 12, 10  # rows besides two per input; on fewer, kinks fit by chance
-_MAX_ROWS_SEARCHED = 1050  # on more, a model keeps its structure
+_MAX_ROWS_SEARCHED, _STEPS_ON_MANY = 1050, 4  # on more, only the best structure is tuned further
 _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a search is cheap
 # Effort, for a search on up to 300 rows. The last one of a small fit gains the most from more.
 _ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
@@ -49,6 +50,10 @@ def learn(
         size = _FIRST_ROWS if model is None else int(_MAX_GROWTH * model.n_rows)
         size = len(values) if 1.2 * size > len(values) else size
         rows = Rows(points[:size], values[:size], weights[:size], 1, effort)
+        if model is not None and size > _MAX_ROWS_SEARCHED:
+            is_final, start = is_last and size == len(values), _carried(model.lead, rows)
+            model = _model_of([settled(relabel(start, 1), _STEPS_ON_MANY)])
+            continue
         starts = [_carried(each, rows) for each in model.members] if model else []
         # A one-hot code has many columns for few degrees of freedom.
         n_inputs = int((~rows.is_binary).sum() + np.log2(1 + rows.is_binary.sum()))
@@ -57,13 +62,16 @@ def learn(
         allowance *= np.clip(size / (_ROWS_PER_INPUT * min(points.shape[1], 5)), 0.5, 1) ** 2
         if is_final := is_last and size == len(values):
             allowance = max(allowance, _LAST_ALLOWANCE * min(1, 120 / size))
-        allowance *= min(1, 3 / n_outputs) * (size <= _MAX_ROWS_SEARCHED)
+        allowance *= min(1, 3 / n_outputs)
         search = Search(rows, max_kinks, allowance, rng)
         best = search.run(starts)
         best = search.without_faint_kinks(best) if is_final else best
-        members = tuple(map(_fitted, select_members(best, search.met)))
-        model = BranchModel(members, optimism=1 + _N_FITTED / size)
+        model = _model_of(select_members(best, search.met))
     return model
+
+
+def _model_of(members: list[Candidate]) -> BranchModel:
+    return BranchModel(tuple(map(_fitted, members)), 1 + _N_FITTED / len(members[0].rows))
 
 
 def _carried(member: Member, rows: Rows) -> Posterior:
