@@ -12,14 +12,9 @@ import numpy as np
 from .._core.blas import one_blas_thread
 from .._core.jit import Array
 from .member import Member
-from .process.prior import EXACT
 from .uncertainty import Prediction
 
-_NOISY = 0.3  # the noise's share of a typical row's variance
-_DENSE = 12  # rows per orthant
-_UNEXPLAINED = 0.25  # a residual, over the deviation, that so many rows should not leave
 TAIL_MARGIN = 1.25  # on a deviation: errors have heavier tails than the process expects
-_ROWS_TO_MEET_ALL = 200  # regimes that matter, most likely
 _ENTRIES_PER_CHUNK = 1 << 21  # bound the working memory of `deviation`
 
 
@@ -44,20 +39,6 @@ class BranchModel:
     @property
     def own_share(self) -> float:
         return self.lead.own_share
-
-    @property
-    def is_at_rounding(self) -> bool:
-        """Whether it is as exact as rounding lets it be, on rows enough to have met any regime."""
-        residual = np.abs(self.lead.residuals.sizes).mean()
-        return bool(self.n_rows >= _ROWS_TO_MEET_ALL and residual < EXACT)
-
-    @property
-    def is_stalled(self) -> bool:
-        """Whether more rows would help little: the model sees noise, or unexplained jumps."""
-        prior, (sizes, variances) = self.lead.prior, self.lead.residuals
-        is_noisy = np.exp(prior.log_noise) > _NOISY * np.median(variances)
-        is_dense = self.n_rows >= _DENSE * 2 ** len(prior.warps)
-        return bool(is_noisy or (is_dense and np.mean(sizes**2) > _UNEXPLAINED**2))
 
     def finished(self) -> "BranchModel":
         """Return a copy that predicts faster, and differs by a small part of its error."""

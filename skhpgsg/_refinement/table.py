@@ -124,11 +124,6 @@ def in_order_without_repeats(knots: Array) -> Array:
     return knots[first_occurrences(knots)]
 
 
-def knot_hashes(factors: Array) -> Array:
-    """Return the hashes of knots that are given as rows of factors."""
-    return np.bitwise_xor.reduce(hashes_of(factors), axis=1)
-
-
 def hashes_of(factors: Array) -> Array:
     hashes = np.empty(factors.size, np.int64)
     _hash_all(factors.ravel(), hashes)

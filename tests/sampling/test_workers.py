@@ -4,11 +4,9 @@ import importlib
 import os
 import re
 import signal
-import sqlite3
 import sys
 import threading
 import warnings
-from contextlib import closing
 
 import dask
 import joblib
@@ -80,8 +78,7 @@ def test_a_dead_worker_under_multiprocessing_loses_no_other_value(tmp_path):
         with pytest.raises(EvaluationError, match="cannot be loaded in a worker, which dies"):
             fit(Unloadable(crashes=True), cube(1), 12, on_error="skip")
     assert model.failed_points_.tolist() == [[0.25]]
-    with closing(sqlite3.connect(tmp_path / "cache")) as database:
-        assert database.execute("SELECT count(*) FROM evaluations").fetchone() == (11,)
+    assert len(f.rows()[1]) == 11
 
 
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
