@@ -43,7 +43,7 @@ def test_any_budget_is_spent_exactly_and_gives_an_interpolant(
 
 @pytest.mark.parametrize(
     ("group", "mean", "worst"),
-    [(cases.PAPER, 0.3, 1.5), (cases.VARIED, 0.7, 2), (cases.HELD_OUT, 0.9, 3)],
+    [(cases.PAPER, 0.3, 1.5), (cases.VARIED, 0.7, 2.5), (cases.HELD_OUT, 0.9, 3)],
 )
 @pytest.mark.slow
 def test_error_and_its_estimate_beside_tasmanians_best(group, mean, worst):

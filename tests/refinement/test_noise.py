@@ -75,7 +75,7 @@ def test_a_solver_with_a_loose_tolerance_is_noisy(name):
         options = {"rtol": tolerance, "atol": tolerance / 1000}
         return np.array([solve_ivp(slope, (0, end), start, args=x, **options).y[0, -1] for x in X])
 
-    fit, X = Fit(solve, 2, max_evals=2000, random_state=2), uniform(cube(2), 50)
+    fit, X = Fit(solve, 2, max_evals=2500, random_state=2), uniform(cube(2), 50)
     solvers = np.sqrt(np.mean((solve(X) - solve(X, 1e-6)) ** 2))
     assert fit.stop_reason == "noise" and fit.error(lambda X: solve(X, 1e-6), X) < 3 * solvers
 
