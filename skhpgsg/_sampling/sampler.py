@@ -131,9 +131,7 @@ class Sampler:
         """Put all of the cache's values at points that are allowed into the ledger."""
         if self._store is None:
             return
-        points = self._store.points(self._ledger.n_inputs)
-        points = points if self._allows is None else points[self._allows(points)]
-        self._begin(points[self._ledger.find(points) < 0])
+        self._begin(self._allowed_and_new(self._store.points(self._ledger.n_inputs)))
         self._is_patient = True
         self._take_from_store(self._store, np.arange(len(self._points)))
         self._is_patient = False
@@ -145,11 +143,14 @@ class Sampler:
         """
         if self._store is None or not self._skip:
             return
-        points = self._store.raised_points(self._ledger.n_inputs)
-        points = points if self._allows is None else points[self._allows(points)]
-        tried, rest = np.split(points[self._ledger.find(points) < 0], [max(most, 0)])
+        points = self._allowed_and_new(self._store.raised_points(self._ledger.n_inputs))
+        tried, rest = np.split(points, [max(most, 0)])
         self._ledger.record(rest, np.full((len(rest), 1), np.nan), raised=True)
         self.retry(tried)
+
+    def _allowed_and_new(self, points: Array) -> Array:
+        points = points if self._allows is None else points[self._allows(points)]
+        return np.asarray(points[self._ledger.find(points) < 0])
 
     def _begin(self, points: Array) -> None:
         self._points, self._is_done = points, np.zeros(len(points), bool)
