@@ -184,8 +184,9 @@ def test_a_probability_warns_of_a_regime_beyond_all_rows():
     def margin(X):  # fails beyond x0 = 4, which nothing below 3.5 shows
         return np.minimum(0.5 - 0.1 * X[:, 1], 4 - X[:, 0]).clip(max=0.85 - 0.1 * X[:, 0])
 
-    model = fit(margin, [NORMAL] * 2, 40, branches="auto")
-    assert model.X_train_[:, 0].max() < 3.5
+    X = np.random.default_rng(0).normal(size=(60, 2))  # given rows: a fit's own may find the regime
+    model = HPSparseGridRegressor(branches="auto").fit(X, margin(X), bounds=[NORMAL] * 2)
+    assert X[:, 0].max() < 3.5
     with pytest.warns(AccuracyWarning, match="rests on extrapolation"):
         model.probability(below=0)
     with pytest.warns(AccuracyWarning, match="rests on extrapolation"):
