@@ -7,13 +7,17 @@ import itertools
 import sys
 import warnings
 
+import families
+import kinked
 import numpy as np
 from cases import HELD_OUT, VARIED, Case
+from joblib import Parallel, delayed
 from reporting import print_row, start_table
 
 from skhpgsg import HPSparseGridRegressor
 
-CASES = [case for case in VARIED + HELD_OUT if case.n_inputs in (3, 4)]
+DRAWN = [*map(families.draw, range(600, 660)), *(kinked.draw_kinked(n)[0] for n in range(600, 630))]
+CASES = [case for case in VARIED + HELD_OUT + DRAWN if case.n_inputs in (3, 4)]
 NEGLIGIBLE = 1e-5  # of the deviation of f: smaller errors and estimates count as this
 
 
@@ -40,7 +44,8 @@ def error_over_estimate(case: Case, design: str, branches: str | None, seed: int
     X, new = DESIGNS[design](rng, case.n_inputs), rng.random((5000, case.n_inputs))
     if "uniform" not in design:
         new = X.min(axis=0) + new * np.ptp(X, axis=0)
-    model = HPSparseGridRegressor(branches=branches).fit(X, case.f(X))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model = HPSparseGridRegressor(branches=branches).fit(X, case.f(X))
     error, least = np.sqrt(np.mean((model.predict(new) - case.f(new)) ** 2)), case.f(new).std()
     return max(error, NEGLIGIBLE * least) / max(model.error_estimate_, NEGLIGIBLE * least)
 
@@ -51,13 +56,11 @@ def honesty(branches: str | None) -> None:
         "median", "above 3", "below 1/3", "largest",
     )  # fmt: skip
     for design in DESIGNS:
-        ratios = np.array(
-            [error_over_estimate(case, design, branches, seed) for seed, case in enumerate(CASES)]
-        )
+        jobs = [(case, design, branches, seed) for seed, case in enumerate(CASES)]
+        ratios = np.array(Parallel(n_jobs=-1)(delayed(error_over_estimate)(*job) for job in jobs))
         print_row(design, np.median(ratios), sum(ratios > 3), sum(ratios < 1 / 3), ratios.max())
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)
     for part in sys.argv[1:] or ["grid", "branches"]:
         honesty("auto" if part == "branches" else None)

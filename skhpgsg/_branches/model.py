@@ -49,6 +49,11 @@ class BranchModel:
     def predict(self, points: Array) -> Array:
         return _median([each.predict(points) for each in self.members])
 
+    def predict_held_out(self, points: Array) -> Array:
+        """Return what the other rows say at the points of some rows."""
+        with one_blas_thread():
+            return _median([each.without(points).predict(points) for each in self.members])
+
     def gradient(self, points: Array) -> Array:
         slopes = np.array([each.gradient(points) for each in self.members])
         if len(slopes) > 2:

@@ -21,3 +21,8 @@ def rms_of_numbers(rows: Array, weights: Array | None = None) -> Array:
     weights = np.full(len(rows), 1 / len(rows)) if weights is None else weights
     counted = np.maximum(1 - weights @ is_missing, np.finfo(float).eps)
     return np.asarray(rms(np.where(is_missing, 0, rows), weights) / np.sqrt(counted))
+
+
+def excess(larger: Array, smaller: Array) -> Array:
+    """Return sqrt(larger^2 - smaller^2), or 0, without squaring either."""
+    return np.asarray(np.sqrt(np.maximum(larger - smaller, 0)) * np.sqrt(larger + smaller))

@@ -28,6 +28,7 @@ from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error
 from .._tables.models import MIN_ROWS, Table
 from .._tables.outliers import far_rows, wrong_values_in
 from .._tables.predictor import WithAddedError
+from .._tables.validation import FewPlaces
 from ..exceptions import AccuracyWarning
 from . import evidence
 from .bounds import Names, check_n_inputs, name_input
@@ -162,6 +163,8 @@ def _describe_choice(
     if (pair := never_together(table.box, table.X)) is not None:
         _warn_of_unseen_interactions(pair, names[0])
         added = np.hypot(added, unseen_error(predictor, table.X))
+    elif choice.few_places is not None:
+        _warn_of_few_places(choice.few_places, len(table.X), names[0])
     predictor = WithAddedError(predictor, added) if added.any() else predictor
     total = errors[result.best_round] = np.hypot(choice.errors, added)
     own_shares = np.hypot(choice.own_errors, added) / np.where(total > 0, total, np.inf)
@@ -253,5 +256,15 @@ def _warn_of_unseen_interactions(pair: tuple[int, int], names: Names) -> None:
         f"No row varies both {one} and {other}, as when inputs are varied one at a time. Their "
         "interaction is unseen, so away from the rows error_estimate_ is a guess. Add rows that "
         "vary the inputs together, such as a Latin hypercube.",
+        AccuracyWarning,
+    )
+
+
+def _warn_of_few_places(few: FewPlaces, n_rows: int, names: Names) -> None:
+    inputs = ", ".join(name_input(axis, names) for axis in few.axes)
+    warn(
+        f"The {n_rows} rows lie at only {few.n_places} distinct places in {inputs}, as runs or "
+        "copies do. f may have a regime between those that no row shows, and the error may then "
+        "be far above error_estimate_. Add rows at new places.",
         AccuracyWarning,
     )

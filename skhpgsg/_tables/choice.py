@@ -8,18 +8,19 @@ from .._branches.model import BranchModel
 from .._core.box import Box
 from .._core.frame import Frame
 from .._core.jit import Array
-from .._core.norms import rms
+from .._core.norms import excess, rms
 from .._regression.growth import DataFit
-from .coverage import clipping_error, points_like
+from .coverage import clipping_error, points_like, ranges_of, spread_over
 from .curves import CurveFit, fit_curves, is_wanted
 from .models import BranchFits, Estimate, GridFits, Table
-from .validation import is_clearly_smaller, plan_validation
+from .validation import FewPlaces, is_clearly_smaller, plan_validation
 from .weights import best_weighting
 
 _DECISIVE = 0.7  # a branch model with this share of the grid's error wins without a test
 _FEW_ROWS = 200  # one fold of so few decides by chance, and more are cheap
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
 _NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
+_GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
 
 
 class Choice(NamedTuple):
@@ -30,12 +31,14 @@ class Choice(NamedTuple):
     errors: Array  # that the chosen models' own deviations describe
     own_errors: Array  # the part of those that is not the noise of the rows
     added: Array  # the further error that validation has found
+    few_places: FewPlaces | None
 
 
 def fit_table(table: Table, wider: Box) -> Choice:
     """Fit in the table's box, or in the `wider` one if new rows would lose by being clipped."""
     X, validation = table.X, plan_validation(table.box, table.X, table.settings.seed)
-    grids, new = best_weighting(table, validation), table.box.snap(points_like(X))
+    grids = best_weighting(table, validation)
+    new = table.box.snap(spread_over(ranges_of(X)) if validation.few_places else points_like(X))
     frame = Frame.of(wider)
     outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
     n_folds = len(folds)
@@ -51,8 +54,10 @@ def fit_table(table: Table, wider: Box) -> Choice:
     for output in outputs if n_folds else []:
         branches = BranchFits(table, frame, output)
         if (error := _error_if_better(branches, grids, folds, n_folds)) is not None:
-            models[output], of_branches[:, output] = branches.finish(new)
-            held_out[output] = error
+            model, of_branches[:, output] = branches.finish(new)
+            if validation.reach is not None:  # the last rows may have shown it a better structure
+                error = float(rms(branches.misses_of(model, folds), grids.shares(folds)))
+            models[output], held_out[output] = model, error
     curves = None
     if n_folds and is_wanted(table, frame):
         curves = fit_curves(table, frame, folds[0], held_out, new)
@@ -71,11 +76,14 @@ def fit_table(table: Table, wider: Box) -> Choice:
         if (other[1].errors < np.hypot(estimate.errors, losses)).any():
             grid, estimate = other
     errors, own_shares, least = estimate
-    added = _excess(np.maximum(least, losses * (grid.interpolant.box is not wider)), errors)
+    added = excess(np.maximum(least, losses * (grid.interpolant.box is not wider)), errors)
     if validation.reach is not None:
         spreads = rms(table.Y - np.median(table.Y, axis=0))
-        added = _at_reach(_excess(held_out, errors), spreads, validation.reach)
-    return Choice(grid, frame, models, curves, errors, own_shares * errors, added)
+        orders = np.where(np.isnan(of_branches[0]), _GRID_ORDER, _PROCESS_ORDER)
+        between = excess(held_out, errors * np.sqrt(1 - own_shares**2))  # less the noise
+        added = np.maximum(added, _at_reach(between, spreads, validation.reach, orders))
+    own_errors = own_shares * errors
+    return Choice(grid, frame, models, curves, errors, own_errors, added, validation.few_places)
 
 
 def _error_if_better(
@@ -92,16 +100,11 @@ def _error_if_better(
     return None
 
 
-def _at_reach(errors: Array, spreads: Array, reach: float) -> Array:
+def _at_reach(errors: Array, spreads: Array, reach: float, orders: Array) -> Array:
     """Scale held-out errors down to points that lie `reach` times as far from the rows.
 
-    An error falls with the square of the distance, as that of linear interpolation does, but only
-    in proportion where it is as large as the values' spread.
+    An error falls as distance^order, but only in proportion where it is as large as the values'
+    spread.
     """
     unresolved = errors / np.maximum(spreads, np.finfo(float).tiny)
-    return np.asarray(errors * reach * np.clip(unresolved, reach, 1))
-
-
-def _excess(larger: Array, smaller: Array) -> Array:
-    """Return sqrt(larger^2 - smaller^2), or 0, without squaring either."""
-    return np.asarray(np.sqrt(np.maximum(larger - smaller, 0)) * np.sqrt(larger + smaller))
+    return np.asarray(errors * reach * np.clip(unresolved, reach ** (orders - 1), 1))

@@ -50,10 +50,15 @@ def ranges_of(X: Array) -> Array:
     return np.column_stack([X.min(axis=0), X.max(axis=0)])
 
 
+def spread_over(ranges: Array) -> Array:
+    shares = qmc.Sobol(len(ranges), rng=0).random(_POINTS)
+    return np.asarray(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares)
+
+
 def points_like(X: Array) -> Array:
     """Return new points: all over the rows' ranges if they fill those, and else between rows."""
     coverage = Coverage.of(X, ranges_of(X))
-    even = _spread_over(coverage.ranges)
+    even = spread_over(coverage.ranges)
     if len(coverage.rows) < 3 or coverage.unseen_share(even) <= MUCH_UNSEEN:
         return even
     search = NearestNeighbors(n_neighbors=2).fit(_to_unit(coverage.rows, coverage.ranges))
@@ -107,7 +112,7 @@ def never_together(box: Box, X: Array) -> tuple[int, int] | None:
 def unseen_error(model: Predictor, X: Array) -> Array:
     """Guess each output's error where no row can check it: its slope times the distance."""
     ranges = ranges_of(X)
-    distances = nearest_distances(_to_unit(_spread_over(ranges), ranges), _to_unit(X, ranges))
+    distances = nearest_distances(_to_unit(spread_over(ranges), ranges), _to_unit(X, ranges))
     return np.asarray(rms((typical_slopes(model, X) * np.ptp(X, axis=0)).T) * rms(distances))
 
 
@@ -132,11 +137,6 @@ def _outer_gaps(X: Array) -> Array:
     ends = np.stack([ordered[: count + 1], ordered[::-1][: count + 1]], axis=2)
     gaps = np.abs(np.diff(ends, axis=0))
     return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(X, axis=0)[:, None]))
-
-
-def _spread_over(ranges: Array) -> Array:
-    shares = qmc.Sobol(len(ranges), rng=0).random(_POINTS)
-    return np.asarray(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares)
 
 
 def _to_unit(X: Array, ranges: Array) -> Array:

@@ -15,7 +15,7 @@ from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.frame import Frame
 from .._core.jit import Array
-from .._core.norms import rms
+from .._core.norms import excess, rms
 from .._core.settings import Settings
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
@@ -124,10 +124,17 @@ class BranchFits:
     def finish(self, new: Array) -> tuple[BranchModel, tuple[float, float, float]]:
         """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
         final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
-        error, shift = rms(final.deviation(unit)), final.predict(unit) - self._earlier.predict(unit)
-        own = final.own_share
+        error, own = rms(final.deviation(unit)), final.own_share
         error *= np.hypot(own, np.sqrt(1 - own**2) / TAIL_MARGIN)  # noise needs no margin
-        return final, (float(error), own, _BRANCH_SHIFT * float(rms(shift)))
+        # A shift that the earlier model foresaw says nothing against the deviations.
+        shift = rms(final.predict(unit) - self._earlier.predict(unit))
+        shift = excess(shift, 2 * rms(self._earlier.deviation(unit)))
+        return final, (float(error), own, _BRANCH_SHIFT * float(shift))
+
+    def misses_of(self, model: BranchModel, folds: list[Array]) -> Array:
+        """Return a finished structure's errors at each fold, when its values are left out."""
+        unit = self._frame.to_unit(self._table.X)
+        return np.concatenate([self._values[f] - model.predict_held_out(unit[f]) for f in folds])
 
     def _fit(self, earlier: BranchModel | None, rows: Array) -> BranchModel:
         table, spread = self._table, np.ptp(self._values)

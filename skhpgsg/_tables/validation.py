@@ -28,6 +28,14 @@ _ROWS_SEARCHED, _COPIES_SEARCHED, _POINTS = 5000, 8, 256  # bound the time
 # Shares of the rows. A fold must have enough to judge by, and leave enough to teach a model.
 _MAX_GROUP, _MIN_FOLD, _MAX_FOLD = 0.4, 0.15, 0.5
 _NEAR = 0.5  # rows have twins if they lie this much nearer to each other than new points do
+_PLACES_PER_INPUT = 10  # the usual least size of a design (Loeppky et al., Technometrics 51, 2009)
+
+
+class FewPlaces(NamedTuple):
+    """Some inputs that change together, and the few places that many rows take in them."""
+
+    axes: list[int]
+    n_places: int
 
 
 class Validation(NamedTuple):
@@ -36,6 +44,7 @@ class Validation(NamedTuple):
     # and at most 1.
     reach: float | None = None
     copies: float = 1.0  # rows per distinct place
+    few_places: FewPlaces | None = None
 
 
 def plan_validation(box: Box, X: Array, seed: int) -> Validation:
@@ -55,32 +64,36 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     new = np.where(is_dense, new, unit[np.resize(order, _POINTS)])
     gaps = nearest_distances(new, unit)
 
-    groups, n_places = [], n_rows
+    groups, n_places, few = [], n_rows, None
+    axes, dense_levels = np.flatnonzero(varies)[is_dense], list(compress(levels, is_dense))
     if n_rows <= _ROWS_SEARCHED:
         places = _places(unit, _COPY * np.median(gaps))
         if _is_shared(small := _small_groups(places)):
             groups, n_places = [small], len(set(small) - {-1}) + int(np.sum(small < 0))
+            few = _if_few(axes, n_places)
     n_of_copies = len(groups)
     are_near = np.median(
         nearest_distances(unit[order[:_POINTS]], unit, rank=2)
     ) < _NEAR * np.median(gaps)
-    for own in compress(levels, is_dense):
+    for own in dense_levels:
         # Holding out an end would test extrapolation, which new points do not need.
         inner = _small_groups(np.where((own == 0) | (own == own.max()), -1, own))
         is_factor = (are_near or own.max() < _FEW_LEVELS) and own.max() + 1 < n_places
         if is_factor and _is_shared(inner):
             groups.append(inner)
+            along = [_are_one_partition(own, other) for other in dense_levels]
+            few = few or _if_few(axes[along], own.max() + 1)
     if not groups:
         quarters = np.array_split(order, _N_FOLDS)
         return Validation([each[:_MAX_HELD_OUT] for each in quarters[:n_folds]])
     folds = _folds(np.array(groups), order, n_folds)
     if len(groups) == n_of_copies:  # without their copies, the rows are as any others
-        return Validation(folds, copies=n_rows / n_places)
+        return Validation(folds, None, n_rows / n_places, few)
     apart = [
         nearest_distances(unit[each[:_POINTS]], np.delete(unit, each, axis=0)) for each in folds
     ]
     reach = float(rms(gaps) / max(rms(np.concatenate(apart)), SAME))
-    return Validation(folds, min(reach, 1), n_rows / n_places)
+    return Validation(folds, min(reach, 1), n_rows / n_places, few)
 
 
 def is_clearly_smaller(misses: Array, others: Array, shares: Array) -> bool:
@@ -91,6 +104,17 @@ def is_clearly_smaller(misses: Array, others: Array, shares: Array) -> bool:
     roots = np.sqrt(shares)
     gains = (roots * others / size) ** 2 - (roots * misses / size) ** 2
     return bool(gains.sum() > _SIGNIFICANT * np.linalg.norm(gains))
+
+
+def _if_few(axes: Array, n_places: int) -> FewPlaces | None:
+    """One input with few values is an ordinary factor, and along it interpolation is safe."""
+    is_few = len(axes) > 1 and n_places <= _PLACES_PER_INPUT * len(axes)
+    return FewPlaces(axes.tolist(), int(n_places)) if is_few else None
+
+
+def _are_one_partition(one: Array, other: Array) -> bool:
+    n_pairs = len(np.unique(one * (other.max() + 1) + other))
+    return bool(n_pairs == one.max() + 1 == other.max() + 1)
 
 
 def _places(unit: Array, radius: float) -> Array:

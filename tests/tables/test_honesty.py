@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -127,12 +128,26 @@ DESIGNS = {
     ("name", "branches"), [*((name, None) for name in DESIGNS), ("factorial", "smooth")]
 )
 def test_the_estimate_of_a_design_holds_between_its_rows(name, branches):
-    X = DESIGNS[name]
-    model = pickle.loads(pickle.dumps(HPSparseGridRegressor(branches=branches).fit(X, wavy(X))))
+    X, few = DESIGNS[name], pytest.warns(AccuracyWarning, match="only 6 distinct places in input 0")
+    with few if name == "runs" else nullcontext():
+        model = pickle.loads(pickle.dumps(HPSparseGridRegressor(branches=branches).fit(X, wavy(X))))
     new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]))
     assert 1 / 10 < rms_error(model, wavy, new) / model.error_estimate_ < 3
     deviations = model.predict(new, return_std=True)[1]
     assert np.sqrt(np.mean(deviations**2)) > rms_error(model, wavy, new) / 3
+
+
+def test_copies_at_few_places_are_named():
+    X = uniform(cube(4), 40).repeat(3, axis=0) + 1e-9 * uniform(cube(4), 120)
+    with pytest.warns(AccuracyWarning, match="120 rows lie at only 40 distinct places"):
+        HPSparseGridRegressor().fit(X, smooth(X))
+
+
+def test_a_factorial_that_only_just_fits_a_kink_knows_its_error():
+    def capped(X):
+        return np.minimum(X @ [1, 0.8, 0.6], 1.3)
+
+    assert_honest(HPSparseGridRegressor().fit(X := DESIGNS["factorial"], capped(X)), capped)
 
 
 def test_one_input_at_a_time_is_named():
