@@ -40,6 +40,12 @@ class BranchModel:
     def own_share(self) -> float:
         return self.lead.own_share
 
+    @property
+    def margin(self) -> float:
+        """The factor on a `prediction`'s deviations that makes them cover most errors."""
+        # The optimism is a typical one. On few rows it varies as much again from fit to fit.
+        return max(self.calibration, self.optimism, TAIL_MARGIN / self.optimism)
+
     def finished(self) -> "BranchModel":
         """Return a copy that predicts faster, and differs by a small part of its error."""
         return replace(
@@ -78,9 +84,7 @@ class BranchModel:
         chunks = np.array_split(points, 1 + len(points) * size // _ENTRIES_PER_CHUNK)
         with one_blas_thread():
             deviations = [self.prediction(each).deviations for each in chunks]
-        # The optimism is a typical one. On few rows it varies as much again from fit to fit.
-        margin = max(self.calibration, self.optimism, TAIL_MARGIN / self.optimism)
-        return margin * np.concatenate(deviations)
+        return self.margin * np.concatenate(deviations)
 
 
 def _median(arrays: list[Array]) -> Array:
