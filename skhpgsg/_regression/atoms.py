@@ -1,18 +1,23 @@
 """The one-dimensional functions from which the regression builds its terms.
 
 They are the grid's own, plus x, x^2 and x^3, which are fixed sums of those. A smooth trend then
-costs one coefficient instead of several, and a product of trends one instead of dozens.
+costs one coefficient instead of several, and a product of trends one instead of dozens. Along an
+input without order they are the indicators of its labels, which are such sums too. No label is
+then nearer to one than to another, and each departs from what all share by terms of its own.
 """
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import Settings
 from .._grid.basis import inverse_offsets
+from .._grid.placement import deepest_levels
 from .._grid.tree import (
     HALF_WIDTH,
     MAX_DEGREE,
@@ -24,6 +29,7 @@ from .._grid.tree import (
     position_of,
     support_of,
 )
+from .labels import Piece, indicators
 
 # Columns of Atoms.shapes. An atom is zero at START and STOP, and beyond them.
 AXIS, POWER, DEGREE, POSITION, START, STOP, INVERSES = range(7)
@@ -45,25 +51,19 @@ class Atom(NamedTuple):
     degree: int
     is_power: bool
     depth: int  # the level, less those that only close in on skewed data
-
-    @property
-    def pieces(self) -> list[tuple[int, int, float]]:
-        """The factor, degree and surplus of each function of the grid in this atom."""
-        if not self.is_power:
-            return [(self.factor, self.degree, 1.0)]
-        return [
-            (pack(axis_of(self.factor), level, index), level, surplus)
-            for level, surpluses in enumerate(_POWER_SURPLUSES[self.degree], start=1)
-            for index, surplus in enumerate(surpluses)
-        ]
+    is_label: bool = False  # 1 at the label that lies at the factor, and 0 at all others
 
 
 class Atoms(list[Atom]):
     """Atoms by number, made as they are needed."""
 
-    def __init__(self, unit: Array, max_levels: Array, settings: Settings) -> None:
+    def __init__(self, unit: Array, box: Box, settings: Settings) -> None:
         self._sorted = np.sort(unit, axis=1)
-        self._max_levels = np.minimum(max_levels, settings.q_max)
+        self._depths = deepest_levels(box)
+        self._max_levels = np.minimum(self._depths, settings.q_max)
+        self._indicators = {
+            axis: indicators(axis, each) for axis, each in box.levels.items() if not each.is_ordered
+        }
         self._strategy = settings.strategy
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False
@@ -73,6 +73,7 @@ class Atoms(list[Atom]):
         self._axes: list[int] = []
         self._successors: dict[int, list[int]] = {}
         self._knots: dict[Term, dict[Knot, tuple[tuple[int, ...], float]]] = {}
+        self._pieces: list[list[Piece]] = []
         self._shapes = np.empty((0, INVERSES + MAX_DEGREE))
         self.openers = [self._openers(axis) for axis in range(len(unit))]
 
@@ -101,19 +102,30 @@ class Atoms(list[Atom]):
     def knots(self, term: Term) -> dict[Knot, tuple[tuple[int, ...], float]]:
         """Write a term in the grid's basis: the degrees and the surplus of each of its knots."""
         if term not in self._knots:
-            products = itertools.product(*(self[atom].pieces for atom in term))
             self._knots[term] = {
-                factors: (degrees, math.prod(surpluses))
-                for factors, degrees, surpluses in (zip(*each, strict=True) for each in products)
+                tuple(factor for factor, degree, _ in pieces if degree): (
+                    tuple(degree for _, degree, _ in pieces if degree),
+                    math.prod(surplus for *_, surplus in pieces),
+                )
+                for pieces in itertools.product(*(self._pieces[atom] for atom in term))
             }
         return self._knots[term]
+
+    def places(self, term: Term) -> Iterable[Knot]:
+        """Return the knots whose work a term does. A label's other knots only cancel its own."""
+        return itertools.product(*(
+            [self[atom].factor] if self[atom].is_label else [each[0] for each in self._pieces[atom]]
+            for atom in term
+        ))  # fmt: skip
 
     def parents(self, term: Term) -> set[Knot]:
         """Return the knots one level coarser than a term's finest, along each of its axes."""
         if term not in self._parents:
             knot = tuple(self[atom].factor for atom in term)
             self._parents[term] = {
-                knot[:slot] + (parent_of(factor),) * (level_of(factor) > 1) + knot[slot + 1 :]
+                knot[:slot]
+                + (parent_of(factor),) * (level_of(factor) > 1 and not self[term[slot]].is_label)
+                + knot[slot + 1 :]
                 for slot, factor in enumerate(knot)
             }
         return self._parents[term]
@@ -122,13 +134,14 @@ class Atoms(list[Atom]):
     def shapes(self) -> Array:
         """The table from which the kernels evaluate the atoms."""
         if new := self[len(self._shapes) :]:
-            factors, degrees, is_power, _ = np.array(new, np.int64).T
+            factors, degrees, is_power, _, is_label = np.array(new, np.int64).T
             rows = np.zeros((len(new), self._shapes.shape[1]))
             rows[:, :START] = np.c_[axis_of(factors), is_power, degrees, position_of(factors)]
-            radii = np.where(is_power, np.inf, HALF_WIDTH[level_of(factors)])
+            radii = np.where(is_power, np.inf, HALF_WIDTH[self.levels[-len(new) :]])
             rows[:, [START, STOP]] = rows[:, [POSITION]] + np.outer(radii, [-1, 1])
             inverses = inverse_offsets(factors, degrees)
             rows[:, INVERSES : INVERSES + inverses.shape[1]] = inverses
+            rows[is_label > 0, INVERSES] = 1 / radii[is_label > 0]  # a hat that ends at the next
             self._shapes = np.vstack([self._shapes, rows])
         return self._shapes
 
@@ -136,6 +149,8 @@ class Atoms(list[Atom]):
         """Return the atoms with which a term can take up an axis, the straight line first."""
         if self._max_levels[axis] == 0 or self._sorted[axis, 0] == self._sorted[axis, -1]:
             return []
+        if axis in self._indicators:
+            return [self._number(Atom(each, 1, False, 1, True)) for each in self._indicators[axis]]
         found = self._power(axis, 1) + self._power(axis, 2)
         for hat in self._hats(axis):
             found.append(hat)
@@ -144,6 +159,8 @@ class Atoms(list[Atom]):
         return found
 
     def _find_successors(self, atom: Atom) -> list[int]:
+        if atom.is_label:
+            return []
         if not atom.is_power:
             others = self._degrees(level_of(atom.factor), atom.degree) * self._degrees_are_free
             swaps = [atom._replace(degree=each) for each in others if each != atom.degree]
@@ -204,6 +221,20 @@ class Atoms(list[Atom]):
         number = self._numbers.setdefault(atom[:3], len(self))
         if number == len(self):
             self.append(atom)
-            self.levels.append(level_of(atom.factor))
-            self._axes.append(axis_of(atom.factor))
+            axis = axis_of(atom.factor)
+            self.levels.append(self._depths[axis] if atom.is_label else level_of(atom.factor))
+            self._axes.append(axis)
+            self._pieces.append(self._pieces_of(atom))
         return number
+
+    def _pieces_of(self, atom: Atom) -> list[Piece]:
+        axis = axis_of(atom.factor)
+        if atom.is_label:
+            return self._indicators[axis][atom.factor]
+        if not atom.is_power:
+            return [(atom.factor, atom.degree, 1.0)]
+        return [
+            (pack(axis, level, index), level, surplus)
+            for level, surpluses in enumerate(_POWER_SURPLUSES[atom.degree], start=1)
+            for index, surplus in enumerate(surpluses)
+        ]

@@ -12,7 +12,6 @@ from .._core.jit import Array
 from .._core.settings import Settings
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
-from .._grid.placement import deepest_levels
 from .atoms import Atoms, Knot, Term
 from .design import Design
 from .prior import Prior
@@ -71,7 +70,7 @@ class Growth:
     ) -> None:
         self._box, self._sample, self._max_knots = box, sample, max_knots or np.inf
         self._learns, self._scale = alpha is None, 1e-3 if alpha is None else alpha
-        self._atoms = Atoms(sample.unit, deepest_levels(box), settings)
+        self._atoms = Atoms(sample.unit, box, settings)
         self._design = Design(sample, self._atoms)
         self._prior = Prior(self._atoms)
         self._scout = Scout(self._design, self._atoms, self._prior, settings)
@@ -176,7 +175,8 @@ class Growth:
         return True
 
     def _handicaps(self, terms: list[Term], present: list[Term]) -> Array:
-        atoms, knots = self._atoms, self._knots(present) | {()}
+        atoms = self._atoms
+        knots = {()}.union(*map(atoms.places, present))
         interactions = Counter(tuple(map(atoms.axis, term)) for term in present)
         handicaps = np.full(len(terms), _PLAIN)
         for number, term in enumerate(terms):

@@ -84,6 +84,8 @@ def _initial(atom: Atom) -> float:
 
 def _traits(atom: Atom) -> list[Hashable]:
     axis, factor = axis_of(atom.factor), atom.factor
+    if atom.is_label:
+        return [("axis", axis), "label", factor]
     traits: list[Hashable] = [("axis", axis), ("depth", atom.is_power, min(atom.depth, 6))]
     if atom.is_power:
         return [*traits, -factor]

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
 
-from skhpgsg import Discrete, HPSparseGridRegressor
+from skhpgsg import Categorical, Discrete, HPSparseGridRegressor
 
 GAINS = {"oak": 0.5, "steel": 2.0, "glass": 1.2, "tin": -1.0, "clay": 0.0}
 
@@ -81,3 +83,20 @@ def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
     X = pd.DataFrame({"x": rng.random(80), "run": [f"r{row % n_labels}" for row in range(80)]})
     model = HPSparseGridRegressor().fit(X, X.x + rng.normal(0, 0.3, 80))
     assert model.error_estimate_ == pytest.approx(0.3, rel=0.35)
+
+
+@given(st.integers(2, 12).flatmap(lambda n: st.permutations(range(n))))
+def test_the_order_of_the_labels_plays_no_part(order):
+    rng, count = np.random.default_rng(0), len(order)
+    rows = np.column_stack([rng.integers(count, size=400), rng.random(400)])
+    offsets, gains = rng.normal(size=(2, count))[:, rows[:, 0].astype(int)]
+    y = offsets + gains * rows[:, 1]
+    noisy = y + rng.normal(0, 0.01, len(y))
+    one, other = (
+        HPSparseGridRegressor(strategy="linear")
+        .fit(rows, noisy, bounds=[Categorical(each), (0, 1)])
+        .predict(rows)
+        for each in (order, range(count))
+    )
+    assert np.std(one - y) < 0.005
+    assert_allclose(one, other, atol=1e-3)  # a tenth of the noise: rounding settles ties
