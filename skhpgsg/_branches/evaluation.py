@@ -161,52 +161,83 @@ def _add_curved(
                 sums[lane] += both + other * _smooth_less_one(_square(rest[1, lane], here, q))
 
 
+@helper
+def _set_components(
+    layout: Layout, points: Array, warped: Array, start: int, count: int,
+    at: Array, rest: Array, components: Array, first: int,
+) -> None:  # fmt: skip
+    """Set the columns of `components` from `first` on to their values at a block of the points."""
+    centres, alpha, ends, _, _, widths, planes = layout[:7]
+    for component in range(len(planes)):
+        sums, own = components[component, first:], slice(ends[component], ends[component + 1])
+        for lane in range(count):
+            sums[lane] = 0.0
+        if ends[component] < ends[component + 1]:
+            _scale(layout, component, points, warped, start, count, at)
+            _add_curved(
+                component, widths[component], centres[own], alpha[own], at, count, rest, sums
+            )
+        for lane in range(count):
+            sums[lane] += planes[component, len(points)]
+        for axis in range(len(points)):
+            slope, plain = planes[component, axis], points[axis, start:]
+            for lane in range(count if slope else 0):
+                sums[lane] += slope * plain[lane]
+
+
+@helper
+def _combine(layout: Layout, components: Array, stack: Array, values: Array, labels: Array) -> None:
+    """Sum the shared components and the winner of each tree. The gates change `components`."""
+    postfix, gated, pushes = layout.postfix, layout.gated, layout.pushes
+    for lane in range(len(values)):
+        for gate in range(len(gated)):
+            level = components[len(components) - len(gated) + gate, lane]
+            branch = gated[gate, 0 if level > 0 else 1]
+            if branch >= 0:
+                components[branch, lane] += pushes[gate] * abs(level)
+        top, total = 0, 0.0
+        for code in postfix:
+            if code >= 0:
+                stack[top] = code
+                top += 1
+                continue
+            top -= 1
+            lead = components[stack[top], lane] - components[stack[top - 1], lane]
+            stack[top - 1] = stack[top - ((lead if code == MAX else -lead) <= 0)]
+        for component in range(N_SHARED):
+            total += components[component, lane]
+        for tree in range(top):
+            total += components[stack[tree], lane]
+            if tree < labels.shape[1]:
+                labels[lane, tree] = stack[tree]
+        values[lane] = total
+
+
 @kernel
 def evaluate(layout: Layout, points: Array, warped: Array, values: Array, labels: Array) -> None:
     """Set each point's value, and the branch that holds in each of as many trees as are wanted."""
-    centres, alpha, ends, inverse_lengths, _, widths, planes, _, postfix, gated, pushes = layout
-    n_components, n_inputs = inverse_lengths.shape
-    at, rest = np.zeros((centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
+    n_components = len(layout.planes)
+    at, rest = np.zeros((layout.centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
     components, stack = np.empty((n_components, _BLOCK)), np.empty(n_components, np.int64)
     for start in range(0, len(values), _BLOCK):
-        count = min(_BLOCK, len(values) - start)
-        for component in range(n_components):
-            sums, own = components[component], slice(ends[component], ends[component + 1])
-            for lane in range(count):
-                sums[lane] = 0.0
-            if ends[component] < ends[component + 1]:
-                _scale(layout, component, points, warped, start, count, at)
-                _add_curved(
-                    component, widths[component], centres[own], alpha[own], at, count, rest, sums
-                )
-            for lane in range(count):
-                sums[lane] += planes[component, n_inputs]
-            for axis in range(n_inputs):
-                slope, plain = planes[component, axis], points[axis, start:]
-                for lane in range(count if slope else 0):
-                    sums[lane] += slope * plain[lane]
-        for lane in range(count):
-            for gate in range(len(gated)):
-                level = components[n_components - len(gated) + gate, lane]
-                branch = gated[gate, 0 if level > 0 else 1]
-                if branch >= 0:
-                    components[branch, lane] += pushes[gate] * abs(level)
-            top, total = 0, 0.0
-            for code in postfix:
-                if code >= 0:
-                    stack[top] = code
-                    top += 1
-                    continue
-                top -= 1
-                lead = components[stack[top], lane] - components[stack[top - 1], lane]
-                stack[top - 1] = stack[top - ((lead if code == MAX else -lead) <= 0)]
-            for component in range(N_SHARED):
-                total += components[component, lane]
-            for tree in range(top):
-                total += components[stack[tree], lane]
-                if tree < labels.shape[1]:
-                    labels[start + lane, tree] = stack[tree]
-            values[start + lane] = total
+        stop = min(start + _BLOCK, len(values))
+        _set_components(layout, points, warped, start, stop - start, at, rest, components, 0)
+        _combine(layout, components, stack, values[start:stop], labels[start:stop])
+
+
+@kernel
+def evaluate_components(layout: Layout, points: Array, warped: Array, components: Array) -> None:
+    """Set the (n_components, n) values from which `combine` goes on."""
+    at, rest = np.zeros((layout.centres.shape[1], _BLOCK)), np.zeros((2, _BLOCK))
+    for start in range(0, points.shape[1], _BLOCK):
+        count = min(_BLOCK, points.shape[1] - start)
+        _set_components(layout, points, warped, start, count, at, rest, components, start)
+
+
+@kernel
+def combine(layout: Layout, components: Array, values: Array) -> None:
+    stack = np.empty(len(components), np.int64)
+    _combine(layout, components, stack, values, np.empty((len(values), 0), np.int64))
 
 
 @kernel

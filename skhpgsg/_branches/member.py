@@ -80,6 +80,18 @@ class Member:
     def predict(self, points: Array) -> Array:
         return self.transform.values(self._evaluate(points, 0)[0])
 
+    def components(self, points: Array) -> Array:
+        """Return the (n_components, n) targets, which have none of the model's kinks."""
+        components = np.empty((len(self._layout.planes), len(points)))
+        evaluation.evaluate_components(self._layout, *self._both_ways(points), components)
+        return components
+
+    def combined(self, components: Array) -> Array:
+        """Return the values that follow from `components`, which it overwrites."""
+        targets = np.empty(components.shape[1])
+        evaluation.combine(self._layout, components, targets)
+        return self.transform.values(targets)
+
     def labels(self, points: Array) -> Array:
         """Return the (n_trees, n) branches that hold."""
         return self._evaluate(points, len(self.prior.trees))[1].T

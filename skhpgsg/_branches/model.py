@@ -53,12 +53,12 @@ class BranchModel:
         )
 
     def predict(self, points: Array) -> Array:
-        return _median([each.predict(points) for each in self.members])
+        return median([each.predict(points) for each in self.members])
 
     def predict_held_out(self, points: Array) -> Array:
         """Return what the other rows say at the points of some rows."""
         with one_blas_thread():
-            return _median([each.without(points).predict(points) for each in self.members])
+            return median([each.without(points).predict(points) for each in self.members])
 
     def gradient(self, points: Array) -> Array:
         slopes = np.array([each.gradient(points) for each in self.members])
@@ -73,8 +73,8 @@ class BranchModel:
     def prediction(self, points: Array) -> Prediction:
         """Return the lead's, with the median's values and its deviations before `calibration`."""
         own = [each.prediction(points) for each in self.members]
-        values = _median([each.values for each in own])
-        deviations = _median([np.hypot(each.deviations, each.values - values) for each in own])
+        values = median([each.values for each in own])
+        deviations = median([np.hypot(each.deviations, each.values - values) for each in own])
         return own[0]._replace(
             values=values, deviations=self.optimism * deviations, gated=self.optimism * own[0].gated
         )
@@ -87,7 +87,7 @@ class BranchModel:
         return self.margin * np.concatenate(deviations)
 
 
-def _median(arrays: list[Array]) -> Array:
+def median(arrays: list[Array]) -> Array:
     """Sort by exchanges, which for a few long arrays is many times quicker than np.median."""
     for end in range(len(arrays), 1, -1):
         for index in range(1, end):

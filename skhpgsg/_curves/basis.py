@@ -63,6 +63,16 @@ class Expansion(NamedTuple):
         total = self._summed(tables, np.zeros((points.size, len(self.mean))))
         return total.reshape(*points.shape, len(self.mean))
 
+    def leave_one_out(self) -> Array:
+        """Return the misses at the centres, each from all others (GPML eq. 5.12)."""
+        size = len(self.centres)
+        inverses = (
+            cho_solve((each.kernel.factor(self.centres), True), np.eye(size))
+            for each in self.blocks
+        )
+        tables = (np.diag(1 / each.diagonal()) for each in inverses)
+        return self._summed(tables, np.zeros((size, len(self.mean))))
+
     def _summed(self, tables: Iterator[Array], total: Array) -> Array:
         for table, (_, alpha, basis, outputs) in zip(tables, self.blocks, strict=True):
             own = slice(None) if len(outputs) == len(self.mean) else outputs

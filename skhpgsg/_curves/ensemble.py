@@ -21,7 +21,7 @@ from .kinks import Anchors, Sheet
 from .network import Network
 from .process import Kernel
 from .registration import Registration
-from .trend import Table, Trend
+from .trend import Table, Trend, remainder
 from .uncertainty import Uncertainty, imputed
 
 MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
@@ -106,7 +106,7 @@ class Ensemble:
     def conditioned(self, member: Member) -> Expansion:
         """It is as large as the table, so it is made when needed, and no dump holds it."""
         return self._expansions.get(member.kind) or member.basis.conditioned(
-            KINDS[member.kind].split, self.table.points, _remainder(member.trend, self.table)
+            KINDS[member.kind].split, self.table.points, remainder(member.trend, self.table)
         )
 
     def forecast(self, member: Member, points: Array, outputs: Array | slice = _ALL) -> Array:
@@ -226,12 +226,6 @@ def _updated(kind: str, earlier: Member | None, table: Table, rng: np.random.Gen
     model, split, _ = KINDS[kind]
     trend = model.learnt(earlier and earlier.trend, table, rng) if model else None
     start = earlier.basis if earlier else None
-    basis = Basis.learnt(start, split, table.points, _remainder(trend, table))
+    basis = Basis.learnt(start, split, table.points, remainder(trend, table))
     scores = (earlier.scores, earlier.n_scored) if earlier else (np.zeros(len(table.positions)), 0)
     return Member(kind, len(table.points), trend, basis, *scores)
-
-
-def _remainder(trend: Trend | None, table: Table) -> Array:
-    if trend is None:
-        return table.values
-    return trend.decoder.add(-trend.predict(table.points), np.array(table.values, order="C"))

@@ -1,6 +1,8 @@
 """Two trends made of branch models, which resolve a kink exactly."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from .._branches.learning import MAX_OUTPUTS, learn
 from .._branches.model import BranchModel
 from .._branches.process.posterior import Effort
 from .._core.jit import Array
+from .lines import Lines
 from .trend import Decoder, Table, with_positions
 
 _KNOTS = 512  # positions at which a sheet is evaluated; a kink between two is cut off
@@ -19,7 +22,8 @@ _FEWEST_ANCHORS = 3
 _INDEPENDENT = 1e-4  # a combination of anchors that varies less would amplify their errors
 
 
-class Sheet(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sheet:
     """One branch model of the inputs and the position, on some of the values.
 
     A kink that moves along the curve is a single smooth surface in that space.
@@ -51,10 +55,17 @@ class Sheet(NamedTuple):
         entries = np.vstack([entries, new])
         entries = entries[np.sort(np.unique(entries, axis=0, return_index=True)[1])]
         points = np.column_stack([table.points[entries[:, 0]], knots[entries[:, 1]]])
-        model = _learn(earlier and earlier.model, points, values[*entries.T], table.kinks, rng, 1)
+        start = earlier.model if earlier else None
+        model = _learn(start, points, values[*entries.T], table.kinks, rng, 1)
         return cls(model, entries, knots, Decoder.interpolating(knots, table.positions))
 
+    @cached_property
+    def lines(self) -> Lines | None:
+        return Lines.of(self.model, self.knots)
+
     def predict(self, points: Array) -> Array:
+        if self.lines is not None:
+            return self.lines.predict(points)
         return self.model.predict(with_positions(points, self.knots)).reshape(len(points), -1)
 
     def gradient(self, points: Array) -> Array:

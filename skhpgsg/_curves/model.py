@@ -13,12 +13,14 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._core.jit import Array
+from .._core.norms import rms
 from .basis import Block, Expansion, left_vectors
 from .ensemble import Ensemble
-from .trend import Decoder, Trend
+from .trend import Decoder, Trend, remainder
 from .uncertainty import Uncertainty
 
 _TOLERANCE = 0.15  # of an output's error: more shortens the basis, and misses the rows by more
+_NEGLIGIBLE = 1e-3  # of an output's deviation
 _CHECKS = 128  # points beside the rows, at which the basis must hold
 _OUTPUTS_AT_ONCE, _VALUES_IN_CACHE = 512, 1 << 18  # bound the working memory
 _ROUNDING = 1e-13  # of an output's size
@@ -47,7 +49,8 @@ class CurveModel(NamedTuple):
                 continue
             expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
-            blocks += [(each, (weights / slack)[each.outputs]) for each in expansion.blocks]
+            if not _is_negligible(expansion, remainder(member.trend, ensemble.table), values):
+                blocks += [(each, (weights / slack)[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
                 trends.append((member.trend, decoder))
@@ -101,6 +104,16 @@ class Synthesis(NamedTuple):
             np.matmul(factors[rows], self.matrix, out=out[rows])
             for values, decoder in spread:
                 decoder.add(values[rows], out[rows])
+
+
+def _is_negligible(expansion: Expansion, left: Array, values: Array) -> bool:
+    """Return whether what a trend has `left` of the values is tiny, and beyond foresight too.
+
+    Kinks that are cut off between knots leave such a remainder, which takes a vector per row.
+    """
+    spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0) + 1e-100, np.inf)
+    size = rms(left.std(axis=0) / spreads)
+    return bool(size < _NEGLIGIBLE and rms(rms(expansion.leave_one_out()) / spreads) > 0.8 * size)
 
 
 def _merged(

@@ -1,5 +1,6 @@
 """The stored form of the parts. Tags and keys belong to the format, and never follow a rename."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .registration import Registration
 from .trend import Decoder, Table
 from .uncertainty import Uncertainty
 
-# Each tag's tuple, and the keys of its entries in their order.
+# Each tag's class, and the keys of its entries in their order.
 _PARTS: dict[str, tuple[Any, str]] = {
     "kernel": (Kernel, "warps metric rough stretch linear nugget"),
     "block": (Block, "kernel alpha basis outputs"),
@@ -42,7 +43,8 @@ def store(part: Any) -> Any:
     if isinstance(part, Frame):
         return {"part": "frame"} | part._asdict()
     if tag := _TAGS.get(type(part)):
-        return {"part": tag} | dict(zip(_PARTS[tag][1].split(), map(store, part), strict=True))
+        entries = part if isinstance(part, tuple) else [getattr(part, f.name) for f in fields(part)]
+        return {"part": tag} | dict(zip(_PARTS[tag][1].split(), map(store, entries), strict=True))
     return [store(each) for each in part] if isinstance(part, list | tuple) else part
 
 

@@ -71,6 +71,13 @@ class Trend(Protocol):
         """Return its (n, n_inputs, k) slopes."""
 
 
+def remainder(trend: Trend | None, table: Table) -> Array:
+    """Return what a trend leaves of a table's values."""
+    if trend is None:
+        return table.values
+    return trend.decoder.add(-trend.predict(table.points), np.array(table.values, order="C"))
+
+
 def locate(knots: Array, places: Array) -> tuple[Array, Array]:
     """Return the interval of increasing knots that holds each place, and the share of it passed."""
     left = np.searchsorted(knots, places, "right").clip(1, len(knots) - 1) - 1

@@ -82,7 +82,20 @@ def _write_anchors(source: Source, trend: Anchors, n_inputs: int) -> Record:
 
 def _write_sheet(source: Source, trend: Sheet, n_inputs: int) -> Record:
     function = _write_models(source, [trend.model], n_inputs + 1)
-    return _write_sweep(source, function, trend.knots, n_inputs)
+    sweep = _write_sweep(source, function, trend.knots, n_inputs)
+    if trend.lines is None:
+        return sweep
+    source.reserve(MAX_NODES=len(trend.lines.nodes))
+    return source.function(
+        "Lines",
+        model=write_branch_model(source, trend.model),
+        sweep=sweep,
+        n_inputs=n_inputs,
+        n_nodes=len(trend.lines.nodes),
+        n_knots=len(trend.knots),
+        nodes=trend.lines.nodes,
+        shares=trend.lines.shares.T,
+    )
 
 
 def _write_network(source: Source, trend: network.Network, n_inputs: int) -> Record:

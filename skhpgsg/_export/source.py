@@ -26,6 +26,7 @@ _NEEDS = {
     "expansion": ("curves",),
     "anchors": ("branch_model",),
     "sweep": ("function",),
+    "lines": ("branch_model",),
     "network": ("curves",),
     "registration": ("curves",),
     "plateaus": ("function",),

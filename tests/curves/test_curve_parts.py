@@ -44,6 +44,17 @@ def pulses(X, positions):
 
 
 @seeded
+@given(seeds)
+def test_leave_one_out_is_that_of_refits(seed):
+    rng, X, _, kernel = problem(seed)
+    Y = rng.normal(size=(len(X), 5))
+    expansion = Basis(np.zeros(5, int), [kernel]).conditioned(Split(), X, Y)
+    Y -= Y.mean(axis=0)
+    refits = [posterior(kernel, np.delete(X, i, 0), np.delete(Y, i, 0), X[[i]]) for i in range(12)]
+    np.testing.assert_allclose(expansion.leave_one_out(), Y - np.vstack(refits), atol=1e-7)
+
+
+@seeded
 @given(seeds, st.integers(1, 4))
 def test_the_likelihoods_gradient(seed, n_inputs):
     rng, X, theta, _ = problem(seed, n_inputs=n_inputs)
@@ -169,3 +180,14 @@ def test_the_synthesis_of_some_outputs_is_the_sum_of_the_parts(outputs):
     Synthesis.of(model, outputs, 20).write(X, found := np.empty((7, 20)))
     expected = mean + X @ (basis + shares) + [np.interp(positions, knots, row) for row in X]
     np.testing.assert_allclose(found, expected * np.isin(np.arange(20), outputs))
+
+
+def test_a_sheet_interpolates_smooth_parts_only():
+    rng, X, _, _ = problem(1, 30)
+    positions, new = np.linspace(-1, 1, 200), rng.uniform(-1, 1, (70, 2))
+    Y = np.minimum(np.sin(2 * positions + X[:, :1]), 0.3 * X[:, 1:])
+    for kinks in (True, False):
+        sheet = Sheet.learnt(None, Table(X, Y, positions, kinks), rng)
+        assert (sheet.lines is not None) == kinks  # without branches, a rough part holds the kink
+        one_by_one = [sheet.model.predict(np.c_[new, np.full(70, each)]) for each in positions]
+        np.testing.assert_allclose(sheet.predict(new), np.transpose(one_by_one), atol=3e-6)

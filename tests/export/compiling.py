@@ -34,10 +34,10 @@ class Compiled:
             code, library = Path(folder, "model.c"), Path(folder, "model.so")
             model.export(code)
             compile_with(AS_C, level, "-shared", "-fPIC", code, "-o", library, "-lm")
-            structs = frozenset(re.findall(r"^} (\w+);", code.read_text(), re.MULTILINE))
-            if structs not in _CHECKED_AS_CPP:  # once for each set of kernels, as it is slow
+            self.structs = frozenset(re.findall(r"^} (\w+);", code.read_text(), re.MULTILINE))
+            if self.structs not in _CHECKED_AS_CPP:  # once for each set of kernels, as it is slow
                 compile_with(AS_CPP, "-fsyntax-only", code)
-                _CHECKED_AS_CPP.add(structs)
+                _CHECKED_AS_CPP.add(self.structs)
             self._library = ctypes.CDLL(str(library))
 
     def predict(self, X):

@@ -197,6 +197,14 @@ def test_fitted_curves(curves):
     assert_agrees(curves, around(curves))
 
 
+def test_a_sheet_that_interpolates_between_nodes():
+    def capped(X):
+        return np.minimum(X[:, :1] + np.linspace(0.5, 1, 80) * X[:, 1:], 1)
+
+    model = fit(capped, cube(2), 24, branches="auto", out_of_bounds="clip")
+    assert "Lines" in assert_agrees(model, around(model)).structs
+
+
 def test_random_trends_beside_a_grid(kinked, curves):
     rng, knots, positions = np.random.default_rng(0), np.linspace(-1, 1, 7), np.linspace(-1, 1, 19)
     points, decoder = rng.uniform(-1, 1, (15, 2)), Decoder.interpolating(knots, positions)

@@ -112,17 +112,22 @@ static double untransformed(const Member *member, double target, double *slope)
     return member->origin + member->unit * size;
 }
 
-/* Returns the value. Unless g is null, it adds the slopes times the share to it. */
-static double member_at(const Member *member, const double *u, double share, double *g)
+/* Sets the warped point, and the value of each component there. */
+static void components_at(const Member *member, const double *u, double *warped, double *values)
 {
-    const int first_gate = member->n_components - member->n_gates;
-    double warped[MAX_COLUMNS] = {0}, values[MAX_COMPONENTS], loadings[MAX_COMPONENTS] = {0};
-    double target = 0, slope, value;
-    int stack[MAX_COMPONENTS], top = 0;
     for (int i = 0; i < member->n_inputs; i++)
         warped[i] = log1p(u[i] * member->warps[i]) / member->warps[i];
     for (int c = 0; c < member->n_components; c++)
         values[c] = component_at(member, c, u, warped, 0, NULL);
+}
+
+/* Returns the member's value from those of its components, which the gates change. Unless loadings
+   is null, its zeros become the derivatives by the components. */
+static double combined(const Member *member, double *values, double *loadings)
+{
+    const int first_gate = member->n_components - member->n_gates;
+    double target = 0, slope, value;
+    int stack[MAX_COMPONENTS], top = 0;
     for (int k = 0; k < member->n_gates; k++) {
         const double level = values[first_gate + k];
         const int branch = member->gated[2 * k + (level <= 0)];
@@ -141,38 +146,55 @@ static double member_at(const Member *member, const double *u, double share, dou
     }
     for (int k = 0; k < top; k++) target += values[stack[k]];
     value = untransformed(member, target, &slope);
-    if (!g) return value;
+    if (!loadings) return value;
 
-    for (int k = 0; k < top; k++) loadings[stack[k]] = share * slope;
+    for (int k = 0; k < top; k++) loadings[stack[k]] = slope;
     for (int k = 0; k < member->n_gates; k++) {
         const double level = values[first_gate + k];
         const int branch = member->gated[2 * k + (level <= 0)], sign = (level > 0) - (level < 0);
         if (branch >= 0) loadings[first_gate + k] = sign * member->pushes[k] * loadings[branch];
     }
-    for (int c = 0; c < member->n_components; c++)
-        if (loadings[c] != 0) component_at(member, c, u, warped, loadings[c], g);
     return value;
+}
+
+/* Returns the value. Unless g is null, it adds the slopes times the share to it. */
+static double member_at(const Member *member, const double *u, double share, double *g)
+{
+    double warped[MAX_COLUMNS] = {0}, values[MAX_COMPONENTS] = {0}, loadings[MAX_COMPONENTS] = {0};
+    double value;
+    components_at(member, u, warped, values);
+    value = combined(member, values, g ? loadings : NULL);
+    for (int c = 0; g && c < member->n_components; c++)
+        if (loadings[c] != 0) component_at(member, c, u, warped, share * loadings[c], g);
+    return value;
+}
+
+/* Also sets the places of the two middle values, which are one place if n is odd. */
+static double median(const double *values, int n, int *lower, int *upper)
+{
+    int order[MAX_MEMBERS + 1] = {0};
+    for (int k = 0; k < n; k++) {
+        int place = k;
+        for (; place > 0 && values[order[place - 1]] > values[k]; place--)
+            order[place] = order[place - 1];
+        order[place] = k;
+    }
+    *lower = order[(n - 1) / 2];
+    *upper = order[n / 2];
+    return *lower == *upper ? values[*lower] : values[*lower] / 2 + values[*upper] / 2;
 }
 
 /* Returns the value, and sets the slopes unless g is null. */
 static double branch_model_at(const BranchModel *model, const double *u, double *g)
 {
-    const int n = model->n_members;
-    double values[MAX_MEMBERS] = {0};
-    int order[MAX_MEMBERS + 1] = {0}, lower, upper;
-    for (int k = 0; k < n; k++) {
-        int place = k;
-        values[k] = member_at(model->members + k, u, 0, NULL);
-        for (; place > 0 && values[order[place - 1]] > values[k]; place--)
-            order[place] = order[place - 1];
-        order[place] = k;
-    }
-    lower = order[(n - 1) / 2];
-    upper = order[n / 2];
+    double values[MAX_MEMBERS] = {0}, value;
+    int lower, upper;
+    for (int k = 0; k < model->n_members; k++) values[k] = member_at(model->members + k, u, 0, NULL);
+    value = median(values, model->n_members, &lower, &upper);
     if (g) {
         fill(g, model->members->n_inputs, 0);
         member_at(model->members + lower, u, lower == upper ? 1 : 0.5, g);
         if (lower != upper) member_at(model->members + upper, u, 0.5, g);
     }
-    return lower == upper ? values[lower] : values[lower] / 2 + values[upper] / 2;
+    return value;
 }
