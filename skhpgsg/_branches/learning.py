@@ -24,6 +24,7 @@ _FIRST_ROWS, _MAX_GROWTH = 60, 1.6  # many rows are taken in steps: on few, a se
 _ALLOWANCE, _LAST_ALLOWANCE = 260.0, 1200.0
 # A model with p parameters fitted to n rows errs by about 1 + p / n times what it expects.
 _N_FITTED = 15  # the usual p
+_ROWS_TO_TRUST = 30  # on so few, whole neighbourhoods of residuals can be small by luck
 _BORDER_STEPS = 10  # for the hyperparameters of a border, which the search leaves as they are
 _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
@@ -71,7 +72,8 @@ def learn(
 
 
 def _model_of(members: list[Candidate]) -> BranchModel:
-    return BranchModel(tuple(map(_fitted, members)), 1 + _N_FITTED / len(members[0].rows))
+    n_rows, fitted = len(members[0].rows), tuple(map(_fitted, members))
+    return BranchModel(fitted, 1 + _N_FITTED / n_rows, doubt=_ROWS_TO_TRUST / n_rows)
 
 
 def _carried(member: Member, rows: Rows) -> Posterior:

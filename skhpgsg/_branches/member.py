@@ -133,11 +133,11 @@ class Member:
             regimes = len(branches) * regimes + np.searchsorted(branches, labels)
         return regimes
 
-    def prediction(self, points: Array) -> Prediction:
+    def prediction(self, points: Array, doubt: float = 0.0) -> Prediction:
         """Return what the process expects."""
         slack = 0.0 if self.subset_alpha is None else self._tolerance
         return predict_with_variance(
-            self._model, self.gates, self.transform, self.residuals, points, slack
+            self._model, self.gates, self.transform, self.residuals, points, slack, doubt
         )
 
     @property

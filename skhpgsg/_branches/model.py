@@ -26,6 +26,7 @@ class BranchModel:
     optimism: float = 1.0  # a factor on the deviations, for what was fitted to the same rows
     calibration: float = 1.0  # the errors met at fresh points, over the deviations foreseen
     error: float = np.inf  # the RMS error foreseen over the box, once it has been judged
+    doubt: float = 0.0  # a share of the process's variance that `deviation` keeps in any case
 
     @property
     def lead(self) -> Member:
@@ -39,12 +40,6 @@ class BranchModel:
     @property
     def own_share(self) -> float:
         return self.lead.own_share
-
-    @property
-    def margin(self) -> float:
-        """The factor on a `prediction`'s deviations that makes them cover most errors."""
-        # The optimism is a typical one. On few rows it varies as much again from fit to fit.
-        return max(self.calibration, self.optimism, TAIL_MARGIN / self.optimism)
 
     def finished(self) -> "BranchModel":
         """Return a copy that predicts faster, and differs by a small part of its error."""
@@ -70,9 +65,9 @@ class BranchModel:
     def regimes(self, points: Array) -> Array:
         return self.lead.regimes(points)
 
-    def prediction(self, points: Array) -> Prediction:
+    def prediction(self, points: Array, doubt: float = 0.0) -> Prediction:
         """Return the lead's, with the median's values and its deviations before `calibration`."""
-        own = [each.prediction(points) for each in self.members]
+        own = [each.prediction(points, doubt) for each in self.members]
         values = median([each.values for each in own])
         deviations = median([np.hypot(each.deviations, each.values - values) for each in own])
         return own[0]._replace(
@@ -80,11 +75,20 @@ class BranchModel:
         )
 
     def deviation(self, points: Array) -> Array:
+        """Return deviations of which two cover most errors, in nearly every fit."""
+        # The optimism is a typical one. On few rows it varies as much again from fit to fit.
+        margin = max(self.calibration, self.optimism, TAIL_MARGIN / self.optimism)
+        return margin * self._deviations(points, self.doubt)
+
+    def typical_deviation(self, points: Array) -> Array:
+        """Return deviations without the margins that few rows call for."""
+        return max(1, TAIL_MARGIN / self.optimism) * self._deviations(points, doubt=0)
+
+    def _deviations(self, points: Array, doubt: float) -> Array:
         size = sum(each.functionals.loadings.size for each in self.members)
         chunks = np.array_split(points, 1 + len(points) * size // _ENTRIES_PER_CHUNK)
         with one_blas_thread():
-            deviations = [self.prediction(each).deviations for each in chunks]
-        return self.margin * np.concatenate(deviations)
+            return np.concatenate([self.prediction(each, doubt).deviations for each in chunks])
 
 
 def median(arrays: list[Array]) -> Array:

@@ -29,12 +29,19 @@ def store_model(model: BranchModel) -> Stored:
         "error": model.error,
         "others": others,
         "optimism": model.optimism,
+        "doubt": model.doubt,
     }
 
 
 def load_model(stored: Stored) -> BranchModel:
     members = tuple(map(_load_member, [stored, *stored.get("others", [])]))
-    return BranchModel(members, stored.get("optimism", 1.0), stored["caution"], stored["error"])
+    return BranchModel(
+        members,
+        stored.get("optimism", 1.0),
+        stored["caution"],
+        stored["error"],
+        stored.get("doubt", 0.0),
+    )
 
 
 def _store_member(member: Member) -> Stored:

@@ -50,8 +50,12 @@ def predict_with_variance(
     residuals: Residuals,
     points: Array,
     slack: float,
+    doubt: float,
 ) -> Prediction:
-    """`slack` is an error of the targets that comes on top of the process's."""
+    """`slack` is an error of the targets that comes on top of the process's.
+
+    `doubt` is a share of the process's variance that holds whatever the residuals nearby say.
+    """
     prior, shifts = model.prior, gate_shifts(gates, points, model.prior.n_components)
     gaps, labels = find_gaps(model, shifts, points)
     functionals = Functionals(points, prior.loadings(labels))
@@ -64,7 +68,9 @@ def predict_with_variance(
 
     met, expected, distances = _among_neighbours(model, residuals, points)
     # Beside an exact branch the ratio can be huge, so the residuals' size caps what it adds.
-    squares = np.minimum(variances * (met / expected + _FLOOR), np.maximum(variances, 4 * met))
+    squares = np.minimum(
+        variances * (met / expected + _FLOOR + doubt), np.maximum(variances, 4 * met)
+    )
     noise = np.exp(prior.log_noise) * (1 + np.minimum(met / expected, 9)) / 2
     widths = np.sqrt(squares + _rivalry(gaps, distances) + straying.sum(axis=0) + noise + slack**2)
     deviations = (transform.values(targets + widths) - transform.values(targets - widths)) / 2

@@ -124,9 +124,7 @@ class BranchFits:
     def finish(self, new: Array) -> tuple[BranchModel, tuple[float, float, float]]:
         """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
         final, unit = self._fit(self._earlier, self._order), self._frame.to_unit(new)
-        error, own = rms(final.deviation(unit)), final.own_share
-        # The deviation errs on the safe side, and the estimate is to be a typical error.
-        error *= max(final.optimism, TAIL_MARGIN) / (final.optimism * final.margin)
+        error, own = rms(final.typical_deviation(unit)), final.own_share
         error *= np.hypot(own, np.sqrt(1 - own**2) / TAIL_MARGIN)  # noise needs no margin
         # A shift that the earlier model foresaw says nothing against the deviations.
         shift = rms(final.predict(unit) - self._earlier.predict(unit))
