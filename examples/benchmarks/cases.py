@@ -1,6 +1,7 @@
 """Test functions for the accuracy benchmarks. All take rows of the unit cube."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,12 @@ class Case(NamedTuple):
         """Return the RMS error over 20,000 uniform points."""
         X = np.random.default_rng(0).random((20_000, self.n_inputs))
         return float(np.sqrt(np.mean((np.ravel(predict(X)) - self.f(X)) ** 2)))
+
+
+@cache
+def scoring_rows(case: Case, n_points: int) -> tuple[np.ndarray, np.ndarray]:
+    X = np.random.default_rng(0).random((n_points, case.n_inputs))
+    return X, case.f(X)
 
 
 def stretch(X: np.ndarray, *ranges: tuple[float, float]) -> np.ndarray:

@@ -10,14 +10,13 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import cases
 import families
 import kinked
 import numpy as np
-from cases import Case
+from cases import Case, scoring_rows
 from deviation import cover, doubtful_share
 from joblib import Parallel, delayed
 from peer_process import fit_process
@@ -50,12 +49,6 @@ class Result(NamedTuple):
     @property
     def ratio(self) -> float:
         return self.ours / max(min(self.grid, self.process), 1e-300)
-
-
-@cache
-def scoring_rows(case: Case, n_points: int) -> tuple[np.ndarray, np.ndarray]:
-    X = np.random.default_rng(0).random((n_points, case.n_inputs))
-    return X, case.f(X)
 
 
 def measure(case: Case, calls: int, seed: int = 0, n_points: int = 10_000) -> Result:
