@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import date, time, timedelta
 from numbers import Real
 from typing import Any
 from warnings import catch_warnings
@@ -14,8 +15,6 @@ from .._levels import Categorical
 from .bounds import Names, name_input, read_bounds, unpack_bounds
 from .domain import find_input
 from .levels import as_objects
-
-_ROWS_TO_RANK = 5  # with so many in each level, the error estimate is at most a fifth too low
 
 
 def find_categories(X: Any, wanted: Any, names: Names) -> dict[int, Categorical]:
@@ -51,18 +50,22 @@ def levels_of(bounds: Any, names: Names) -> dict[int, Levels]:
     return {}
 
 
-def by_mean(levels: Levels, codes: Array, values: Array) -> Categorical:
-    """Order levels by their rows' mean, so that those which are alike share the grid's terms.
+def as_met(levels: Levels, codes: Array) -> Categorical:
+    """Return the labels that some rows have, weighted by their counts."""
+    numbers, counts = np.unique(levels.find(codes), return_counts=True)
+    return Categorical([levels.labels[number] for number in numbers], counts)
 
-    Trees do the same (Fisher, J. Am. Stat. Assoc. 53, 1958). A rare level goes by the mean of all:
-    its own is mostly noise, which its place would then explain at no cost.
-    """
-    numbers = levels.find(codes)
-    counts = np.bincount(numbers, minlength=len(levels))
-    means = np.bincount(numbers, values, len(levels)) / np.maximum(counts, 1)
-    means[counts < _ROWS_TO_RANK] = values.mean()
-    order = [number for number in np.argsort(means, kind="stable") if counts[number]]
-    return Categorical([levels.labels[number] for number in order], counts[order])
+
+def check_no_times(X: Any) -> None:
+    """Name the columns of dates or durations in a table that could not be read as numbers."""
+    if not hasattr(type(X), "columns"):
+        return
+    for axis, entry in enumerate(as_objects(X[:1]).ravel()):
+        if isinstance(entry, date | time | timedelta):
+            raise TypeError(
+                f"Column {X.columns[axis]!r} of X holds dates or times, such as {entry}. Turn it "
+                "into numbers, such as the days since the first, or drop it."
+            ) from None
 
 
 def _may_hold_labels(X: Any) -> bool:

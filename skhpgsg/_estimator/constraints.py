@@ -18,6 +18,7 @@ from .._core.warn import warn
 from .._domain.constraints import Constraints
 from .._domain.region import MAX_DRAWS, Region
 from .._loop.loop import refine_on
+from .._sampling.arguments import needs_names
 
 _LEAST_SHARE = 1e-4  # of the box: a smaller region takes too many draws to sample
 _SHARE_FOR_GRID = 0.4  # below it, too many knots are missing. Half, as for x0 < x1, must pass
@@ -48,6 +49,11 @@ def _check_kind(item: Any) -> None:
         raise ValueError(
             "constraints must be a scipy.optimize.LinearConstraint, a NonlinearConstraint or a "
             f"list of them, got {item!r:.80}. For g(x) >= 0, give NonlinearConstraint(g, 0, inf)."
+        )
+    if isinstance(item, NonlinearConstraint) and needs_names(item.fun):
+        raise ValueError(
+            "The function of a NonlinearConstraint takes one array of the inputs, in the order of "
+            "bounds, even if f takes them by name. For g(a, b), give lambda x: g(*x)."
         )
     if np.isnan(item.lb).any() or np.isnan(item.ub).any():
         raise ValueError("A limit of a constraint is NaN. For no limit, give -inf or inf.")

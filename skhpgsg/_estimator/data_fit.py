@@ -32,7 +32,7 @@ from .._tables.validation import FewPlaces
 from ..exceptions import AccuracyWarning
 from . import evidence
 from .bounds import Names, check_n_inputs, name_input
-from .columns import by_mean, find_categories, levels_of, with_categories
+from .columns import as_met, check_no_times, find_categories, levels_of, with_categories
 from .domain import Domain, read_domain
 from .fitted import describe_fit
 from .function_fit import FunctionSurrogate
@@ -79,7 +79,11 @@ def fit_data(
     if bounds is not None and np.ndim(X) == 2:
         bounds = with_categories(bounds, categories, column_names(X))
         levels |= levels_of(bounds, column_names(X))
-    X, Y = _read_numbers(columns, X, y, levels)
+    try:
+        X, Y = _read_numbers(columns, X, y, levels)
+    except TypeError:
+        check_no_times(X)
+        raise
     settings.check_n_outputs(Y.shape[1])
     logs, weights = find_logs(scale, Y.shape[1], labels), _check_weights(sample_weight, len(X))
     Y = np.where(weights[:, None] > 0, Y, 1)
@@ -128,7 +132,7 @@ def _find_domains(
 ) -> tuple[Domain, Domain, Names]:
     """Return the domain, one with a margin for new rows if it may have one, and the names."""
     X, breakpoints = rows.X, estimator.breakpoints
-    seen = {axis: by_mean(each, X[:, axis], rows.Y[:, 0]) for axis, each in levels.items()}
+    seen = {axis: as_met(each, X[:, axis]) for axis, each in levels.items()}
     given = _or_levels(ranges_of(X), seen) if bounds is None else bounds
     domain, names = read_domain(given, breakpoints, X.shape[1], names)
     _check_rows_are_on_levels(X, domain, names)

@@ -90,7 +90,7 @@ def read_call(
         given = np.asarray(args[0])
         if given.ndim > 2 or given.size == 0:
             raise ValueError(f"Expected a point or an (n, d) array, got shape {given.shape}.")
-        if _needs_names(f):
+        if needs_names(f):
             raise TypeError(
                 f"f takes the arguments {signature}, but got one array. Pass them as you would "
                 "to f, or as a dict or a DataFrame."
@@ -135,7 +135,7 @@ def _passes_all_on(signature: Signature) -> bool:
     return kinds[:1] + kinds[-1:] == list(_VARIADIC)
 
 
-def _needs_names(f: Function) -> bool:
+def needs_names(f: Function) -> bool:
     try:
         find_keywords(f, None)
     except TypeError:
@@ -154,7 +154,7 @@ def likely_names(f: Function) -> list[list[str]]:
 def requires_keywords(f: Function, names: Sequence[str]) -> bool:
     """Whether f takes these inputs by name, and cannot take them as one array."""
     signature = _signature(f, follow_wrapped=True)
-    return signature is not None and _needs_names(f) and _accepts(signature, (), names)
+    return signature is not None and needs_names(f) and _accepts(signature, (), names)
 
 
 def _signature(f: Function, follow_wrapped: bool) -> Signature | None:

@@ -120,6 +120,7 @@ def test_constraints_reach_the_fit_through_a_search():
         (LinearConstraint([1, 1], lb=3), "allow no point"),
         ([BELOW_DIAGONAL, LinearConstraint([1, 1], lb=1)], "empty, or too thin"),
         (NonlinearConstraint(lambda x: x[0] ** 2, -2, -1), "allow no point"),
+        (NonlinearConstraint(lambda a, b: a * b, 0, 1), "takes one array"),
         (LinearConstraint([1, 1, 1], ub=1), "column for each of the 2"),
         ({"type": "ineq", "fun": sum}, "NonlinearConstraint"),
     ],

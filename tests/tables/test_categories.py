@@ -77,6 +77,13 @@ def test_a_missing_label_and_a_wrong_setting_are_refused():
         HPSparseGridRegressor(categorical_features="kind").fit(X, Y)
 
 
+@pytest.mark.parametrize("columns", [["load"], ["load", "kind"]])
+@pytest.mark.parametrize("times", [pd.date_range("2020", periods=200), pd.to_timedelta(range(200))])
+def test_a_column_of_times_is_named(columns, times):
+    with pytest.raises(TypeError, match="Column 'when' of X holds dates or times"):
+        HPSparseGridRegressor().fit(X[columns].assign(when=times), Y)
+
+
 @pytest.mark.parametrize("n_labels", [80, 40, 16])
 def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
     rng = np.random.default_rng(0)
