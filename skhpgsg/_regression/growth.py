@@ -37,6 +37,7 @@ _N_DRAWS, _KEPT_RESIDUALS = 24, 2000
 # Handicaps, as twice the log odds against a term. Among thousands of candidates some fit the noise
 # by chance, and those seldom have their relatives in the fit.
 _PLAIN, _PER_MISSING_PARENT, _NEW_INTERACTION = -3.0, 4.0, 4.0
+_OF_A_LABEL = -3.0  # labels mostly differ, so their terms are better shrunk than left out
 
 
 class DataFit(NamedTuple):
@@ -181,6 +182,7 @@ class Growth:
         handicaps = np.full(len(terms), _PLAIN)
         for number, term in enumerate(terms):
             handicaps[number] += _PER_MISSING_PARENT * len(atoms.parents(term) - knots)
+            handicaps[number] += _OF_A_LABEL * any(atoms[atom].is_label for atom in term)
             others = interactions[tuple(map(atoms.axis, term))] - (terms is present)
             handicaps[number] += _NEW_INTERACTION * (len(term) > 1 and others == 0)
         return handicaps

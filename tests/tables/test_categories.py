@@ -10,8 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
+from support import basis_1d
 
 from skhpgsg import Categorical, Discrete, HPSparseGridRegressor
+from skhpgsg._grid.tree import position_of
+from skhpgsg._regression.labels import indicators
 
 GAINS = {"oak": 0.5, "steel": 2.0, "glass": 1.2, "tin": -1.0, "clay": 0.0}
 
@@ -92,18 +95,24 @@ def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
     assert model.error_estimate_ == pytest.approx(0.3, rel=0.35)
 
 
-@given(st.integers(2, 12).flatmap(lambda n: st.permutations(range(n))))
-def test_the_order_of_the_labels_plays_no_part(order):
-    rng, count = np.random.default_rng(0), len(order)
-    rows = np.column_stack([rng.integers(count, size=400), rng.random(400)])
-    offsets, gains = rng.normal(size=(2, count))[:, rows[:, 0].astype(int)]
-    y = offsets + gains * rows[:, 1]
-    noisy = y + rng.normal(0, 0.01, len(y))
-    one, other = (
-        HPSparseGridRegressor(strategy="linear")
-        .fit(rows, noisy, bounds=[Categorical(each), (0, 1)])
-        .predict(rows)
-        for each in (order, range(count))
-    )
-    assert np.std(one - y) < 0.005
-    assert_allclose(one, other, atol=1e-3)  # a tenth of the noise: rounding settles ties
+@given(st.integers(2, 70))
+def test_the_pieces_of_an_indicator_are_one_at_its_label_only(count):
+    levels = Categorical(range(count))._levels()
+    places = levels.positions
+    table = [
+        sum(
+            surplus * (basis_1d(position_of(factor), 1, places) if degree else np.ones(count))
+            for factor, degree, surplus in pieces
+        )
+        for pieces in indicators(3, levels).values()
+    ]
+    assert_allclose(table, np.eye(count), atol=1e-12)
+
+
+@given(st.integers(2, 20), st.integers(0, 1000))
+def test_one_odd_label_leaves_the_others_alone(count, seed):
+    rng = np.random.default_rng(seed)
+    rows = np.column_stack([np.arange(60 * count) % count, rng.random(60 * count)])
+    y = rows[:, 1] * np.where(rows[:, 0] == seed % count, -2, 1)
+    model = HPSparseGridRegressor().fit(rows, y, bounds=[Categorical(range(count)), (0, 1)])
+    assert_allclose(model.predict(rows), y, atol=1e-5)
