@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kinked import draw_kinked
+from support import fit
 
 from skhpgsg._branches.learning import learn
 from skhpgsg._branches.process.posterior import Effort
@@ -50,3 +52,13 @@ def test_members_join_only_where_one_structure_is_not_enough(n_planes):
         assert len(model.members) == 1 and errors[0] < 0.01
     else:
         assert errors[0] < 0.95 * np.mean(errors[1:])
+
+
+def test_a_gate_does_not_keep_a_wrong_structure_in_the_lead():
+    """Early rows of these continuous functions suggest a jump. A search is a gamble, though."""
+    errors = []
+    for number, seed in [(4, 0), (1145, 1145), (1316, 1316)]:
+        case = draw_kinked(number)[0]
+        model = fit(case.f, case.bounds, 100, branches="auto", random_state=seed)
+        errors.append(case.error(model.predict) / np.std(model.y_train_))
+    assert np.median(errors) < 1e-3

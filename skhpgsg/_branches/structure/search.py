@@ -39,7 +39,7 @@ class Search:
             return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
         best = self._updated(starts)
         best = self._with_hinges(self._with_ridge(self._smoothed(self._with_best_power(best))))
-        if best.prior.trees and best.worst_error < SETTLED:
+        if best.prior.trees and best.worst_error < SETTLED and not best.inequalities.gates:
             return best
         best = self._grown(self._blended(best))
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
@@ -130,7 +130,9 @@ class Search:
 
     def _blended(self, best: Candidate) -> Candidate:
         """Start afresh from several branches at once."""
-        is_open = best.error > _DOUBTFUL and len(best.rows) <= _FEW_ROWS
+        # A gate lets a wrong structure fit every row, so a small error says little then.
+        is_doubtful = best.error > _DOUBTFUL or bool(best.inequalities.gates)
+        is_open = is_doubtful and len(best.rows) <= _FEW_ROWS
         if not (is_open and self._max_kinks > 1 and self._goes_on(best)):
             return best
         starts = islice(moves.from_blends(best.posterior, self._max_kinks, self._rng), 4)
