@@ -20,7 +20,7 @@ from .trend import Decoder, Trend, remainder
 from .uncertainty import Uncertainty
 
 _TOLERANCE = 0.15  # of an output's error: more shortens the basis, and misses the rows by more
-_NEGLIGIBLE = 1e-3  # of an output's deviation
+_NEGLIGIBLE, _GAIN = 1e-3, 1.25  # of an output's deviation; a factor on its error
 _CHECKS = 128  # points beside the rows, at which the basis must hold
 _OUTPUTS_AT_ONCE, _VALUES_IN_CACHE = 512, 1 << 18  # bound the working memory
 _ROUNDING = 1e-13  # of an output's size
@@ -49,8 +49,9 @@ class CurveModel(NamedTuple):
                 continue
             expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
-            if not _is_negligible(expansion, remainder(member.trend, ensemble.table), values):
-                blocks += [(each, (weights / slack)[each.outputs]) for each in expansion.blocks]
+            left = remainder(member.trend, ensemble.table)
+            scales = weights / slack * _needs_basis(expansion, left, values, errors / unit)
+            blocks += [(each, scales[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
                 trends.append((member.trend, decoder))
@@ -106,14 +107,17 @@ class Synthesis(NamedTuple):
                 decoder.add(values[rows], out[rows])
 
 
-def _is_negligible(expansion: Expansion, left: Array, values: Array) -> bool:
-    """Return whether what a trend has `left` of the values is tiny, and beyond foresight too.
+def _needs_basis(expansion: Expansion, left: Array, values: Array, errors: Array) -> Array:
+    """Mark the outputs in which a trend has `left` a notable part, or one that can be foreseen.
 
-    Kinks that are cut off between knots leave such a remainder, which takes a vector per row.
+    Kinks that are cut off between knots leave neither, and yet would take a vector for each row.
     """
-    spreads = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0) + 1e-100, np.inf)
-    size = rms(left.std(axis=0) / spreads)
-    return bool(size < _NEGLIGIBLE and rms(rms(expansion.leave_one_out()) / spreads) > 0.8 * size)
+    sizes = left.std(axis=0)
+    is_notable = sizes >= _NEGLIGIBLE * values.std(axis=0)
+    if is_notable.all():
+        return np.asarray(is_notable)
+    misses = np.maximum(rms(expansion.leave_one_out()), errors)
+    return np.asarray(is_notable | (sizes > _GAIN * misses))
 
 
 def _merged(

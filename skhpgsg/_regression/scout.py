@@ -76,9 +76,8 @@ class Scout:
         factors, degrees, is_power, _, is_label = np.array(self._atoms, np.int64)[new].T
         jumps = 2 * np.abs(coefficients) * self._sample.scale / HALF_WIDTH[level_of(factors), None]
         w_kink = self._sample.spread if self._settings.w_kink is None else self._settings.w_kink
-        has_choice = (np.minimum(level_of(factors), self._settings.p_max) > 1) & (
-            is_power + is_label == 0
-        )
+        has_choice = np.minimum(level_of(factors), self._settings.p_max) > 1
+        has_choice &= (is_power == 0) & (is_label == 0)
         return ~has_choice | ((jumps > w_kink).any(axis=1) == (degrees == 1))
 
     def _choose_axes(self, fit: Ridge) -> None:

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 from skhpgsg._curves import process, registration, storage
 from skhpgsg._curves.basis import Basis, Split
 from skhpgsg._curves.kinks import Anchors, Sheet
-from skhpgsg._curves.model import Synthesis
+from skhpgsg._curves.model import Synthesis, _needs_basis
 from skhpgsg._curves.network import Network
 from skhpgsg._curves.trend import Decoder, Table, read_positions
 from skhpgsg._curves.uncertainty import Uncertainty, imputed
@@ -52,6 +52,15 @@ def test_leave_one_out_is_that_of_refits(seed):
     Y -= Y.mean(axis=0)
     refits = [posterior(kernel, np.delete(X, i, 0), np.delete(Y, i, 0), X[[i]]) for i in range(12)]
     np.testing.assert_allclose(expansion.leave_one_out(), Y - np.vstack(refits), atol=1e-7)
+
+
+def test_only_a_remainder_that_is_tiny_and_beyond_foresight_gets_no_basis():
+    rng, X, _, kernel = problem(0, 60)
+    values, left = rng.normal(size=(60, 20)), 1e-5 * rng.normal(size=(60, 20))
+    left[:, 7] += 5e-4 * X[:, 0]
+    left[:, 9] *= 1000
+    expansion = Basis(np.zeros(20, int), [kernel]).conditioned(Split(), X, left)
+    assert np.flatnonzero(_needs_basis(expansion, left, values, np.zeros(20))).tolist() == [7, 9]
 
 
 @seeded
