@@ -70,8 +70,11 @@ class BranchModel:
         own = [each.prediction(points, doubt) for each in self.members]
         values = median([each.values for each in own])
         deviations = median([np.hypot(each.deviations, each.values - values) for each in own])
+        # The lead's doubt of its borders counts only as far as the median shares it.
+        at_borders = np.linalg.norm(own[0].gated, axis=0)
+        gated = own[0].gated * (deviations / np.maximum(at_borders, deviations + 1e-300))
         return own[0]._replace(
-            values=values, deviations=self.optimism * deviations, gated=self.optimism * own[0].gated
+            values=values, deviations=self.optimism * deviations, gated=self.optimism * gated
         )
 
     def deviation(self, points: Array) -> Array:
