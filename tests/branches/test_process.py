@@ -124,6 +124,15 @@ def test_gates_push_their_branches_back_in_values_and_gradients(seed, n_inputs):
     check_formula(model, expected, rng.uniform(-0.99, 0.99, (9, n_inputs)))
 
 
+@given(seeds)
+def test_a_border_that_the_other_members_lack_adds_no_error(seed):
+    posterior, rng = random_posterior(seed, 3), np.random.default_rng(seed)
+    gated = model_of(posterior, (Gate(5, -200.0, Plane(rng.normal(size=4))),)).lead
+    plain, points = model_of(posterior), rng.uniform(-1, 1, (200, 3))
+    both = BranchModel((gated, plain.lead, plain.lead)).prediction(points)
+    assert (both.gated <= plain.prediction(points).deviations * (1 + 1e-9)).all()
+
+
 @given(seeds, st.integers(2, 4))
 def test_a_model_is_the_median_of_its_members(seed, count):
     posteriors = [random_posterior(seed + each, 3, power=each % 3) for each in range(count)]
