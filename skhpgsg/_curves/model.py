@@ -43,14 +43,15 @@ class CurveModel(NamedTuple):
         (centres, values, *_), unit = ensemble.table, ensemble.unit
         slack = _TOLERANCE * errors / unit + _ROUNDING * np.abs(values).max(axis=0) + 1e-100
         slack = np.where(np.isin(np.arange(len(slack)), outputs), slack, np.inf)
-        mean, blocks, trends = np.zeros(len(slack)), [], []
+        (mean, dropped), blocks, trends = np.zeros((2, len(slack))), [], []
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
             if not weights[outputs].any():
                 continue
             expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
-            left = remainder(member.trend, ensemble.table)
-            scales = weights / slack * _needs_basis(expansion, left, values, errors / unit)
+            sizes = remainder(member.trend, ensemble.table).std(axis=0)
+            is_kept = _needs_basis(expansion, sizes, values.std(axis=0))
+            scales, dropped = weights / slack * is_kept, dropped + weights * sizes * ~is_kept
             blocks += [(each, scales[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
@@ -59,7 +60,8 @@ class CurveModel(NamedTuple):
         basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack[outputs]))
         whole = ensemble.uncertainty
         own = whole._replace(squares=whole.squares[:, outputs], levels=whole.levels[outputs])
-        return cls(unit * mean[outputs], scores, basis, trends, own, slack[outputs], unit)
+        slack = np.hypot(slack, dropped)[outputs]
+        return cls(unit * mean[outputs], scores, basis, trends, own, slack, unit)
 
     def gradient(self, points: Array) -> Array:
         """Return (n, n_inputs, n_outputs) slopes."""
@@ -107,17 +109,15 @@ class Synthesis(NamedTuple):
                 decoder.add(values[rows], out[rows])
 
 
-def _needs_basis(expansion: Expansion, left: Array, values: Array, errors: Array) -> Array:
-    """Mark the outputs in which a trend has `left` a notable part, or one that can be foreseen.
+def _needs_basis(expansion: Expansion, sizes: Array, spreads: Array) -> Array:
+    """Mark the outputs whose remainder, of these sizes, is notable or can be foreseen.
 
     Kinks that are cut off between knots leave neither, and yet would take a vector for each row.
     """
-    sizes = left.std(axis=0)
-    is_notable = sizes >= _NEGLIGIBLE * values.std(axis=0)
+    is_notable = sizes >= _NEGLIGIBLE * spreads
     if is_notable.all():
         return np.asarray(is_notable)
-    misses = np.maximum(rms(expansion.leave_one_out()), errors)
-    return np.asarray(is_notable | (sizes > _GAIN * misses))
+    return np.asarray(is_notable | (sizes > _GAIN * rms(expansion.leave_one_out())))
 
 
 def _merged(

@@ -56,11 +56,11 @@ def test_leave_one_out_is_that_of_refits(seed):
 
 def test_only_a_remainder_that_is_tiny_and_beyond_foresight_gets_no_basis():
     rng, X, _, kernel = problem(0, 60)
-    values, left = rng.normal(size=(60, 20)), 1e-5 * rng.normal(size=(60, 20))
+    left = 1e-5 * rng.normal(size=(60, 20))
     left[:, 7] += 5e-4 * X[:, 0]
     left[:, 9] *= 1000
     expansion = Basis(np.zeros(20, int), [kernel]).conditioned(Split(), X, left)
-    assert np.flatnonzero(_needs_basis(expansion, left, values, np.zeros(20))).tolist() == [7, 9]
+    assert np.flatnonzero(_needs_basis(expansion, left.std(axis=0), np.ones(20))).tolist() == [7, 9]
 
 
 @seeded
