@@ -13,7 +13,7 @@ from scipy.cluster.hierarchy import fcluster, ward
 from scipy.linalg import cho_solve
 
 from .._core.jit import Array
-from .process import Kernel, tuned
+from .process import Kernel, inverse, tuned
 
 _TUNING_COMPONENTS = 32  # of a block: later ones hardly move its likelihood
 _OUTPUTS_CLUSTERED = 256  # the others join the nearest of these
@@ -65,13 +65,9 @@ class Expansion(NamedTuple):
 
     def leave_one_out(self) -> Array:
         """Return the misses at the centres, each from all others (GPML eq. 5.12)."""
-        size = len(self.centres)
-        inverses = (
-            cho_solve((each.kernel.factor(self.centres), True), np.eye(size))
-            for each in self.blocks
-        )
+        inverses = (inverse(each.kernel.factor(self.centres)) for each in self.blocks)
         tables = (np.diag(1 / each.diagonal()) for each in inverses)
-        return self._summed(tables, np.zeros((size, len(self.mean))))
+        return self._summed(tables, np.zeros((len(self.centres), len(self.mean))))
 
     def _summed(self, tables: Iterator[Array], total: Array) -> Array:
         for table, (_, alpha, basis, outputs) in zip(tables, self.blocks, strict=True):

@@ -43,15 +43,17 @@ class CurveModel(NamedTuple):
         (centres, values, *_), unit = ensemble.table, ensemble.unit
         slack = _TOLERANCE * errors / unit + _ROUNDING * np.abs(values).max(axis=0) + 1e-100
         slack = np.where(np.isin(np.arange(len(slack)), outputs), slack, np.inf)
-        (mean, dropped), blocks, trends = np.zeros((2, len(slack))), [], []
+        mean, blocks, trends = np.zeros(len(slack)), [], []
+        spreads, dropped = values.std(axis=0), np.zeros(len(slack))
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
             if not weights[outputs].any():
                 continue
             expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
             sizes = remainder(member.trend, ensemble.table).std(axis=0)
-            is_kept = _needs_basis(expansion, sizes, values.std(axis=0))
-            scales, dropped = weights / slack * is_kept, dropped + weights * sizes * ~is_kept
+            is_kept = _needs_basis(expansion, sizes, spreads)
+            dropped += weights * sizes * ~is_kept
+            scales = weights / slack * is_kept
             blocks += [(each, scales[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
