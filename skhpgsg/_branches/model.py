@@ -61,10 +61,12 @@ class BranchModel:
             return median([each.without(points).predict(points) for each in self.members])
 
     def gradient(self, points: Array) -> Array:
-        slopes, share = self.lead.gradient(points), self.committee.share
-        if others := [each.gradient(points) for each in self.members[1:]]:
-            slopes = _of_median([slopes, *others], [each.predict(points) for each in self.members])
-        if not share:
+        by_member = [each.gradient(points) for each in self.members]
+        if len(by_member) <= 2:  # their median is their mean
+            slopes = np.asarray(sum(by_member) / len(by_member))
+        else:
+            slopes = _of_median(by_member, [each.predict(points) for each in self.members])
+        if not (share := self.committee.share):
             return slopes
         targets = self.committee.targets(points)
         own = _of_median(self.committee.gradients(points), targets)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from .._core.jit import Array
-from .._core.perceptron import Layers, backward, forward, shaped_like
+from .._core.perceptron import Layers, backward, flattened, forward, shaped_like
 
 _STEPS_PER_DECAY = 10  # the weights must follow one decay before the next is read from them
 _MAX_CHANGE, _DECAYS = 3.0, (1e-4, 1e2)  # of the decay at once, and its bounds
@@ -36,7 +36,7 @@ def train(
         residuals, jacobian = _linearised(layers, points, targets, roots)
         upper = lapack.dpotrf(_ridged(jacobian.T @ jacobian, decay))[0]
         leverages = (solve_triangular(upper, jacobian.T, trans="T") ** 2).sum(axis=0)
-        freedom, weights = leverages.sum(), _flat(layers)
+        freedom, weights = leverages.sum(), flattened(layers)
         best = freedom * (residuals @ residuals) / (len(points) - freedom) / (weights @ weights)
         decay = float(np.clip(best, decay / _MAX_CHANGE, decay * _MAX_CHANGE).clip(*_DECAYS))
     return Trained(layers, decay), residuals / roots / np.maximum(1 - leverages, 1e-9)
@@ -46,7 +46,7 @@ def _step(
     layers: Layers, points: Array, targets: Array, roots: Array, decay: float, damping: float
 ) -> tuple[Layers, float]:
     residuals, jacobian = _linearised(layers, points, targets, roots)
-    weights, curvature = _flat(layers), jacobian.T @ jacobian
+    weights, curvature = flattened(layers), jacobian.T @ jacobian
     cost = residuals @ residuals + decay * weights @ weights
     descent = residuals @ jacobian - decay * weights
     for _ in range(6):
@@ -66,10 +66,6 @@ def _linearised(layers: Layers, points: Array, targets: Array, roots: Array) -> 
     for inputs, pulls in zip(values, backward(layers, slopes, roots[:, None]), strict=False):
         columns += [pulls, (inputs[:, :, None] * pulls[:, None]).reshape(len(points), -1)]
     return roots * (targets - values[-1][:, 0]), np.hstack(columns)
-
-
-def _flat(layers: Layers) -> Array:
-    return np.concatenate([each.ravel() for each in layers])
 
 
 def _ridged(matrix: Array, ridge: float) -> Array:

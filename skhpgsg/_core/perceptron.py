@@ -20,6 +20,10 @@ def random_layers(sizes: Sequence[int], rng: np.random.Generator) -> list[Array]
     return [rng.normal(size=(1 + n_in, n_out)) / np.sqrt(n_in) for n_in, n_out in pairwise(sizes)]
 
 
+def flattened(layers: Layers) -> Array:
+    return np.concatenate([each.ravel() for each in layers])
+
+
 def shaped_like(layers: Layers, flat: Array) -> list[Array]:
     """Return views of a vector that has an entry for each weight."""
     parts = np.split(flat, np.cumsum([each.size for each in layers])[:-1])

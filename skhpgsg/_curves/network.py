@@ -63,7 +63,7 @@ def _trained(
 ) -> list[Array]:
     """Lower the mean squared error, in single precision, which is twice as fast."""
     rows = np.column_stack([inputs, targets.ravel()]).astype(np.float32, order="C")
-    weights = np.concatenate([each.ravel() for each in start], dtype=np.float32)
+    weights = perceptron.flattened(start).astype(np.float32)
     gradient, mean, square = np.zeros((3, len(weights)), np.float32)
     layers, by_layer = (perceptron.shaped_like(start, flat) for flat in (weights, gradient))
     ones = np.ones(_BATCH, np.float32)

@@ -1,7 +1,7 @@
 """Find the categorical columns of a table of data, and give them levels."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, time, timedelta
 from numbers import Real
@@ -60,18 +60,31 @@ def as_met(levels: Levels, codes: Array) -> Categorical:
     return Categorical([levels.labels[number] for number in numbers], counts)
 
 
-def describe_gaps(X: Any, y: Any) -> str:
-    """Name the first column of either table that has numbers which are not finite."""
+def describe_unreadable(X: Any, y: Any, levels: Container[int]) -> Iterator[str]:
+    """Name the first column of each table that has text, or numbers which are not finite."""
     for table, name in ((X, name_input), (y, name_output)):
-        entries = np.atleast_1d(as_objects(table))
-        for number, column in enumerate(entries.reshape(len(entries), -1).T):
-            if rows := [row for row, each in enumerate(column) if _is_gap(each)]:
-                return (
-                    f"{len(rows)} row(s) have no finite value for "
-                    f"{name(number, column_names(table))}: {list_some(rows)}. Drop those rows, or "
-                    "fill the values in."
-                )
-    return "Drop the rows with missing values, or fill those in."
+        with suppress(ValueError):  # a table of no rows, or of none that line up
+            entries = np.atleast_1d(as_objects(table))
+            for number, column in enumerate(entries.reshape(len(entries), -1).T):
+                label = name(number, column_names(table))
+                if table is X and number not in levels and any(map(_is_text, column)):
+                    yield f"X has text for {label}. For labels, list it in categorical_features."
+                    break
+                if rows := [row for row, each in enumerate(column) if _is_gap(each)]:
+                    yield (
+                        f"{len(rows)} row(s) have no finite value for {label}: {list_some(rows)}. "
+                        "Drop those rows, or fill the values in."
+                    )
+                    break
+
+
+def _is_text(entry: Any) -> bool:
+    if not isinstance(entry, str):
+        return False
+    with suppress(ValueError):
+        float(entry)
+        return False
+    return True
 
 
 def _is_gap(entry: Any) -> bool:

@@ -35,7 +35,7 @@ from .bounds import Names, check_n_inputs, name_input
 from .columns import (
     as_met,
     check_no_times,
-    describe_gaps,
+    describe_unreadable,
     find_categories,
     levels_of,
     with_categories,
@@ -92,10 +92,8 @@ def fit_data(
         check_no_times(X)
         raise
     except ValueError as error:
-        if "could not convert string" in str(error):
-            error.add_note("If X holds labels, list those columns in categorical_features.")
-        elif "contains NaN" in str(error) or "contains infinity" in str(error):
-            error.add_note(describe_gaps(X, y))
+        for note in describe_unreadable(X, y, levels):
+            error.add_note(note)
         raise
     settings.check_n_outputs(Y.shape[1])
     logs, weights = find_logs(scale, Y.shape[1], labels), _check_weights(sample_weight, len(X))

@@ -87,6 +87,24 @@ def test_a_column_of_times_is_named(columns, times):
         HPSparseGridRegressor().fit(X[columns].assign(when=times), Y)
 
 
+@pytest.mark.parametrize(
+    ("rows", "values", "notes"),
+    [
+        (X.astype({"kind": object}).to_numpy(), Y, ["X has text for input 1"]),
+        (X.assign(load=X["load"].mask(X.index == 3)), Y, ["no finite value for input 'load': 3."]),
+        (X, np.where(X.index == 5, np.inf, Y), ["no finite value for output 0: 5."]),
+        (X[["load"]].astype(str).to_numpy(), Y[:-1], []),
+        (np.empty((0, 2)), [], []),
+    ],
+)
+def test_a_table_that_cannot_be_read_gets_a_note_on_its_fault(rows, values, notes):
+    with pytest.raises(ValueError, match=r"\w") as failure:
+        HPSparseGridRegressor().fit(rows, values)
+    found = getattr(failure.value, "__notes__", [])
+    assert len(found) == len(notes)
+    assert all(part in note for part, note in zip(notes, found, strict=True))
+
+
 @pytest.mark.parametrize("n_labels", [80, 40, 16])
 def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
     rng = np.random.default_rng(0)

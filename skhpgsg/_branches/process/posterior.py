@@ -59,7 +59,8 @@ class Rows:
 
     def relative_errors(self, transform: OutputTransform, residuals: Array) -> Array:
         """Turn residuals of a transform's targets into weighted ones of f, over its spread."""
-        predicted = transform.values(transform.targets(self.values) - residuals)
+        targets = self.targets if transform is self.transform else transform.targets(self.values)
+        predicted = transform.values(targets - residuals)
         return np.asarray(
             (self.values - predicted) * self.weights**0.5 / (np.ptp(self.values) or 1)
         )

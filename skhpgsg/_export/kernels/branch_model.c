@@ -212,7 +212,7 @@ static double committee_at(const BranchModel *model, const double *u, double *g)
 /* Returns the value, and sets the slopes unless g is null. */
 static double branch_model_at(const BranchModel *model, const double *u, double *g)
 {
-    const double share = 1 - model->share;
+    const double of_members = 1 - model->share;
     double values[MAX_MEMBERS] = {0}, value;
     int lower, upper;
     for (int k = 0; k < model->n_members; k++)
@@ -220,8 +220,9 @@ static double branch_model_at(const BranchModel *model, const double *u, double 
     value = median(values, model->n_members, &lower, &upper);
     if (g) {
         fill(g, model->members->n_inputs, 0);
-        member_at(model->members + lower, u, lower == upper ? share : share / 2, g);
-        if (lower != upper) member_at(model->members + upper, u, share / 2, g);
+        member_at(model->members + lower, u, lower == upper ? of_members : of_members / 2, g);
+        if (lower != upper) member_at(model->members + upper, u, of_members / 2, g);
     }
-    return model->n_networks ? share * value + model->share * committee_at(model, u, g) : value;
+    if (!model->n_networks) return value;
+    return of_members * value + model->share * committee_at(model, u, g);
 }
