@@ -17,7 +17,7 @@ from ._estimator.rows import read_points, read_rows, without_repeats
 from ._loop.run import Run
 from ._sampling.matching import match_told
 from ._sampling.messages import describe_point, nothing_worked
-from ._sampling.sampler import is_hopeless
+from ._sampling.recorder import is_hopeless
 
 
 class HPSparseGridInterpolator(FunctionSurrogate):
@@ -244,7 +244,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
                 run.ledger.output_names = run.ledger.output_names or labels
             run.ledger.record(points, values)
             run.keep_to_budget()
-            run.check_values()
+            run.rows.check(run.settings)
         self._catch_up(run)
         return self
 
@@ -263,8 +263,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         first = run.known.numbers.max(initial=-1) + 1
         rows = KnownRows(points + 0.0, values, first + np.arange(len(points))).select(~is_asked)
         check_known_are_on_levels(rows, run.axes, self._feature_names)
-        run.check_values(known := run.known.joined(without_repeats(rows)))
-        if not run.n_outputs:
+        known = run.known.joined(without_repeats(rows))
+        run.rows._replace(known=known).check(run.settings)
+        if not run.rows.n_outputs:
             run.ledger.output_names = run.ledger.output_names or labels
         self.__dict__.update(_run=run, _paid=run.ledger, _known=known, _is_behind=True)
         run.known = known
@@ -286,7 +287,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         is_lost = is_hopeless(run.ledger) and not (
             run.settings.asynchronous and len(run.in_flight())
         )
-        if not run.n_outputs and (is_lost or run.stop_reason):
+        if not run.rows.n_outputs and (is_lost or run.stop_reason):
             raise nothing_worked(run.ledger, None, self._feature_names)
         if run.stop_reason is not None:
             self._finish(run)
@@ -295,11 +296,12 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         names, ledger = self._feature_names, run.ledger
         points, values, labels = read_rows(X, y, run.axes, names, ledger.output_names)
         failed = ~finite_rows(values)
-        if failed.all() and run.n_outputs not in (0, values.shape[1]):
+        n_outputs = run.rows.n_outputs
+        if failed.all() and n_outputs not in (0, values.shape[1]):
             values = np.full((len(points), 1), np.nan)  # no more than a sign of failure
-        if not failed.all() and run.n_outputs not in (0, values.shape[1]):
+        if not failed.all() and n_outputs not in (0, values.shape[1]):
             raise ValueError(
-                f"y must hold {run.n_outputs} value(s) for each of the {len(points)} points, got "
+                f"y must hold {n_outputs} value(s) for each of the {len(points)} points, got "
                 f"shape {values.shape}."
             )
         if failed.any() and self.on_error != "skip":

@@ -31,6 +31,7 @@ from .._tables.predictor import WithAddedError
 from .._tables.validation import FewPlaces
 from ..exceptions import AccuracyWarning
 from . import evidence
+from .attributes import describe_fit
 from .bounds import Names, check_n_inputs, name_input
 from .columns import (
     as_met,
@@ -41,7 +42,6 @@ from .columns import (
     with_categories,
 )
 from .domain import Domain, read_domain
-from .fitted import describe_fit
 from .function_fit import FunctionSurrogate
 from .levels import encode, matched, unknown_level
 from .messages import list_some

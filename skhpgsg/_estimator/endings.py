@@ -105,7 +105,7 @@ def _describe_noise(noise: Array | None, run: Run) -> str:
         f"{size:.2g}"
         + " of its value" * bool(is_log)
         + f" in {name_output(output, names)}" * (len(noise) > 1)
-        for output, (size, is_log) in enumerate(zip(noise, run.logs(), strict=True))
+        for output, (size, is_log) in enumerate(zip(noise, run.rows.logs(), strict=True))
         if size > 0
     ]
     return f" (deviation about {', '.join(sizes)})"

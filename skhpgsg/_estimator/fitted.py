@@ -14,14 +14,16 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._core.jit import Array
 from .._core.levels import with_labels
-from .._core.predictor import Predictor, typical_slopes
+from .._core.predictor import Predictor
 from .._core.threads import usable_cores
 from .._core.warn import warn
 from .._domain.failures import Failures
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._plateaus.predictor import in_user_units
 from .._tables.coverage import Coverage
+from .attributes import by_row, shortcuts
 from .bounds import Names
+from .clipping import change_by_clipping, projected
 from .domain import Domain
 from .levels import encode
 from .persistence import from_stored, to_stored
@@ -29,7 +31,6 @@ from .points import check_bounds, check_region
 from .rows import column_names, read_loosely_named
 
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
-_POINTS_FOR_SLOPES = 128  # give a typical slope to about 10%
 _PRIVATE_TO_A_FIT = {
     "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
     "_is_plain", "_run", "_is_behind", "_published", "_coverage", "_failures",
@@ -82,9 +83,11 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if self._failures is not None:
             deviations = np.hypot(deviations, self._failures.added_deviations(mapped))
         if outside is not None:
-            deviations = np.hypot(deviations, self._change_by_clipping(points, outside))
+            moved = self._onto_region(points)[0]
+            changes = change_by_clipping(self._predictor, self._domain, points, moved, outside)
+            deviations = np.hypot(deviations, changes)
         deviations = deviations * np.where(self._logs | np.isnan(values), values, 1)
-        return _by_row(values), _by_row(deviations)
+        return by_row(values), by_row(deviations)
 
     def predict_failure(self, X: ArrayLike) -> Array:
         """Return the chance that f fails at each row, in any of its outputs.
@@ -108,7 +111,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         -------
         ndarray of integers, of the shape that `predict` returns. -1 stands for its NaN.
         """
-        return _by_row(self._regimes(*self._check_points(X)))
+        return by_row(self._regimes(*self._check_points(X)))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return R², averaged over the outputs. The columns of a DataFrame `y` go by name."""
@@ -152,7 +155,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
             )
             if self.out_of_bounds == "nan":
                 slopes[outside.any(axis=1)] = np.nan
-        return _by_row(slopes)
+        return by_row(slopes)
 
     @property
     def predictor_(self) -> str | Array:
@@ -211,7 +214,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(from_stored(state))
         if self.__sklearn_is_fitted__():
-            self.__dict__.update(_shortcuts(self._domain, self._logs))
+            self.__dict__.update(shortcuts(self._domain, self._logs))
 
     def _replace_fit(self, attributes: dict[str, Any]) -> None:
         """Forget the fit and set these attributes, in one step that no interrupt can split."""
@@ -240,7 +243,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return np.asarray(~np.isnan(self._values).all(axis=1))
 
     def _by_knot(self, table: Array) -> Array:
-        return _by_row(np.asarray(table)[self._has_value()])
+        return by_row(np.asarray(table)[self._has_value()])
 
     def _read_true_values(self, y: Any, allow_failed: bool = False) -> Array:
         """Return (n, n_outputs) values, in the order of the outputs."""
@@ -272,13 +275,8 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return points if is_numeric else with_labels(points, levels)
 
     def _onto_region(self, points: Array) -> tuple[Array, Any, Any]:
-        """Project the points that violate a constraint. See `Constraints.projected`."""
-        constraints = self._domain.constraints
-        if constraints is None or self.out_of_bounds != "clip":
-            return points, None, None
-        rows, moved = ~constraints.may_hold(points), np.array([points, 0 * points, 0 * points])
-        moved[:, rows] = constraints.projected(points[rows])
-        return moved[0], moved[1], moved[2]
+        constraints = self._domain.constraints if self.out_of_bounds == "clip" else None
+        return projected(points, constraints)
 
     def _to_model(self, points: Array) -> Array:
         return self._domain.axes.clipped_to_model(self._onto_region(points)[0])
@@ -299,25 +297,6 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if outside is not None and self.out_of_bounds == "nan":
             values[outside.any(axis=1)] = np.nan
         return values
-
-    def _change_by_clipping(self, points: Array, outside: Array) -> Array:
-        """Guess how far model values move outside the box: slope times distance, input by input.
-
-        The slope at the face may not last, so the typical one over the box counts as well.
-        """
-        axes, box, rows = self._domain.axes, self._domain.box, outside.any(axis=1)
-        points, changes = points[rows], np.zeros((len(points), len(self._logs)))
-        distances = (
-            outside[rows]
-            * (points - self._onto_region(points)[0].clip(axes.low, axes.high))
-            / axes.stretch(points)
-        )
-        shares = np.random.default_rng(0).random((_POINTS_FOR_SLOPES, box.n_inputs))
-        typical = typical_slopes(self._predictor, box.to_user(2 * box.quantiles(shares) - 1))
-        slopes = np.hypot(self._predictor.gradient(axes.clipped_to_model(points)), typical)
-        with np.errstate(over="ignore"):
-            changes[rows] = np.hypot.reduce(slopes * distances[:, None], axis=2, initial=0.0)
-        return changes
 
     def _regimes(self, points: Array, outside: Array | None) -> Array:
         regimes = self._predictor.regimes(self._to_model(points))
@@ -361,54 +340,3 @@ class FittedModel(RegressorMixin, BaseEstimator):
         n_threads = self._n_threads(len(points)) if points.size > _ENTRIES_WORTH_SHARING else 1
         check = check_region if domain.axes.levels or domain.constraints else check_bounds
         return check(points, domain, self._inside, mode, self._names(), n_threads)
-
-
-def describe_fit(
-    predictor: Predictor,
-    grid: Interpolant,
-    values: Array,
-    domain: Domain,
-    logs: Array,
-    names: tuple[Names, Names],
-    history: dict[str, Array],
-    step: int = -1,
-) -> dict[str, Any]:
-    """Return the attributes that every kind of fit has.
-
-    `names` are those of the inputs and of the outputs. `step` of the history gave this model.
-    """
-    errors = history["error_estimate"]
-    labelled = zip(("feature_names_in_", "output_names_"), names, strict=True)
-    return {
-        "_predictor": predictor,
-        "_interpolant": grid,
-        "_values": values,
-        "_domain": domain,
-        "_logs": logs,
-        "_own_share": 1.0,
-        **_shortcuts(domain, logs),
-        "outliers_": np.empty(0, np.int64),
-        "n_features_in_": grid.box.n_inputs,
-        **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
-        "error_estimate_": by_last_axis(errors[step].copy()),
-        "history_": history | {"error_estimate": _by_row(errors)},
-    }
-
-
-def _shortcuts(domain: Domain, logs: Array) -> dict[str, Any]:
-    """Return what `predict` needs at every call, and a dump leaves out."""
-    inside = domain.tolerant_bounds(), domain.tolerant_bounds(single_precision=True)
-    return {
-        "_inside": inside,
-        "_is_plain": not (domain.axes.curved or domain.constraints or logs.any()),
-    }
-
-
-def _by_row(table: Array) -> Array:
-    return table[:, 0] if table.shape[1] == 1 else table
-
-
-def by_last_axis(table: Array) -> float | Array:
-    if table.shape[-1] > 1:
-        return table
-    return table[..., 0] if table.ndim > 1 else float(table[0])

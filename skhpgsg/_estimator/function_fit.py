@@ -15,18 +15,19 @@ from .._core.settings import DEFAULT_MAX_EVALS, Settings
 from .._core.warn import warn
 from .._domain.region import Region
 from .._loop.answer import answer
-from .._loop.run import NotPositive, Run
+from .._loop.run import Run
+from .._loop.user_rows import NotPositive
 from .._plateaus.detection import with_plateaus
 from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
 from ..exceptions import CacheError, EvaluationError
 from . import evidence
+from .attributes import describe_fit
 from .bounds import name_input, orient_table
 from .constraints import read_constraints
 from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
-from .fitted import describe_fit
 from .parameters import check_output_scale, check_settings, check_timeout, is_auto
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
@@ -244,7 +245,7 @@ class FunctionSurrogate(Surrogate):
             known=known,
             output_order=output_order,
         )
-        run.check_values()
+        run.rows.check(run.settings)
         return run
 
     def _inherit(
@@ -278,9 +279,10 @@ class FunctionSurrogate(Surrogate):
             return
         columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
-        (predictor, grid, values), logs = answer(run.loop), run.logs()
+        (predictor, grid, values), logs = answer(run.loop), run.rows.logs()
         if run.loop.validates:  # else as published
-            predictor = with_plateaus(predictor, *run.rows_in_the_box(), logs)
+            rows = run.rows.learnt_in_the_box(run.loop.problem)
+            predictor = with_plateaus(predictor, *rows, logs)
         attributes = describe_fit(
             predictor,
             grid,
@@ -296,7 +298,7 @@ class FunctionSurrogate(Surrogate):
             n_evals_=len(run.ledger),
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",
-            outliers_=run.outliers(),
+            outliers_=run.rows.outliers(run.loop.problem.history),
             failed_points_=self._shown(run.ledger.failed_points(), self._paid_domain),
             _failures=run.loop.problem.region.failures,
         )
@@ -305,7 +307,7 @@ class FunctionSurrogate(Surrogate):
         self._paid = run.ledger.pack()
         report_ending(run, self._feature_names, last_exception)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
-        evidence.check_against_known(self, run.known, run.ledger, run.outliers())
+        evidence.check_against_known(self, run.known, run.ledger, self.outliers_)
 
 
 def _uncached(f: Any) -> Any:

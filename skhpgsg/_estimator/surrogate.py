@@ -12,8 +12,9 @@ from .._core.jit import Array
 from .._core.outputs import find_output
 from .._export.files import export
 from .._export.surrogate import Exported
+from .attributes import by_last_axis
 from .bounds import by_label
-from .fitted import FittedModel, by_last_axis
+from .fitted import FittedModel
 from .levels import _ROUNDING
 from .parameters import check_out_of_bounds
 from .population import Population

@@ -9,7 +9,7 @@ larger budget continues the same sequence. A plain grid is this loop with one le
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,15 @@ from .estimate import unless_by_accident
 from .learners import Learners
 from .look_ahead import look_ahead
 from .state import Batch, Problem, State
+
+
+class Snapshot(NamedTuple):
+    """What it takes to go on without a new search. Later steps leave it as it is."""
+
+    problem: Problem
+    state: State
+    journal: tuple[tuple[Any, ...], ...]  # the grid's
+    learners: list[Any]  # the others' own snapshots
 
 
 class Loop:
@@ -142,21 +151,20 @@ class Loop:
             origins[[key in drawn for key in keys]] = origin
         return origins
 
-    def snapshot(self) -> dict[str, Any]:
-        """Return what it takes to go on without a new search. Later steps leave it as it is."""
-        parts = {"problem": self.problem, "state": self.state, "journal": self.grid.journal}
-        return parts | {"learners": [each.snapshot() for each in self.others]}
+    def snapshot(self) -> Snapshot:
+        learners = [each.snapshot() for each in self.others]
+        return Snapshot(self.problem, self.state, self.grid.journal, learners)
 
     @classmethod
-    def resumed(cls, snapshot: dict[str, Any]) -> "Loop":
-        problem: Problem = snapshot["problem"]
+    def resumed(cls, snapshot: Snapshot) -> "Loop":
+        problem = snapshot.problem
         loop = cls(problem.settings, problem.region, problem.history)
-        loop.grid.replay(problem.history, snapshot["journal"])
+        loop.grid.replay(problem.history, snapshot.journal)
         loop.learners.others = [
             each.resumed(problem.region, problem.settings, problem.history)
-            for each in snapshot["learners"]
+            for each in snapshot.learners
         ]
-        loop.state = snapshot["state"]
+        loop.state = snapshot.state
         return loop
 
     def _learn_failures(self, is_last: bool) -> None:

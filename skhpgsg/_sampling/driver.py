@@ -68,7 +68,7 @@ def drive(
             sampler.evaluate(run.waiting())
             run.advance()
             _show_error(run, bar)
-    if len(ledger) and not run.n_outputs:
+    if len(ledger) and not run.rows.n_outputs:
         raise nothing_worked(
             ledger, sampler.last_exception, input_names
         ) from sampler.last_exception

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from .._cache.modules import Differences
 from .._cache.values import StoredValues
 from .._core.jit import Array
-from .._core.ledger import Labels, Ledger, finite_rows, rows_not_among, worked_rows
+from .._core.ledger import Labels, Ledger, rows_not_among
 from .._core.levels import Levels
 from .._core.warn import warn
 from ..exceptions import CacheError, EvaluationError
@@ -22,22 +23,15 @@ from .messages import (
     WorkerDied,
     describe_differences,
     describe_failure,
-    describe_point,
-    nothing_worked,
 )
-from .ordering import OutputOrder
 from .pickled import Unusable
 from .pools import choose_workers
+from .recorder import Recorder
 from .verification import verify
 from .workers import Task
 
 _SECONDS_PER_TASK = 0.1  # quicker calls travel in groups
-_MAX_FAILURES_AT_FIRST = 32
 _CANDIDATES = 2000  # stored points among which one is chosen for a check
-
-
-def is_hopeless(ledger: Ledger) -> bool:
-    return len(ledger) >= _MAX_FAILURES_AT_FIRST and not ledger.n_outputs
 
 
 def select_values(store: StoredValues, keywords: Keywords | None) -> Keywords | None:
@@ -78,11 +72,11 @@ class Sampler:
         on_progress: Callable[[], object] = lambda: None,
         on_timing: Callable[[float, int], object] = lambda seconds_per_call, n_workers: None,
     ) -> None:
-        self._ledger, self._store, self._skip = ledger, store, skip_failures
-        self._names, self._allows, self._remedy = input_names, allows, remedy
-        self._on_progress, self._on_timing = on_progress, on_timing
+        self._ledger, self._store, self._allows, self._on_timing = ledger, store, allows, on_timing
+        self._recorder = Recorder(
+            ledger, skip_failures, may_give_up, input_names, levels, remedy, on_progress
+        )
         self._convention = Convention(vectorized, keywords or find_keywords(f, input_names), levels)
-        self._may_give_up = may_give_up  # if the first calls all fail
         if store is not None:
             keywords = select_values(store, self._convention.keywords)
             self._convention = replace(self._convention, keywords=keywords)
@@ -94,12 +88,13 @@ class Sampler:
         self._may_misread, self._misread = vectorized is None, False
         self._must_verify = store is not None and store.checks_as is not None
         self._has_loaded = False
-        self._is_patient = False  # whether to go on although all points so far have failed
         self._seconds_per_call = np.inf
-        self._error: BaseException | None = None
         self._in_flight: dict[int, Array] = {}
         self._warned: set[tuple[str, ...]] = set()
-        self.last_exception: BaseException | None = None
+
+    @property
+    def last_exception(self) -> BaseException | None:
+        return self._recorder.last_exception
 
     def __enter__(self) -> Self:
         return self
@@ -109,10 +104,10 @@ class Sampler:
 
     def evaluate(self, points: Array) -> None:
         """Put a value, or a failure, into the ledger for each of these distinct points."""
-        self._begin(points)
+        self._recorder.begin(points)
         if self._store is not None and len(points):
             self._take_from_store(self._store, np.arange(len(points)))
-        while len(rows := np.flatnonzero(~self._is_done)):
+        while len(rows := self._recorder.unfinished):
             try:
                 self._run(self._split(rows) if self._convention.is_known else [rows[:1]])
             except WorkerDied as crash:
@@ -121,28 +116,29 @@ class Sampler:
 
     def retry(self, points: Array) -> None:
         """Give points that failed another try. Failing again stops nothing that it did not then."""
-        skip, self._skip, self._is_patient = self._skip, True, True
+        recorder = self._recorder
+        skip, recorder.skips_failures, recorder.is_patient = recorder.skips_failures, True, True
         self.evaluate(points)
-        self._skip, self._is_patient = skip, False
-        if self._is_hopeless:
-            self._give_up()
-        self._raise_if_stopped()
+        recorder.skips_failures, recorder.is_patient = skip, False
+        recorder.stop_if_hopeless()
+        recorder.raise_if_stopped()
 
     def take_stored(self) -> None:
         """Put all of the cache's values at points that are allowed into the ledger."""
+        recorder = self._recorder
         if self._store is None:
             return
-        self._begin(self._allowed_and_new(self._store.points(self._ledger.n_inputs)))
-        self._is_patient = True
-        self._take_from_store(self._store, np.arange(len(self._points)))
-        self._is_patient = False
+        recorder.begin(self._allowed_and_new(self._store.points(self._ledger.n_inputs)))
+        recorder.is_patient = True
+        self._take_from_store(self._store, np.arange(len(recorder.points)))
+        recorder.is_patient = False
 
     def retry_stored_exceptions(self, most: int) -> None:
         """The stored values alone would make f seem to work everywhere.
 
         Beyond the `most` that are tried again, such points count as failures without a call.
         """
-        if self._store is None or not self._skip:
+        if self._store is None or not self._recorder.skips_failures:
             return
         points = self._allowed_and_new(self._store.raised_points(self._ledger.n_inputs))
         tried, rest = np.split(points, [max(most, 0)])
@@ -153,34 +149,32 @@ class Sampler:
         points = points if self._allows is None else points[self._allows(points)]
         return np.asarray(points[self._ledger.find(points) < 0])
 
-    def _begin(self, points: Array) -> None:
-        self._points, self._is_done = points, np.zeros(len(points), bool)
-        self._order = OutputOrder(self._ledger)
-
     def _reconsider(self) -> None:
         if self._misread:
             self._convention = replace(self._convention, vectorized=None)
             self._misread = self._may_misread = False
 
     def _take_from_store(self, store: StoredValues, rows: Array) -> None:
+        recorder = self._recorder
         # A stored NaN is tried again unless failures are skipped: f may have been mended.
         replies = [
             Reply(rows[[row]], values[None], labels)
-            for row, (values, labels) in store.look_up(self._points[rows]).items()
-            if self._skip or np.isfinite(values).all()
+            for row, (values, labels) in store.look_up(recorder.points[rows]).items()
+            if recorder.skips_failures or np.isfinite(values).all()
         ]
         if replies and self._must_verify:
             self._must_verify = False
-            verify(store, lambda: self._points_to_check(store), self._call_aside, self._names)
+            points = partial(self._points_to_check, store)
+            verify(store, points, self._call_aside, recorder.input_names)
         for reply in _join(replies):
-            self._record(reply)
-        self._raise_if_stopped()
+            recorder.record(reply)
+        recorder.raise_if_stopped()
 
     def _points_to_check(self, store: StoredValues) -> Array:
         if self._allows is None:
-            return self._points
+            return self._recorder.points
         points = store.points(self._ledger.n_inputs, _CANDIDATES)
-        return np.unique(np.vstack([points[self._allows(points)], self._points]), axis=0)
+        return np.unique(np.vstack([points[self._allows(points)], self._recorder.points]), axis=0)
 
     def _call_aside(self, point: Array) -> Reply | BaseException:
         """Call f without a trace in the fit, and in the way that worked last time."""
@@ -221,39 +215,46 @@ class Sampler:
             first += size
 
     def _run(self, groups: Iterable[Array]) -> None:
+        recorder = self._recorder
+
         def tasks() -> Iterator[Task]:
             for rows in groups:
-                if self._error or self._misread:  # start no more, but collect what is running
+                if recorder.error or self._misread:  # start no more, but collect what is running
                     return
-                self._in_flight[rows[0]] = rows
-                yield self._points[rows], rows, self._convention_at(rows), not self._skip
+                yield self._start(rows, self._convention_at(rows))
 
         self._in_flight.clear()
         for outcome in self._workers.run(tasks()):
             del self._in_flight[outcome.rows[0]]
             self._receive(outcome)
-        self._raise_if_stopped()
+        recorder.raise_if_stopped()
+
+    def _start(self, rows: Array, convention: Convention) -> Task:
+        """Count some rows as in flight, and return their task."""
+        self._in_flight[rows[0]] = rows
+        return self._recorder.points[rows], rows, convention, not self._recorder.skips_failures
 
     def _convention_at(self, rows: Array) -> Convention:
         """Where f has raised before, another exception is no reason to try the other form too."""
         ledger, convention = self._ledger, self._convention
         if convention.vectorized is not None or ledger.vectorized is None:
             return convention
-        fresh = rows_not_among(self._points[rows], ledger.raised_points())
+        fresh = rows_not_among(self._recorder.points[rows], ledger.raised_points())
         if self._store is not None:
             fresh = rows_not_among(fresh, self._store.raised_points(ledger.n_inputs))
         return convention if len(fresh) else replace(convention, vectorized=ledger.vectorized)
 
     def _find_crashing_points(self, crash: WorkerDied) -> None:
         """A worker died, and may have taken others' calls with it. Try those points alone."""
-        self._raise_if_stopped()
+        recorder = self._recorder
+        recorder.raise_if_stopped()
         suspects = np.sort(np.concatenate([np.empty(0, int), *self._in_flight.values()]))
         if not self._has_loaded:
             self._check_that_f_loads()
-        if len(suspects) == 1 and (crash.is_to_blame or not self._skip):
+        if len(suspects) == 1 and (crash.is_to_blame or not recorder.skips_failures):
             self._handle_failure(Failure(suspects, crash), has_convention=True)
-        elif not (self._skip and len(suspects)):
-            places = [self._describe(row) for row in suspects[:3]]
+        elif not (recorder.skips_failures and len(suspects)):
+            places = [recorder.describe(row) for row in suspects[:3]]
             raise EvaluationError(
                 "A worker died while it ran f, as after a segfault or for lack of memory. "
                 + f"In flight were {len(suspects)} points, such as x = {', '.join(places)}. "
@@ -266,10 +267,10 @@ class Sampler:
                     self._run([rows])
                 except WorkerDied as error:
                     self._handle_failure(Failure(rows, error), has_convention=True)
-        self._raise_if_stopped()
+        recorder.raise_if_stopped()
 
     def _check_that_f_loads(self) -> None:
-        task = self._points[:0], np.empty(0, int), self._convention, True
+        task = self._recorder.points[:0], np.empty(0, int), self._convention, True
         try:
             list(self._workers.run(iter([task])))
         except WorkerDied as crash:
@@ -280,6 +281,7 @@ class Sampler:
         self._has_loaded = True
 
     def _receive(self, outcome: Outcome) -> None:
+        recorder = self._recorder
         was_unsure = self._convention.keywords
         if not self._convention.is_known:  # a task that began before it was known may end after
             vectorized = (outcome.convention if outcome.replies else self._convention).vectorized
@@ -293,14 +295,14 @@ class Sampler:
             self._store.select(was_unsure.names, False)
         variant = self._variant(outcome.differences)
         for reply in _join(outcome.replies):
-            kept = self._record(reply)
+            kept = recorder.record(reply)
             if self._store is None:
                 continue
             try:
-                points, vectorized = self._points[reply.rows[kept]], self._convention.vectorized
+                points, vectorized = recorder.points[reply.rows[kept]], self._convention.vectorized
                 self._store.save(points, reply.values[kept], reply.labels, vectorized, variant)
             except CacheError as error:
-                self._stop(error)
+                recorder.stop(error)
         for failure in outcome.failures:
             self._handle_failure(failure, has_convention=self._convention.is_known)
         if was_unsure and took_an_array:
@@ -335,80 +337,28 @@ class Sampler:
                 "name, put * before its parameters."
             )
 
-    def _record(self, reply: Reply, raised: bool = False) -> Array:
-        """Put values into the ledger, and return which rows went in."""
-        rows, values, labels = reply
-        finite, expected = finite_rows(values), self._ledger.n_outputs
-        # Outputs fail one by one, but a reply of another size is no more than a sign of failure.
-        worked = worked_rows(values) if self._skip and expected in (0, values.shape[1]) else finite
-        values = np.where(worked[:, None], values, np.nan)
-        try:
-            if labels is not None and worked.any():
-                values = self._order.align(values, labels, rows[worked].min())
-            if finite.any() and expected not in (0, values.shape[1]):
-                raise BadReply(
-                    f"{values.shape[1]} outputs, but {expected} before. Return a fixed number"
-                )
-        except BadReply as problem:
-            self._fail(rows[worked.argmax()], f"it returned {problem}.")
-            return np.zeros(len(rows), bool)
-        if not (self._skip or finite.all()):
-            shown = describe_point(reply.values[finite.argmin()], labels.names if labels else None)
-            self._fail(rows[finite.argmin()], f"it returned {shown}.{self._remedy}")
-        kept = finite | self._skip
-        self._ledger.record(self._points[rows[kept]], values[kept], raised)
-        self._is_done[rows[kept]] = True
-        self._on_progress()
-        if not self._is_patient and self._is_hopeless:
-            self._give_up()
-        return kept
-
-    @property
-    def _is_hopeless(self) -> bool:
-        return self._may_give_up and is_hopeless(self._ledger)
-
-    def _give_up(self) -> None:
-        error = self.last_exception
-        self._stop(nothing_worked(self._ledger, error, self._names), error)
-
     def _handle_failure(self, failure: Failure, has_convention: bool) -> None:
+        recorder = self._recorder
         error, rows = failure.error, failure.rows
         if isinstance(error, Unusable) or not is_failure(error):
-            self._stop(error)
+            recorder.stop(error)
         elif isinstance(error, BadShape) and self._may_misread and len(rows) > 1:
             self._misread = True
         elif isinstance(error, BadReply):
-            self._fail(rows[0], f"it returned {error}.")
-        elif self._skip:
-            self.last_exception = error
-            self._record(Reply(rows[:1], np.full((1, 1), np.nan), None), raised=True)
+            recorder.fail(rows[0], f"it returned {error}.")
+        elif recorder.skips_failures:
+            recorder.record_exception(rows[0], error)
             if self._store is not None:
                 with suppress(CacheError):  # no value is lost, and the next save will say so
-                    self._store.note_exception(self._points[rows[0]])
+                    self._store.note_exception(recorder.points[rows[0]])
         elif not (has_convention or isinstance(error, CallTimedOut | WorkerDied | SystemExit)):
-            place = self._describe(rows[0])
+            place = recorder.describe(rows[0])
             error.add_note(f"f failed at its first point, x = {place}.")
-            self._stop(error)
+            recorder.stop(error)
         else:
             batch = f"in a batch of {len(rows)} that starts there, " * (len(rows) > 1)
             cause = error.__cause__ if isinstance(error, WorkerDied) else error
-            self._fail(rows[0], f"{batch}{describe_failure(error)}.{self._remedy}", cause)
-
-    def _fail(self, row: int, problem: str, cause: BaseException | None = None) -> None:
-        self._stop(EvaluationError(f"f failed at x = {self._describe(row)}: {problem}"), cause)
-
-    def _describe(self, row: int) -> str:
-        return describe_point(self._points[row], self._names, self._convention.levels)
-
-    def _stop(self, error: BaseException, cause: BaseException | None = None) -> None:
-        if cause is not None:
-            error.__cause__ = cause
-        if self._error is None or not isinstance(error, Exception):
-            self._error = error
-
-    def _raise_if_stopped(self) -> None:
-        if self._error is not None:
-            raise self._error
+            recorder.fail(rows[0], f"{batch}{describe_failure(error)}.{recorder.remedy}", cause)
 
 
 def _join(replies: Iterable[Reply]) -> Iterator[Reply]:

@@ -37,14 +37,14 @@ class StreamingSampler(Sampler):
     @contextmanager
     def streaming(self) -> Iterator[None]:
         """If the caller fails, the calls in flight are still recorded."""
-        self._begin(np.empty((0, self._ledger.n_inputs)))
+        self._recorder.begin(np.empty((0, self._ledger.n_inputs)))
         self._must_verify = False  # a check has the workers to itself, so it is too late for one
-        self._is_patient = True  # failures tend to arrive first
+        self._recorder.is_patient = True  # failures tend to arrive first
         with self._workers.attending():
             try:
                 yield
             except BaseException as error:
-                self._stop(error)
+                self._recorder.stop(error)
                 with suppress(Exception):
                     self._salvage(waits=isinstance(error, Exception))
                 raise
@@ -65,13 +65,11 @@ class StreamingSampler(Sampler):
         """Take new points. Return once some have a value, or a new worker has none."""
         pause = time.perf_counter() - self._returned_at
         self._weighted_pause = max(self._weighted_pause, pause * (1 + len(self._ledger)))
-        rows = len(self._points) + np.arange(len(points))
-        self._points = np.concatenate([self._points, points])
-        self._is_done = np.append(self._is_done, np.zeros(len(points), bool))
+        rows = self._recorder.add(points)
         size, n_unfinished = self._workers.size, self._n_unfinished
         if self._store is not None and len(rows):
             self._take_from_store(self._store, rows)
-        self._queue(rows[~self._is_done[rows]])
+        self._queue(rows[~self._recorder.is_done[rows]])
         while self._feed():
             has_news = self._n_unfinished < n_unfinished or self._workers.size > size
             may_return = has_news and not self._is_in_trouble
@@ -83,11 +81,12 @@ class StreamingSampler(Sampler):
 
     @property
     def _n_unfinished(self) -> int:
-        return len(self._is_done) - int(np.count_nonzero(self._is_done))
+        return len(self._recorder.unfinished)
 
     @property
     def _is_in_trouble(self) -> bool:
-        return bool(self._error or self._crash or self._misread or self._is_hopeless)
+        recorder = self._recorder
+        return bool(recorder.error or self._crash or self._misread or recorder.is_hopeless)
 
     def _queue(self, rows: Array) -> None:
         groups = self._split(rows) if self._convention.is_known else rows[:, None]
@@ -102,8 +101,7 @@ class StreamingSampler(Sampler):
             if not convention.is_known:
                 self._leader = rows[0] if self._leader is None else self._leader
                 convention = replace(convention, may_repeat=self._leader == rows[0])
-            self._in_flight[rows[0]] = rows
-            workers.submit((self._points[rows], rows, convention, not self._skip))
+            workers.submit(self._start(rows, convention))
         return workers.n_in_flight > 0
 
     def _take(self, seconds: float) -> bool:
@@ -151,11 +149,10 @@ class StreamingSampler(Sampler):
             self._find_crashing_points(crash)
         elif crash is not None:
             raise crash
-        if self._is_hopeless:
-            self._give_up()
-        self._raise_if_stopped()
+        self._recorder.stop_if_hopeless()
+        self._recorder.raise_if_stopped()
         self._reconsider()
         self._in_flight.clear()
         self._ready.clear()
         self._unconfirmed, self._leader = [], None
-        self._queue(np.flatnonzero(~self._is_done))
+        self._queue(self._recorder.unfinished)
