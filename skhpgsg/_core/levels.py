@@ -10,6 +10,7 @@ import numpy as np
 
 from .jit import Array
 
+_BELOW_CODES = 2.0**51  # no measurement is so large and yet not whole
 _LABELS_BY_CODE: dict[float, Any] = {}  # those met in this process, so that messages can name them
 
 
@@ -22,7 +23,7 @@ def code_of(label: Any) -> float:
         return float(label)
     text = str(label) if isinstance(label, str) else f"\0{label!r}"
     digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=6).digest()
-    code = 2.0**51 + int.from_bytes(digest) + 0.5  # no measurement is so large and yet not whole
+    code = _BELOW_CODES + int.from_bytes(digest) + 0.5
     _LABELS_BY_CODE[code] = str(label) if isinstance(label, str) else label
     return code
 
@@ -30,6 +31,12 @@ def code_of(label: Any) -> float:
 def label_of(code: float) -> Any:
     """Return the label behind a code if this process has met it, or else the number."""
     return _LABELS_BY_CODE.get(code, code)
+
+
+def labels_among(entries: Array) -> list[Any]:
+    """Return the labels behind any codes, as far as this process has met them."""
+    codes = np.unique(entries[entries > _BELOW_CODES]).tolist()
+    return [_LABELS_BY_CODE[code] for code in codes if code in _LABELS_BY_CODE]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from .._core.axes import Axes, Curve
 from .._core.box import Box
 from .._core.known import KnownRows
 from .._core.ledger import Ledger
-from .._core.levels import Levels
+from .._core.levels import Levels, code_of, labels_among
 from .._core.predictor import Predictor
 from .._core.settings import Settings
 from .._curves.predictor import CurvePredictor
@@ -55,6 +55,9 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
         state["_known"] = asdict(state["_known"])
     if isinstance(state.get("_paid"), Ledger):
         state["_paid"] = state["_paid"].pack()
+    if "_paid" in state:  # its rows may have labels that the domain lacks
+        entries = state["_paid"]["first"], state["_paid"]["entries"], state["_known"]["points"]
+        state["_labels"] = labels_among(np.concatenate(entries, axis=None))
     if (run := state.get("_run")) is not None:
         state["_run"] = {
             "settings": asdict(run.settings),
@@ -72,6 +75,8 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
             f"This model was stored in format version {version}, which is newer than this "
             f"release's {FORMAT_VERSION}. Upgrade skhpgsg to load it."
         )
+    for label in attributes.pop("_labels", ()):
+        code_of(label)
     if version == 1:
         attributes = _from_version_1(attributes)
     if version < 3:

@@ -236,9 +236,12 @@ def test_rows_on_no_level_keep_their_labels_and_draw_a_warning():
     assert "water" in model.X_train_[:, 2]
 
 
-def test_values_paid_for_a_dropped_level_keep_its_label():
+def test_values_paid_for_a_dropped_level_keep_its_label(monkeypatch):
     model = fit(offset_by_fluid, with_fluids("air", "oil", "water"), 12, warm_start=True)
     model.set_params(max_evals=20).fit(offset_by_fluid, with_fluids("air", "oil"))
+    dump = pickle.dumps(model)
+    monkeypatch.setattr("skhpgsg._core.levels._LABELS_BY_CODE", {})  # as in a new process
+    model = pickle.loads(dump)
     assert_lists_true_rows(model)
     assert "water" in model.X_train_[:, 2]
 
