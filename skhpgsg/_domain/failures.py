@@ -58,10 +58,15 @@ class Failures:
                 chances[:, group] = self._in_chunks(region.probabilities, points)
         return self._as_called(points, chances, slice(None))
 
-    def in_region(self, points: Array, group: int) -> Array:
-        """Say where a failure is likelier than not. That is quicker than the `chances`."""
+    def in_region(self, points: Array, group: int, widening: float = 0.0) -> Array:
+        """Say where a failure is likelier than not. That is quicker than the `chances`.
+
+        `widening` moves the border outwards, by so many of the classifier's deviations.
+        """
         region = self.regions[group]
         levels = self._in_chunks(region.levels, points) if region else np.zeros(len(points))
+        if region and widening:
+            levels += widening * self._in_chunks(region.deviations, points)
         return self._as_called(points, levels > 0, group)
 
     def added_deviations(self, points: Array) -> Array:

@@ -23,6 +23,10 @@ from .domain import Domain
 
 POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS = 256, 2**14  # more make warnings surer, and slower
 DOUBTFUL = 0.25  # an answer is, once the surrogate's error is this share of it
+AT_THE_BORDER = (
+    "within the uncertainty of the border at which f begins to fail. Fit with more calls, or give "
+    "that border in constraints"
+)
 _COARSE = 0.1  # of the mass: a few times what a border is misjudged by in any case
 # The outputs of a curve, or more than so many, share one cloud. Its points and values are bounded.
 _MAX_APART, _SHARED_POINTS, _SHARED_VALUES = 128, 2**15, 2**24
@@ -44,6 +48,7 @@ class Population:
     coverage: Coverage | None  # of a fit of data
     failures: Failures | None
     rows: Callable[[], Array]  # gives the points that the model learnt from, in model coordinates
+    widening: float = 0.0  # of the failing regions; see `beside_border`
 
     def __post_init__(self) -> None:
         if self.coverage is None:
@@ -84,7 +89,7 @@ class Population:
             warn(
                 f"f fails on about {100 * self.failing_shares.max():.2g}% of the inputs' mass, "
                 "which this statistic leaves out: it is over where f works. failure_probability() "
-                "gives that share.",
+                "gives the chance of a failure.",
                 FailedPointsWarning,
             )
 
@@ -157,14 +162,38 @@ class Population:
             if constraints is not None:
                 kept = constraints.hold(self.domain.axes.to_user(points))
             if failures is not None:
-                kept[kept] = ~failures.in_region(points[kept], group)
+                kept[kept] = ~failures.in_region(points[kept], group, self.widening)
             return kept
 
         return counts
 
+    def works_at(self, points: Array) -> Array:
+        """Mark, by point and output, those that are allowed and work."""
+        marks = np.ones((len(points), self.n_groups), bool)
+        for group in range(self.n_groups):
+            if counts := self.counts(group):
+                marks[:, group] = counts(points)
+        return marks[:, self.groups]
+
+    @cached_property
+    def beside_border(self) -> list["Population"]:
+        """The same with the failing regions a deviation wider, and narrower, if there are any.
+
+        f often grows towards such a region, so that a statistic hangs on the place of its border.
+        """
+        if not (self.failures and self.failures.has_region):
+            return []
+        less, more = (replace(self, widening=each) for each in (1.0, -1.0))
+        for group, integrator in enumerate(self.integrators):
+            counts = less.counts(group)
+            if counts and not counts(integrator.plain_points(POINTS_FOR_CHECKS)).any():
+                return [self, more]
+        return [less, more]
+
     @cached_property
     def integrators(self) -> list[Integrator]:
         most = min(_SHARED_POINTS, _SHARED_VALUES // len(self.logs)) if self.is_shared else None
+        most = min(most or POINTS_FOR_SHIFTS, POINTS_FOR_SHIFTS) if self.widening else most
         return [
             Integrator(self.predict, self.predictor.box, self.inputs, self.counts(group), most)
             for group in range(self.n_groups)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .._plateaus.predictor import PlateauPredictor
 from ..exceptions import AccuracyWarning, TruncationWarning
 from .bounds import name_input
 from .distributions import TAIL
-from .population import DOUBTFUL, POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS, Population
+from .population import AT_THE_BORDER, DOUBTFUL, POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS, Population
 
 _POINTS_ON_A_FACE = 32
 _MAX_VALUES = 2**22  # of all outputs at once; bounds the working memory
@@ -35,7 +36,9 @@ class Statistics:
     def mean(self, statistic: str = "mean") -> Array:
         mean = self._moment(Moments.mean, Integrator.mean) + self._added_by_plateaus(np.mean)
         error, spread = self._error_and_spread
-        self._doubt(statistic, (error > DOUBTFUL * np.abs(mean)) & (error > _HARMLESS * spread))
+        tolerance = np.maximum(DOUBTFUL * np.abs(mean), _HARMLESS * spread)
+        self._doubt(statistic, error > tolerance)
+        self._check_border("mean", (Moments.mean, Integrator.mean), tolerance)
         self._check_tails(statistic, mean, np.maximum(np.abs(mean), spread), power=1)
         return mean
 
@@ -52,6 +55,7 @@ class Statistics:
                 RuntimeWarning,
             )
         self._doubt_the_spread("variance", np.sqrt(variance))
+        self._check_border("variance", (Moments.variance, Integrator.variance), DOUBTFUL * variance)
         return variance
 
     def sobol_indices(self) -> Array:
@@ -165,6 +169,21 @@ class Statistics:
             AccuracyWarning,
         )
 
+    def _check_border(self, statistic: str, ways: tuple[Any, Any], tolerance: Array) -> None:
+        """`ways` compute the moment exactly, and by sampling."""
+        if not self._of.beside_border:
+            return
+        least, most = np.sort(
+            [Statistics(p)._moment(*ways) for p in self._of.beside_border], axis=0
+        )
+        if (moves := most / 2 - least / 2 > tolerance).any():
+            output = int(moves.argmax())
+            warn(
+                f"{self._of.subject(statistic, output)} moves between {least[output]:.3g} and "
+                f"{most[output]:.3g} {AT_THE_BORDER}.",
+                AccuracyWarning,
+            )
+
     def _check_tails(self, statistic: str, centre: Array, size: Array, power: int) -> None:
         """Estimate what the mass beyond each face of the box would add to a moment."""
         box = self._of.predictor.box
@@ -173,7 +192,8 @@ class Statistics:
                 continue
             face = self._sample[0][:_POINTS_ON_A_FACE].copy()
             face[:, axis] = (box.low, box.high)[side][axis]
-            excess = rms(self._of.predict(face) - centre) * (TAIL / _LOST_IN_TAILS) ** (1 / power)
+            offsets = np.where(self._of.works_at(face), self._of.predict(face) - centre, 0)
+            excess = rms(offsets) * (TAIL / _LOST_IN_TAILS) ** (1 / power)
             if (is_lost := (excess > size) & (size > 0)).any():
                 warn(
                     f"{self._of.subject(statistic, int(is_lost.argmax()))} depends on the tail of "

@@ -18,12 +18,15 @@ from .._core.warn import warn
 from .._plateaus.predictor import in_user_units, levels_of
 from ..exceptions import AccuracyWarning
 from .distributions import TAIL
-from .population import DOUBTFUL, POINTS_FOR_SHIFTS, Population
+from .population import AT_THE_BORDER, DOUBTFUL, POINTS_FOR_SHIFTS, Population
 
 _MIN_SAMPLES, _AMPLE_SAMPLES = 100, 2000  # behind a probability: errors of 10% and 2% at most
 _RAREST = 30 * TAIL  # a rarer event lies noticeably beyond the box
 # Of the mass beyond all rows: a rarer event would double if it held on so little of that too.
 _UNSEEN = 0.01
+_FIVE = np.linspace(0, 1, 5)  # the extremes and the quartiles
+
+_Sample = tuple[Array, Array]  # values of one output, and their weights
 
 
 class Tails:
@@ -61,11 +64,13 @@ class Tails:
             # The border of a plateau may lie as far within it as beyond it.
             reach = max(share - least, most - share)
             least, most = max(share - reach, 0), min(share + reach, 1)
+        ends = {self._within_error: [least, most]}
+        if beside := self._beside_border(output, event):
+            ends[AT_THE_BORDER] = sorted(share_between(*each, above, below)[0] for each in beside)
+        cause, (least, most) = max(ends.items(), key=lambda each: np.ptp(each[1]))
         if (most - least) / 2 > DOUBTFUL * rare:
             self._warn_once(
-                "error",
-                f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} within the "
-                f"surrogate's own error. {self._of.remedy}.",
+                cause, f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} {cause}."
             )
         else:
             self._check_reach(f"{subject} ({share:.3g})", rare)
@@ -79,12 +84,12 @@ class Tails:
             return np.column_stack(marks)
 
         cloud = self._cloud(output, tails)
-        levels = np.append(q, [0.25, 0.5, 0.75])
-        found = weighted_quantiles(cloud.values[:, 0], cloud.weights, levels)
-        found, (lower, median, upper) = found[:-3], found[-3:]
-        subject = self._of.subject("quantile", output)
-        rarest = float(np.minimum(q, 1 - q).min())
-        values, weights = cloud.values[:, 0], cloud.weights
+        values, weights, is_log = cloud.values[:, 0], cloud.weights, self._of.logs[output]
+        found, summary = np.split(
+            weighted_quantiles(values, weights, np.append(q, _FIVE)), [len(q)]
+        )
+        answer = in_user_units(self._of.predictor, found, self._of.logs, output)
+        subject, rarest = self._of.subject("quantile", output), float(np.minimum(q, 1 - q).min())
         beyond = weights[values <= found.min()], weights[values >= found.max()]
         if min(map(count_samples, beyond)) < _MIN_SAMPLES or (
             rarest < _RAREST and self._of.domain.is_cut.any()
@@ -94,23 +99,38 @@ class Tails:
                 f"{subject} with {rarest:.3g} beyond it rests on too few samples, and the true "
                 "one may lie further out. Ask for a less extreme q.",
             )
-        else:
-            values, weights, errors = self._with_errors(cloud, output)
-            least, most = (weighted_quantiles(values + s * errors, weights, q) for s in (-1, 1))
-            size = np.maximum(np.abs(found - median), upper - lower)
-            size = np.maximum(size, np.ptp(values) * (size == 0))  # on a plateau
-            moves = ((most - least) / 2 > DOUBTFUL * size / 2) & (size > 0)
-            if moves.any():
-                worst = int(moves.argmax())
-                ends = to_user_values(np.array([least[worst], most[worst]]), self._of.logs[output])
+            return answer
+        values, weights, errors = self._with_errors(cloud, output)
+        shifted = {self._within_error: [(values + s * errors, weights) for s in (-1, 1)]}
+        if beside := self._beside_border(output, tails):
+            shifted[AT_THE_BORDER] = beside
+        for cause, samples in shifted.items():
+            ends = np.sort([weighted_quantiles(*each, q) for each in samples], axis=0)
+            # A logarithm plays a move of a high quantile down, and the user's units that of a low.
+            with np.errstate(over="ignore"):
+                in_units = [to_user_values(each, is_log) for each in (ends, found, summary)]
+            if (moves := _moves_much(ends, found, summary) | _moves_much(*in_units)).any():
+                least, most = in_units[0][:, moves.argmax()]
                 self._warn_once(
-                    "error",
-                    f"{subject} at q={q[worst]:g} moves between {ends[0]:.4g} and {ends[1]:.4g} "
-                    f"within the surrogate's own error. {self._of.remedy}.",
+                    cause,
+                    f"{subject} at q={q[moves.argmax()]:g} moves between {least:.4g} and "
+                    f"{most:.4g} {cause}.",
                 )
-            else:
-                self._check_reach(f"{subject} with {rarest:.3g} beyond it", rarest)
-        return in_user_units(self._of.predictor, found, self._of.logs, output)
+                return answer
+        self._check_reach(f"{subject} with {rarest:.3g} beyond it", rarest)
+        return answer
+
+    @property
+    def _within_error(self) -> str:
+        return f"within the surrogate's own error. {self._of.remedy}"
+
+    def _beside_border(self, output: int, importance: Importance) -> list[_Sample]:
+        clouds = (each._cloud(output, importance) for each in self._tails_beside_border)
+        return [(cloud.values[:, 0], cloud.weights) for cloud in clouds]
+
+    @cached_property
+    def _tails_beside_border(self) -> list["Tails"]:
+        return [Tails(each) for each in self._of.beside_border]
 
     def _shared(self, output: int) -> tuple[Cloud, Array]:
         """Return its group's cloud of all outputs, and the deviations at the first points."""
@@ -160,3 +180,12 @@ class Tails:
     def _mass_beyond_rows(self) -> float:
         rows = self._of.rows()
         return self._of.integrator.mass_outside(rows.min(axis=0), rows.max(axis=0))
+
+
+def _moves_much(ends: Array, found: Array, summary: Array) -> Array:
+    """Compare each quantile's two ends with its distance from the median, or with the spread."""
+    least, lower, median, upper, most = summary
+    with np.errstate(invalid="ignore"):
+        size = np.maximum(np.abs(found - median), upper - lower)
+        size = np.where(size == 0, most - least, size)  # on a plateau
+        return np.asarray((ends[1] - ends[0] > DOUBTFUL * size) & (size > 0))

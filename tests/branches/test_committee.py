@@ -13,9 +13,9 @@ from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from skhpgsg._branches.committee import Committee, _widened, learn_committee
 from skhpgsg._branches.learning import learn
 from skhpgsg._branches.process.posterior import Effort, Rows
-from skhpgsg._branches.training import Trained, _flat, _linearised, train
+from skhpgsg._branches.training import Trained, _linearised, train
 from skhpgsg._core.norms import rms
-from skhpgsg._core.perceptron import forward, random_layers, shaped_like
+from skhpgsg._core.perceptron import flattened, forward, random_layers, shaped_like
 
 
 @settings(max_examples=10)
@@ -23,8 +23,10 @@ from skhpgsg._core.perceptron import forward, random_layers, shaped_like
 def test_the_jacobian_is_that_of_differences(seed, sizes):
     rng = np.random.default_rng(seed)
     layers, X = random_layers([*sizes, 1], rng), rng.uniform(-1, 1, (7, sizes[0]))
-    roots, step = rng.uniform(0.5, 2, 7), 1e-6 * rng.normal(size=len(_flat(layers)))
-    up, down = (forward(shaped_like(layers, _flat(layers) + h), X)[0][-1] for h in (step, -step))
+    roots, step = rng.uniform(0.5, 2, 7), 1e-6 * rng.normal(size=len(flattened(layers)))
+    up, down = (
+        forward(shaped_like(layers, flattened(layers) + h), X)[0][-1] for h in (step, -step)
+    )
     jacobian = _linearised(layers, X, np.zeros(7), roots)[1]
     assert_allclose(jacobian @ step, roots * (up - down)[:, 0] / 2, atol=1e-12)
 
@@ -35,7 +37,7 @@ def test_without_hidden_units_it_is_ridge_regression():
     y, start = X @ [1, -2, 0.5] + rng.normal(size=30), Trained(random_layers([3, 1], rng), 0.7)
     trained, residuals = train(start, X, y, weights**0.5, n_rounds=1)
     ridge, terms = Ridge(0.7, fit_intercept=False), np.column_stack([np.ones(30), X])
-    assert_allclose(_flat(trained.layers), ridge.fit(terms, y, weights).coef_, atol=1e-7)
+    assert_allclose(flattened(trained.layers), ridge.fit(terms, y, weights).coef_, atol=1e-7)
     others = cross_val_predict(ridge, terms, y, cv=LeaveOneOut(), params={"sample_weight": weights})
     assert_allclose(residuals, y - others, atol=1e-7)
 

@@ -99,6 +99,15 @@ def test_a_plain_grid_says_to_set_branches_and_calls_only_where_it_may(seed, ref
     assert len(model.failed_points_) == 0
 
 
+@pytest.mark.filterwarnings("error::skhpgsg.TruncationWarning")
+def test_a_tail_that_the_constraint_forbids_draws_no_warning():
+    model = spending(30).set_params(branches="smooth", output_scale="log")
+    below_one = LinearConstraint([1, 0], ub=1)
+    model.fit(lambda X: np.exp(X[:, 0]), [stats.expon(), (0, 1)], constraints=below_one)
+    mean = 1 / (1 - np.exp(-1))
+    assert model.variance() == pytest.approx((np.e - 1) * mean - mean**2, rel=0.01)
+
+
 def test_integers_on_the_border_are_allowed():
     bounds, f = [Discrete(range(4))] * 2, Recorder(plane)
     model = spending(50).fit(f, bounds, constraints=LinearConstraint([1, 1], ub=3))

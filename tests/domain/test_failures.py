@@ -1,6 +1,7 @@
 """Regions in which f fails."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -40,6 +41,35 @@ def test_the_region_is_learnt_and_avoided(model):
     assert model.failure_probability([stats.uniform(0.8, 0.2), None]) < 0.005
     deviations = model.predict([[0.05, 0.95], [0.9, 0.1]], return_std=True)[1]
     assert deviations[0] > 0.5 and deviations[1] < 0.02
+
+
+def queue(X):
+    load = 2 * X[:, 0] / (1 + X[:, 1])
+    return np.where(load < 0.95, 1 / np.maximum(1 - load, 0.05), np.nan)
+
+
+@pytest.mark.filterwarnings("ignore::skhpgsg.FailedPointsWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_statistic_that_hangs_on_the_border_is_right_or_says_so(seed):
+    settings = {"branches": "smooth", "output_scale": "log", "on_error": "skip"}
+    model = fit(queue, cube(2), 30, random_state=seed, **settings)
+    # Where f works, the load is uniform on (0, 0.95).
+    for statistic, true in [
+        (lambda: model.probability(above=15), 1 - (1 - 1 / 15) / 0.95),
+        (lambda: model.quantile(0.99), 1 / (1 - 0.99 * 0.95)),
+        (model.variance, 20 - (np.log(20) / 0.95) ** 2),
+    ]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            is_right = statistic() == pytest.approx(true, rel=0.25)
+        assert is_right or any(each.category is AccuracyWarning for each in caught)
+
+
+@pytest.mark.filterwarnings("ignore::skhpgsg.FailedPointsWarning", "error::skhpgsg.AccuracyWarning")
+def test_a_border_that_matters_little_draws_no_warning(model):
+    true = margin(X)[~np.isnan(margin(X))]
+    found = model.variance(), model.quantile(0.9), model.probability(above=0.5)
+    assert_allclose(found, [true.var(), np.quantile(true, 0.9), np.mean(true > 0.5)], rtol=0.06)
 
 
 def test_statistics_are_over_where_f_works(model):
