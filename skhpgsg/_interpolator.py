@@ -10,6 +10,7 @@ from ._core.known import KnownRows
 from ._core.ledger import Ledger, finite_rows, row_keys, worked_rows
 from ._core.levels import with_labels
 from ._core.outputs import find_logs
+from ._core.warn import warn
 from ._estimator.evidence import check_known_are_on_levels
 from ._estimator.function_fit import FunctionSurrogate
 from ._estimator.parameters import check_integer
@@ -182,6 +183,11 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         when there are none, and none is pending.
         """
         limit, run = None if n is None else check_integer("n", n, 1), self._started()
+        if run.stop_reason == "max_evals" and self.max_evals > run.settings.max_evals:
+            warn(
+                f"This campaign began with max_evals={run.settings.max_evals}, and has spent that. "
+                "To go on with the new budget, set warm_start=True and call start again."
+            )
         if not run.settings.asynchronous:
             self._catch_up(run)
             return with_labels(run.waiting()[:limit], run.axes.levels)

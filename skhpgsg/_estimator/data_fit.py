@@ -80,6 +80,9 @@ def fit_data(
             'breakpoints="auto" searches with calls of a function, which a fit of data does '
             "not have. Give the known breakpoints, or None."
         )
+    for name, table in (("X", X), ("y", y)):
+        if isinstance(table, Mapping):
+            raise TypeError(f"{name} is a dict of columns. Give pandas.DataFrame({name}).")
     scale, labels = check_output_scale(estimator.output_scale), column_names(y)
     categories = find_categories(X, parameters["categorical_features"], column_names(X))
     levels = {axis: each._levels() for axis, each in categories.items()}

@@ -16,10 +16,11 @@ from .._core.box import Box
 from .._core.jit import Array, frozen
 from .._core.warn import warn
 from .._domain.constraints import Constraints
+from .._levels import Discrete
 from ..exceptions import TruncationWarning
 from .bounds import Names, by_label, name_input, read_bounds
 from .distributions import find_atoms, is_discrete, is_frozen
-from .levels import weights_on
+from .levels import read_levels, weights_on
 from .parameters import is_auto
 
 _FLOAT32, _FLOAT64 = float(np.finfo(np.float32).eps), float(np.finfo(np.float64).eps)
@@ -113,14 +114,8 @@ class Domain:
             masses = weights_on(levels, distribution, described)
             _check_mass(float(masses.sum()), levels.labels[0], levels.labels[-1], described)
             return Atoms(levels.positions, masses / masses.sum())
-        if not is_frozen(distribution):
-            raise ValueError(
-                f"{described} must be frozen and continuous, such as scipy.stats.norm(0, 1), or "
-                f"new-style, such as scipy.stats.Binomial(n=9, p=0.5), got {distribution!r:.80}."
-            )
         low, high = self.axes.low[axis], self.axes.high[axis]
-        if is_discrete(distribution):
-            atoms = find_atoms(distribution, low, high, described)
+        if (atoms := _atoms_of(distribution, low, high, described)) is not None:
             mass = float(atoms.weights.sum())
             _check_mass(mass, low, high, described)
             return Atoms(self.axes.curves[axis].to_model(atoms.places), atoms.weights / mass)
@@ -129,6 +124,20 @@ class Domain:
         _check_mass(mass_inside(distribution, low, high), low, high, described)
         is_curved = axis in self.axes.curved
         return _tabulate(distribution, self.axes, axis) if is_curved else distribution
+
+
+def _atoms_of(distribution: Any, low: float, high: float, described: str) -> Atoms | None:
+    """Return the values within bounds of a discrete distribution, or None for a continuous one."""
+    if is_frozen(distribution):
+        return find_atoms(distribution, low, high, described) if is_discrete(distribution) else None
+    may_have_levels = isinstance(distribution, Discrete) or is_discrete(distribution)
+    if not may_have_levels or (levels := read_levels(distribution, described)) is None:
+        raise ValueError(
+            f"{described} must be a Discrete, or a frozen distribution such as "
+            f"scipy.stats.norm(0, 1), got {distribution!r:.80}."
+        )
+    inside = (low <= levels.codes) & (levels.codes <= high)
+    return Atoms(levels.codes[inside], levels.weights[inside])
 
 
 def read_domain(

@@ -15,7 +15,7 @@ from .._cache.modules import Differences, ModuleState, edited_since_import
 from .._cache.reach import PASSIVE
 from .._cache.store import Identity, Store
 from .._cache.values import StoredValues
-from .._core.ledger import Ledger
+from .._core.ledger import Ledger, rows_not_among
 from .._core.levels import label_of
 from .._core.warn import warn
 from .arguments import Function, find_keywords, likely_names, read_call
@@ -113,8 +113,10 @@ class CachedFunction:
         values = values[:, 0] if values.shape[1] == 1 else values
         return values[0] if given.ndim == 1 else values
 
-    def rows(self, inputs: Sequence[str] | int | None = None) -> tuple[Any, Any]:
-        """Return ``(X, y)`` of all that the file holds for this function, fit for ``known=``.
+    def rows(
+        self, inputs: Sequence[str] | int | None = None, *, with_exceptions: bool = False
+    ) -> tuple[Any, Any]:
+        """Return ``(X, y)`` of the values that the file holds for this function, for ``known=``.
 
         f is not called. The rows are sorted, and NaN marks a failure that f returned. X is a dict
         of columns if f takes its inputs by name, and y is one if f labels its outputs.
@@ -123,6 +125,9 @@ class CachedFunction:
         ----------
         inputs : list of str or int, default=None
             Their names, or their number. Needed only if an error asks for it.
+        with_exceptions : bool, default=False
+            Add a row of NaN for each point at which f raised an exception or ran out of time. A
+            fit that knows those rows takes them for a region that fails, and does not try again.
         """
         with self._open() as store:
             store.checks_as = None
@@ -139,6 +144,9 @@ class CachedFunction:
                 self.f, ledger, skip_failures=True, store=store, input_names=names
             ) as sampler:
                 sampler.take_stored()
+                if with_exceptions:
+                    raised = rows_not_among(store.raised_points(widths[0]), ledger.points)
+                    ledger.record(raised, np.full((len(raised), 1), np.nan))
         order = np.lexsort(ledger.points.T[::-1])
         X, y = ledger.points[order], ledger.values[order]
         if any(label_of(each) is not each for each in np.unique(X).tolist()):

@@ -90,8 +90,9 @@ def _point_out_unused(run: Run, store: StoredValues) -> None:
 
 def _stream(run: Run, sampler: StreamingSampler, bar: tqdm | None) -> None:
     # The order of arrival, and so the points, will differ from those of a fit that was killed.
-    sampler.take_stored()
-    sampler.retry_stored_exceptions(run.settings.max_evals - len(run.ledger))
+    known = run.known.points  # they are free, even if the cache holds them too
+    sampler.take_stored(known)
+    sampler.retry_stored_exceptions(run.settings.max_evals - len(run.ledger), known)
     with sampler.streaming():
         while run.stop_reason is None:
             count = sampler.n_wanted(run.settings.batch_size or 0)

@@ -123,30 +123,31 @@ class Sampler:
         recorder.stop_if_hopeless()
         recorder.raise_if_stopped()
 
-    def take_stored(self) -> None:
-        """Put all of the cache's values at points that are allowed into the ledger."""
+    def take_stored(self, besides: Array | None = None) -> None:
+        """Put the cache's values at all points that are allowed, but some, into the ledger."""
         recorder = self._recorder
         if self._store is None:
             return
-        recorder.begin(self._allowed_and_new(self._store.points(self._ledger.n_inputs)))
+        recorder.begin(self._allowed_and_new(self._store.points(self._ledger.n_inputs), besides))
         recorder.is_patient = True
         self._take_from_store(self._store, np.arange(len(recorder.points)))
         recorder.is_patient = False
 
-    def retry_stored_exceptions(self, most: int) -> None:
+    def retry_stored_exceptions(self, most: int, besides: Array | None = None) -> None:
         """The stored values alone would make f seem to work everywhere.
 
         Beyond the `most` that are tried again, such points count as failures without a call.
         """
         if self._store is None or not self._recorder.skips_failures:
             return
-        points = self._allowed_and_new(self._store.raised_points(self._ledger.n_inputs))
+        points = self._allowed_and_new(self._store.raised_points(self._ledger.n_inputs), besides)
         tried, rest = np.split(points, [max(most, 0)])
         self._ledger.record(rest, np.full((len(rest), 1), np.nan), raised=True)
         self.retry(tried)
 
-    def _allowed_and_new(self, points: Array) -> Array:
+    def _allowed_and_new(self, points: Array, besides: Array | None) -> Array:
         points = points if self._allows is None else points[self._allows(points)]
+        points = points if besides is None else rows_not_among(points, besides)
         return np.asarray(points[self._ledger.find(points) < 0])
 
     def _reconsider(self) -> None:

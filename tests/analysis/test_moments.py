@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from support import STRATEGIES, cube, fit, uniform
 
-from skhpgsg import TruncationWarning
+from skhpgsg import Discrete, TruncationWarning
 from skhpgsg._analysis.moments import Moments
 from skhpgsg._core.box import Box
 from skhpgsg._grid import tree
@@ -121,7 +121,8 @@ def test_truncation_warns_and_renormalises():
         ([None], "each of the 2 inputs"),
         (stats.norm(), "each of the 2 inputs"),
         ([stats.norm, None], "frozen"),
-        ([stats.poisson(1), None], "continuous"),
+        ([stats.poisson, None], "must have its parameters"),
+        ([stats.poisson(1, loc=5), None], "no mass"),
         ([stats.norm(100, 1), None], "no mass"),
         ([stats.norm(0, -1), None], "no mass"),
         ({"p": None}, "no input 'p'"),
@@ -130,6 +131,17 @@ def test_truncation_warns_and_renormalises():
 def test_bad_distributions(distributions, message):
     with pytest.raises(ValueError, match=message):
         fit(f1, cube(2), 20).mean(distributions)
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+@pytest.mark.parametrize(
+    "given",
+    [Discrete([0.5, 1.5, 2.5], [9, 6, 1]), stats.binom(2, 0.25, loc=0.5)],
+)
+def test_a_continuous_input_may_get_a_few_values(given, branches):
+    model = fit(lambda x: x[0] ** 2 + x[1], [(0, 3), (0, 1)], 30, branches=branches)
+    expected = np.average(np.square([0.5, 1.5, 2.5]), weights=[9, 6, 1]) + 0.5
+    assert model.mean([given, None]) == pytest.approx(expected, rel=1e-3)
 
 
 def test_constants_offsets_and_fixed_inputs():

@@ -167,3 +167,12 @@ def test_points_that_are_out_can_be_told_after_a_new_start(branches, calls):
         model.tell(X, f1(X))
     assert model.n_evals_ == calls and model.stop_reason_ == "max_evals"
     assert set(map(tuple, out)) <= set(map(tuple, model.X_train_))
+
+
+def test_a_budget_raised_in_a_finished_campaign_gets_its_remedy():
+    model = HPSparseGridInterpolator(max_evals=5, w_max=0).start([(0, 1)] * 2)
+    while len(X := model.ask()):
+        model.tell(X, np.exp(X).sum(axis=1))
+    with pytest.warns(UserWarning, match="warm_start=True and call start"):
+        assert len(model.set_params(max_evals=9).ask()) == 0
+    assert 0 < len(model.set_params(warm_start=True).start([(0, 1)] * 2).ask()) <= 4

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from support import Recorder, cube, fit, rms_error
 
 from skhpgsg import CachedFunction, EvaluationError, FailedPointsWarning, HPSparseGridInterpolator
@@ -223,3 +223,14 @@ def test_a_rerun_from_the_cache_knows_where_f_raised(tmp_path, calls):
     assert_allclose(again.failed_points_, first.failed_points_, rtol=0)
     assert again.failure_probability() == pytest.approx(0.18, abs=0.04)
     assert np.isfinite(cached.rows()[1]).all()
+    X, y = cached.rows(with_exceptions=True)
+    assert_array_equal(X[np.isnan(y)], first.failed_points_)
+    assert_array_equal(y[~np.isnan(y)], cached.rows()[1])
+
+
+def test_cached_values_that_are_also_known_cost_nothing(tmp_path):
+    cached = CachedFunction(lambda x: np.sin(3 * x[0]) * abs(x[1] - 0.3), tmp_path / "cache")
+    fit(cached, cube(2), 30)
+    model = HPSparseGridInterpolator(max_evals=15, w_max=0, asynchronous=True)
+    model.fit(cached, cube(2), known=cached.rows())
+    assert model.n_evals_ == 15 and len(cached.rows()[1]) == 45

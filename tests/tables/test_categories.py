@@ -105,6 +105,13 @@ def test_a_table_that_cannot_be_read_gets_a_note_on_its_fault(rows, values, note
     assert all(part in note for part, note in zip(notes, found, strict=True))
 
 
+def test_a_dict_of_columns_gets_its_remedy():
+    with pytest.raises(TypeError, match=r"DataFrame\(X\)"):
+        HPSparseGridRegressor().fit(X.to_dict("list"), Y)
+    with pytest.raises(TypeError, match=r"DataFrame\(y\)"):
+        HPSparseGridRegressor().fit(X, {"cost": Y})
+
+
 @pytest.mark.parametrize("n_labels", [80, 40, 16])
 def test_labels_that_say_nothing_do_not_hide_the_noise(n_labels):
     rng = np.random.default_rng(0)
