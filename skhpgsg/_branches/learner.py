@@ -85,7 +85,7 @@ class BranchLearner:
         self, region: Region, settings: Settings, history: History, uses_known: bool = True
     ) -> None:
         self.region, self._settings, self._history = region, settings, history
-        frame = Frame.of(region.box, history.points)
+        frame = region.frame(history)
         self._state = BranchState(frame, uses_known, (), np.empty(0, np.int64), np.empty((0, 1)))
         self._finished: dict[BranchModel, BranchModel] = {}
 

@@ -9,6 +9,7 @@ from .jit import Array
 from .levels import Levels
 
 MAX_INPUTS, MAX_COLUMNS = 20, 80
+_ROUNDING = 1e-9  # of a radius
 
 
 class Frame(NamedTuple):
@@ -43,8 +44,8 @@ class Frame(NamedTuple):
         return cls(np.array(axes, np.int64), low / 2 + high / 2, radius, tuple(tables))
 
     @classmethod
-    def of(cls, box: Box, points: Array | None = None) -> "Frame":
-        return cls.around(box.low, box.high, box.low if points is None else points, box.levels)
+    def of(cls, box: Box) -> "Frame":
+        return cls.around(box.low, box.high, box.low, box.levels)
 
     @property
     def is_small(self) -> bool:
@@ -55,6 +56,11 @@ class Frame(NamedTuple):
     def is_free(self) -> Array:
         """By column: whether its input has no levels."""
         return np.asarray(np.isfinite(self.radius))
+
+    def holds(self, points: Array) -> bool:
+        """Say whether `to_unit` would clip none of them by more than rounding."""
+        excess = np.abs(points[:, self.axes] - self.centre) - self.radius * (1 + _ROUNDING)
+        return bool((excess <= np.spacing(np.abs(self.centre))).all())
 
     def from_unit(self, unit: Array, base: Array) -> Array:
         """`base` is a point that has the fixed inputs. A level is the nearest one."""

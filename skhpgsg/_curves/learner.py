@@ -71,7 +71,7 @@ class CurveLearner:
         self.region, self._settings, self._history = region, settings, history
         n_outputs = history.values.shape[1]
         self._state = CurveState(
-            Frame.of(region.box, history.points),
+            region.frame(history),
             read_positions(names, n_outputs),
             np.empty(0, np.int64),
             np.empty((0, n_outputs)),

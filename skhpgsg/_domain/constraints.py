@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linprog
 
 from .._core.axes import Axes
 from .._core.jit import Array
@@ -13,6 +15,7 @@ from .._grid.interpolant import Interpolant
 _ROUNDING = 1e-12  # of a constraint's range over the box
 _FORGIVEN = 1e-7  # of that range, in `predict`: a point on the border may have been a float32
 _MAX_PROJECTIONS = 200
+_MARGIN = 1e-3  # of an input's range: covers the solver's tolerance, and what is forgiven
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,20 @@ class Constraints:
     @property
     def slack(self) -> Array:
         return np.append(np.zeros(len(self.limits)), self.usual_errors) + _FORGIVEN
+
+    @cached_property
+    def extent(self) -> Array:
+        """The (2, n_inputs) least and greatest values that the linear entries leave each input."""
+        low, high = self.axes.low, self.axes.high
+        ends, widths = np.array([low, high]), high - low
+        matrix = self.matrix * widths / self.scales[:, None]  # for inputs on [0, 1]
+        limits = (self.limits - self.matrix @ low) / self.scales
+        for axis in set(np.flatnonzero(matrix.any(axis=0))) - set(self.axes.levels):
+            for side, sign in enumerate((1, -1)):
+                best = linprog(sign * (np.arange(len(low)) == axis), matrix, limits, bounds=(0, 1))
+                if best.success and 0 < (share := best.x[axis] - sign * _MARGIN) < 1:
+                    ends[side, axis] = low[axis] + share * widths[axis]
+        return ends
 
     def values(self, points: Array) -> Array:
         linear = (points @ self.matrix.T - self.limits) / self.scales

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._core.box import Box
+from .._core.frame import Frame
+from .._core.history import History
 from .._core.jit import Array
 from .constraints import Constraints
 from .failures import Failures
@@ -38,6 +40,17 @@ class Region:
     @property
     def is_whole(self) -> bool:
         return self.constraints is None and not (self.failures and self.failures.has_region)
+
+    def frame(self, history: History) -> Frame:
+        """Return one that holds the region and the rows.
+
+        A Gaussian process expects f to vary over its frame, and would take a small part for noise.
+        """
+        ends, box = np.array([self.box.low, self.box.high]), self.box
+        if (constraints := self.constraints) is not None:
+            is_cut = constraints.extent != [constraints.axes.low, constraints.axes.high]
+            ends = np.where(is_cut, constraints.axes.to_model(constraints.extent), ends)
+        return Frame.around(ends[0], ends[1], history.points[history.worked], box.levels)
 
     def allows(self, points: Array) -> Array:
         """Say at which points f may be called."""

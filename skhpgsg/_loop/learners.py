@@ -24,15 +24,20 @@ class Learners:
 
     def __init__(self, problem: Problem) -> None:
         self.grid = GridLearner(problem.region.box, problem.settings, problem.history)
-        self.others: list[ScatteredLearner] = []
-        if problem.settings.branches is not None and BranchLearner.suits(problem.region.box):
-            self.others.append(BranchLearner(problem.region, problem.settings, problem.history))
+        self.others = _first_others(problem)
 
     def __iter__(self) -> Iterator[Learner]:
         return iter([self.grid, *self.others])
 
     def __len__(self) -> int:
         return 1 + len(self.others)
+
+    def make_room(self, problem: Problem, n_old: int) -> None:
+        """Begin anew if a new row lies outside a frame, which would move it onto the face."""
+        history = problem.history
+        new = history.points[n_old:][history.worked[n_old:]]
+        if not all(each.snapshot().frame.holds(new) for each in self.others):
+            self.others = _first_others(problem)
 
     def admit_curves(self, problem: Problem, output_names: list[str] | None) -> bool:
         """Learn many outputs as one curve, once values show their number. Says if that is new."""
@@ -104,3 +109,9 @@ class Learners:
         misses = np.zeros(history.values.shape)
         misses[history.scattered] = self.grid.residuals(history).sizes
         return misses[rows]
+
+
+def _first_others(problem: Problem) -> list[ScatteredLearner]:
+    if problem.settings.branches is None or not BranchLearner.suits(problem.region.box):
+        return []
+    return [BranchLearner(problem.region, problem.settings, problem.history)]

@@ -90,6 +90,7 @@ class Loop:
             misses = partial(self.learners.misses_at, history, state.leaders)
             found = exploration.surprising(self.problem, state, new, misses)
             self.state = state._replace(surprises=found)
+        self.learners.make_room(self.problem, n_old)
         if KNOWN in history.origins:
             self._audit()
         self._learn_failures(is_last)

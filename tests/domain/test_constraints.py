@@ -13,6 +13,9 @@ from sklearn.model_selection import GridSearchCV
 from support import Recorder, cube, rms_error, uniform
 
 from skhpgsg import Discrete, HPSparseGridInterpolator, ValidationOnly
+from skhpgsg._core.axes import Axes
+from skhpgsg._core.box import Box
+from skhpgsg._domain.constraints import Constraints
 
 pytestmark = pytest.mark.filterwarnings("error")
 BELOW_DIAGONAL = LinearConstraint([[1, 1]], ub=1)
@@ -99,13 +102,40 @@ def test_a_plain_grid_says_to_set_branches_and_calls_only_where_it_may(seed, ref
     assert len(model.failed_points_) == 0
 
 
-@pytest.mark.filterwarnings("error::skhpgsg.TruncationWarning")
 def test_a_tail_that_the_constraint_forbids_draws_no_warning():
     model = spending(30).set_params(branches="smooth", output_scale="log")
     below_one = LinearConstraint([1, 0], ub=1)
     model.fit(lambda X: np.exp(X[:, 0]), [stats.expon(), (0, 1)], constraints=below_one)
     mean = 1 / (1 - np.exp(-1))
     assert model.variance() == pytest.approx((np.e - 1) * mean - mean**2, rel=0.01)
+
+
+def test_loose_bounds_cost_little_beside_a_linear_constraint():
+    def f(X):
+        return np.sin(3 * X[:, 0] + X[:, 1]) * np.exp(X[:, 2]) + X[:, 1] ** 2
+
+    X = np.vstack([np.random.default_rng(0).dirichlet(np.ones(4), 500)[:, :3], np.eye(3)])
+    simplex = LinearConstraint([1, 1, 1], ub=1)
+    model = spending(30).fit(f, [(0, 20), (0, 1), (0, 20)], constraints=simplex)
+    assert rms_error(model, f, X) < 0.01 * f(X).std()
+
+
+@given(st.integers(0, 1000))
+@settings(max_examples=20)
+def test_the_extent_is_that_of_the_allowed_points(seed):
+    rng = np.random.default_rng(seed)
+    box = Box.without_breakpoints(np.array([-3.0, 10]), np.array([5.0, 12]))
+    matrix, X = rng.normal(size=(3, 2)) / [8, 2], uniform([(-3, 5), (10, 12)], 100_000)
+    constraints = Constraints(Axes.linear(box), matrix, matrix @ X[0] + 0.2, np.ones(3))
+    inside = X[constraints.hold(X)]
+    margins = (constraints.extent - [inside.min(axis=0), inside.max(axis=0)]) * [[-1], [1]] / [8, 2]
+    assert margins.min() >= 0 and margins.max() < 0.1
+
+
+def test_a_warm_start_under_a_new_constraint_reads_the_earlier_rows_right():
+    model = spending(20, warm_start=True).fit(wave, cube(2))
+    model.set_params(max_evals=35).fit(wave, cube(2), constraints=LinearConstraint([1, 1], ub=0.5))
+    assert rms_error(model, wave, uniform([(0, 0.25)] * 2)) < 1e-4
 
 
 def test_integers_on_the_border_are_allowed():

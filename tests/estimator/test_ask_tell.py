@@ -176,3 +176,17 @@ def test_a_budget_raised_in_a_finished_campaign_gets_its_remedy():
     with pytest.warns(UserWarning, match="warm_start=True and call start"):
         assert len(model.set_params(max_evals=9).ask()) == 0
     assert 0 < len(model.set_params(warm_start=True).start([(0, 1)] * 2).ask()) <= 4
+
+
+@pytest.mark.parametrize("n_outputs", [1, 40])
+def test_own_rows_just_outside_the_box_are_learnt_at_their_places(n_outputs):
+    def f(X):
+        return np.sin(3 * X[:, :1] + X[:, 1:] + np.linspace(0, 1, n_outputs)).squeeze()
+
+    X = np.random.default_rng(0).random((500, 2))
+    own = np.column_stack([np.full(10, 1.08), X[:10, 1]])
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=40, w_max=0).start([(0, 1)] * 2)
+    model.tell(first := model.ask(), f(first)).tell(own, f(own), asked=False)
+    while len(asked := model.ask()):
+        model.tell(asked, f(asked).reshape(len(asked), -1))
+    assert np.abs(model.predict(X) - f(X)).max() < 1e-3
