@@ -61,7 +61,7 @@ def predict_with_variance(
     gaps, labels = find_gaps(model, shifts, points)
     functionals = Functionals(points, prior.loadings(labels))
     covariances = prior.covariance(functionals, model.functionals)
-    targets, whitened = covariances @ model.alpha, covariances @ model.whitener.T
+    targets, whitened = covariances @ model.alpha, model.whitened(covariances)
     targets += (shifts * functionals.loadings).sum(axis=0)
     straying = _beside_gates(model, gates, shifts, points, labels)
     before = prior.diagonal(functionals)

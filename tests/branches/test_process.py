@@ -11,7 +11,7 @@ from skhpgsg._branches.member import Member
 from skhpgsg._branches.model import BranchModel
 from skhpgsg._branches.process import hyperparameters, trees
 from skhpgsg._branches.process.kernels import N_SHARED, RIDGE
-from skhpgsg._branches.process.posterior import Posterior, Rows
+from skhpgsg._branches.process.posterior import Conditioned, Posterior, Rows
 from skhpgsg._branches.process.prior import LINEAR, OFF, Functionals, Prior
 from skhpgsg._branches.process.transform import OutputTransform
 from skhpgsg._branches.storage import load_model, store_model
@@ -228,3 +228,14 @@ def test_a_scale_rises_with_the_values_and_can_be_undone(power, size):
     assert transform.log_jacobian(values) == pytest.approx(
         np.log(transform.slopes(targets) / np.ptp(values)).sum()
     )
+
+
+@given(seeds)
+def test_no_variance_is_negative_where_the_rows_determine_f(seed):
+    rng, prior = np.random.default_rng(seed), Prior.initial(3)
+    prior.theta[1:, :2], prior.theta[0, 2:5] = OFF, -2
+    rows, new = (Functionals(rng.uniform(-1, 1, (n, 3)), np.ones((N_SHARED, n))) for n in (200, 50))
+    rows.points[:100, 0] = -1  # early rows that leave much open are the hard case
+    model = Conditioned(prior, rows, np.zeros(200), targets=np.zeros(200))
+    whitened = model.whitened(prior.covariance(new, rows))
+    assert (np.vecdot(whitened, whitened) < prior.diagonal(new)).all()

@@ -95,6 +95,14 @@ class Conditioned:
         """L^-1."""
         return np.asarray(lapack.dtrtri(self._upper)[0].T)
 
+    def whitened(self, covariances: Array) -> Array:
+        """Return L^-1 k for each row k, by substitution.
+
+        Where the rows determine f, a variance is the prior's less nearly all of it. A product with
+        the `whitener` would round that to well below 0.
+        """
+        return np.asarray(lapack.dtrtrs(self._upper, covariances.T, trans=1)[0].T)
+
     @cached_property
     def precisions(self) -> Array:
         """The diagonal of K^-1: one over each observation's variance, given all others."""
