@@ -28,6 +28,8 @@ def find_output(key: str | float, n_outputs: int, names: Sequence[str] | None) -
     if isinstance(key, float) and (positions := numbers_in(names)) is not None and key in positions:
         return int(np.argmax(positions == key))
     keys = [*(names or ()), *range(n_outputs)]
+    if key not in keys and str(key) in keys:  # a label, such as a date, is named by its text
+        key = str(key)
     if key not in keys:
         by_name = f" or one of {list(names)}" if names else " (the outputs have no names)"
         raise ValueError(f"There is no output {key!r}. Give an index below {n_outputs}{by_name}.")

@@ -5,7 +5,7 @@ from collections.abc import Container, Iterator, Mapping
 from contextlib import suppress
 from datetime import date, time, timedelta
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsFloat
 from warnings import catch_warnings
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from .._core.jit import Array
 from .._core.levels import Levels
 from .._core.outputs import name_output
+from .._core.warn import warn
 from .._levels import Categorical
 from .bounds import Names, name_input, read_bounds, unpack_bounds
 from .domain import find_input
@@ -30,6 +31,7 @@ def find_categories(X: Any, wanted: Any, names: Names) -> dict[int, Categorical]
         return {}  # scikit-learn's validation says what is wrong
     if by_dtype:
         axes = [axis for axis, column in enumerate(table.T) if not _is_numeric(column)]
+        _point_out_digits(table, axes, names)
     else:
         axes = _listed_axes(wanted, table.shape[1], names)
     return {axis: _categories_of(table[:, axis], name_input(axis, names)) for axis in axes}
@@ -91,8 +93,8 @@ def _is_gap(entry: Any) -> bool:
     return entry is None or (isinstance(entry, Real) and not math.isfinite(entry))
 
 
-def check_no_times(X: Any) -> None:
-    """Name the columns of dates or durations in a table that could not be read as numbers."""
+def check_no_objects(X: Any) -> None:
+    """Name a column of dates, durations or other objects in a table that could not be read."""
     if not hasattr(type(X), "columns"):
         return
     for axis, entry in enumerate(as_objects(X[:1]).ravel()):
@@ -100,6 +102,11 @@ def check_no_times(X: Any) -> None:
             raise TypeError(
                 f"Column {X.columns[axis]!r} of X holds dates or times, such as {entry}. Turn it "
                 "into numbers, such as the days since the first, or drop it."
+            ) from None
+        if not (isinstance(entry, str | bytes | SupportsFloat) or entry is None):
+            raise TypeError(
+                f"Column {X.columns[axis]!r} of X holds objects such as {entry!r:.40}. Turn it "
+                "into numbers, or into labels with .astype(str)."
             ) from None
 
 
@@ -119,6 +126,16 @@ def _is_numeric(column: Array) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _point_out_digits(table: Array, categorical: list[int], names: Names) -> None:
+    for axis, entry in enumerate(table[0]):
+        if axis not in categorical and isinstance(entry, str):
+            warn(
+                f"X has text such as {entry!r} for {name_input(axis, names)}, which is read as "
+                "numbers. If those are labels, list the column in categorical_features. If not, "
+                "convert it to numbers."
+            )
 
 
 def _listed_axes(wanted: Any, n_columns: int, names: Names) -> list[int]:

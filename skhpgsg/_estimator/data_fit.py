@@ -35,7 +35,7 @@ from .attributes import describe_fit
 from .bounds import Names, check_n_inputs, name_input
 from .columns import (
     as_met,
-    check_no_times,
+    check_no_objects,
     describe_unreadable,
     find_categories,
     levels_of,
@@ -92,7 +92,7 @@ def fit_data(
     try:
         X, Y = _read_numbers(columns, X, y, levels)
     except TypeError:
-        check_no_times(X)
+        check_no_objects(X)
         raise
     except ValueError as error:
         for note in describe_unreadable(X, y, levels):

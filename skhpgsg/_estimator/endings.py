@@ -9,7 +9,7 @@ from .._branches.learner import BranchLearner
 from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
 from .._core.known import CARRIED
-from .._core.ledger import rows_not_among
+from .._core.ledger import finite_rows, rows_not_among, worked_rows
 from .._core.outputs import name_output
 from .._core.warn import warn
 from .._loop.run import Run
@@ -41,8 +41,10 @@ def report_ending(
         raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
     if len(failed):
         cause = f" At one, {describe_failure(last_exception):.300}." if last_exception else ""
+        is_partial = (worked_rows(run.ledger.values) & ~finite_rows(run.ledger.values)).any()
         warn(
-            f"f failed at {len(failed)} of {n_calls} points, such as x = "
+            f"f failed at {len(failed)} of {n_calls} points"
+            f"{', in some or all of its outputs' * bool(is_partial)}, such as x = "
             f"{describe_point(failed[0], input_names, run.axes.levels)}.{cause} failed_points_ "
             "lists them, and predict_failure says where f is likely to fail.",
             FailedPointsWarning,
@@ -50,8 +52,8 @@ def report_ending(
     if (is_empty := np.isnan(run.loop.problem.history.values).all(axis=0)).any():
         output = name_output(int(is_empty.argmax()), run.ledger.output_names)
         warn(
-            f"f never gave a value for {output}. The predictions and error_estimate_ of such an "
-            "output mean nothing. Mend f, or leave that output out.",
+            f"f never gave a value for {output}. The predictions of such an output mean nothing, "
+            "and its error_estimate_ is NaN. Mend f, or leave that output out.",
             FailedPointsWarning,
         )
     if run.stop_reason == "noise":

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array, check_consistent_length, validate_data
 
 from .._core.jit import Array
 from .._core.levels import with_labels
@@ -114,13 +114,22 @@ class FittedModel(RegressorMixin, BaseEstimator):
         return by_row(self._regimes(*self._check_points(X)))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return R², averaged over the outputs. The columns of a DataFrame `y` go by name."""
+        """Return R², averaged over the outputs. The columns of a DataFrame `y` go by name.
+
+        If f has failed in the fit, NaN in `y` marks a failure, which does not count.
+        """
         predicted = self._evaluate(*self._check_points(X))
-        true = self._read_true_values(y)
-        # R² is a ratio of squares, which must neither overflow nor vanish.
-        exponents = np.frexp(np.abs(true).max(axis=0))[1]
-        true, predicted = np.ldexp(true, -exponents), np.ldexp(predicted, -exponents)
-        return float(r2_score(true, predicted, sample_weight=sample_weight))
+        true = self._read_true_values(y, allow_failed=self._failures is not None)
+        if (has_value := np.isfinite(true)).all():
+            return _r2(true, predicted, sample_weight)
+        check_consistent_length(true, predicted, sample_weight)
+        weights = np.ones(len(true)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            _r2(true[rows, output], predicted[rows, output], weights[rows])
+            for output, rows in enumerate(has_value.T)
+            if rows.sum() > 1
+        ]
+        return float(np.mean(scores)) if scores else np.nan
 
     def gradient(self, X: ArrayLike) -> Array:
         """Differentiate the surrogate analytically, in the user's units.
@@ -340,3 +349,10 @@ class FittedModel(RegressorMixin, BaseEstimator):
         n_threads = self._n_threads(len(points)) if points.size > _ENTRIES_WORTH_SHARING else 1
         check = check_region if domain.axes.levels or domain.constraints else check_bounds
         return check(points, domain, self._inside, mode, self._names(), n_threads)
+
+
+def _r2(true: Array, predicted: Array, weights: ArrayLike | None) -> float:
+    # R² is a ratio of squares, which must neither overflow nor vanish.
+    exponents = np.frexp(np.abs(true).max(axis=0))[1]
+    true, predicted = np.ldexp(true, -exponents), np.ldexp(predicted, -exponents)
+    return float(r2_score(true, predicted, sample_weight=weights))

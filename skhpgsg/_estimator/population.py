@@ -27,6 +27,7 @@ AT_THE_BORDER = (
     "within the uncertainty of the border at which f begins to fail. Fit with more calls, or give "
     "that border in constraints"
 )
+_POINTS_BESIDE_BORDER = 2**12  # of a cloud: only a large move of a statistic counts
 _COARSE = 0.1  # of the mass: a few times what a border is misjudged by in any case
 # The outputs of a curve, or more than so many, share one cloud. Its points and values are bounded.
 _MAX_APART, _SHARED_POINTS, _SHARED_VALUES = 128, 2**15, 2**24
@@ -86,8 +87,12 @@ class Population:
                 AccuracyWarning,
             )
         if self.failing_shares.any():
+            percent, place = float(f"{100 * self.failing_shares.max():.2g}"), ""
+            if self.n_groups > 1:
+                worst = int(self.failing_shares[self.groups].argmax())
+                place = f" for {name_output(worst, self.output_names)}, and on no more for others"
             warn(
-                f"f fails on about {100 * self.failing_shares.max():.2g}% of the inputs' mass, "
+                f"f fails on about {percent:g}% of the inputs' mass{place}, "
                 "which this statistic leaves out: it is over where f works. failure_probability() "
                 "gives the chance of a failure.",
                 FailedPointsWarning,
@@ -110,7 +115,8 @@ class Population:
     @property
     def remedy(self) -> str:
         if self.is_as_fitted:
-            return "Fit with more calls or rows, or with a smaller w_max"
+            more = "Fit with more calls or rows, or with a smaller w_max"
+            return more + ', or try branches="auto"' * (set(self.predictor.kinds) == {"grid"})
         return "Give these distributions in bounds, so that the fit weighs by them"
 
     @cached_property
@@ -193,7 +199,7 @@ class Population:
     @cached_property
     def integrators(self) -> list[Integrator]:
         most = min(_SHARED_POINTS, _SHARED_VALUES // len(self.logs)) if self.is_shared else None
-        most = min(most or POINTS_FOR_SHIFTS, POINTS_FOR_SHIFTS) if self.widening else most
+        most = min(most or _POINTS_BESIDE_BORDER, _POINTS_BESIDE_BORDER) if self.widening else most
         return [
             Integrator(self.predict, self.predictor.box, self.inputs, self.counts(group), most)
             for group in range(self.n_groups)

@@ -63,8 +63,8 @@ def positions(names: Sequence[str], order: Sequence[str]) -> list[int]:
     """Return where each label of `order` stands among `names`."""
     if set(names) != set(order):
         raise BadReply(
-            f"the outputs {list(names)}, but {list(order)} before. Use the same labels at every "
-            "point"
+            f"the outputs {list(names)!s:.200}, but {list(order)!s:.200} before. Use the same "
+            "labels at every point, and NaN for an output that has no value"
         )
     place = {name: column for column, name in enumerate(names)}
     return [place[name] for name in order]

@@ -13,6 +13,7 @@ from .models import GridFits, Table
 from .validation import Validation, is_clearly_smaller
 
 _LIGHT, _WIDE = 0.1, 10.0  # weights up to this multiple of that quantile are safe as they are
+_FAINT = 1000.0  # at this ratio the light rows hardly count, but still keep the grid in check
 _EFFECTIVE = 0.95  # of the effective number of rows, which the most cautious cap keeps
 
 
@@ -42,4 +43,5 @@ def _caps(weights: Array) -> Array:
     capped = np.minimum(weights, light * ladder[:, None]) / light
     sizes = capped.sum(axis=1) ** 2 / (capped**2).sum(axis=1)  # Kish's effective sample size
     cautious = light * ladder[sizes >= _EFFECTIVE * sizes[0]].max()
-    return np.unique([cautious, min(_WIDE * np.median(weights), heaviest), heaviest])
+    between = np.minimum([_WIDE * np.median(weights), _FAINT * light], heaviest)
+    return np.unique([cautious, *between, heaviest])

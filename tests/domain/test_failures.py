@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.metrics import r2_score
 from support import Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import AccuracyWarning, CachedFunction, FailedPointsWarning, HPSparseGridInterpolator
@@ -41,6 +42,18 @@ def test_the_region_is_learnt_and_avoided(model):
     assert model.failure_probability([stats.uniform(0.8, 0.2), None]) < 0.005
     deviations = model.predict([[0.05, 0.95], [0.9, 0.1]], return_std=True)[1]
     assert deviations[0] > 0.5 and deviations[1] < 0.02
+
+
+def test_the_score_is_over_where_f_works(model):
+    works, weights = ~np.isnan(margin(X)), X[:, 0]
+    score = r2_score(margin(X)[works], model.predict(X[works]), sample_weight=weights[works])
+    assert model.score(X, margin(X), weights) == pytest.approx(score, abs=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:f never gave")
+def test_an_output_without_values_has_no_estimate():
+    model = fit(lambda x: [np.exp(x[0] * x[1]), np.nan], cube(2), 30, on_error="skip")
+    assert_array_equal(np.isnan(model.error_estimate_), [False, True])
 
 
 def queue(X):

@@ -105,6 +105,13 @@ def test_a_table_that_cannot_be_read_gets_a_note_on_its_fault(rows, values, note
     assert all(part in note for part, note in zip(notes, found, strict=True))
 
 
+def test_text_that_is_read_as_numbers_and_other_objects_are_named():
+    with pytest.warns(UserWarning, match="text such as '07' for input 'part'"):
+        HPSparseGridRegressor().fit(X[["load"]].assign(part=["07", "90"] * 100), Y)
+    with pytest.raises(TypeError, match="Column 'band' of X holds objects such as Interval"):
+        HPSparseGridRegressor().fit(X[["load"]].assign(band=pd.cut(X["load"], 3)), Y)
+
+
 def test_a_dict_of_columns_gets_its_remedy():
     with pytest.raises(TypeError, match=r"DataFrame\(X\)"):
         HPSparseGridRegressor().fit(X.to_dict("list"), Y)

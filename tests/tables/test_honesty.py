@@ -225,3 +225,15 @@ def test_a_switch_inflates_no_estimate_and_is_named_by_statistics(seed):
 def test_labels_in_an_array_are_pointed_out():
     with pytest.raises(ValueError, match="categorical_features"):
         HPSparseGridRegressor().fit(np.array([[0, "a"], [1, "b"]], object), [0, 1])
+
+
+@pytest.mark.parametrize("light", [1e-3, 1e-6, 1e-12])
+def test_rows_with_next_to_no_weight_hardly_count(light):
+    def f(X):
+        return np.sin(4 * X[:, :1] + [0, 1.5, 3]) + X[:, 1:] * [0, 0.5, 1]
+
+    rng, is_off = np.random.default_rng(3), np.arange(100) < 30
+    X, new = rng.random((100, 2)), rng.random((500, 2))
+    Y = f(X) + rng.normal(0, 0.01, (100, 3)) + 0.5 * is_off[:, None]
+    model = HPSparseGridRegressor().fit(X, Y, sample_weight=np.where(is_off, light, 1))
+    assert np.sqrt(np.mean((model.predict(new) - f(new)) ** 2)) < 0.02
