@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.utils.validation import check_array, check_X_y, validate_data
 
 from .._branches.predictor import with_branches
@@ -81,7 +82,7 @@ def fit_data(
             "not have. Give the known breakpoints, or None."
         )
     for name, table in (("X", X), ("y", y)):
-        if isinstance(table, Mapping):
+        if isinstance(table, Mapping) and not issparse(table):
             raise TypeError(f"{name} is a dict of columns. Give pandas.DataFrame({name}).")
     scale, labels = check_output_scale(estimator.output_scale), column_names(y)
     categories = find_categories(X, parameters["categorical_features"], column_names(X))

@@ -56,6 +56,7 @@ def test_every_way_to_name_the_columns_gives_one_model(rows, wanted):
 
 
 @pytest.mark.parametrize("dtype", ["category", str, object])
+@pytest.mark.filterwarnings("ignore:X has text such as")
 def test_numbers_stay_numbers_unless_they_are_listed(dtype):
     rows = X.assign(kind=X["kind"].map(GAINS).astype(dtype))
     between = pd.DataFrame({"load": [0.5], "kind": [1.6]})
