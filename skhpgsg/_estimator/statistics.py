@@ -173,10 +173,9 @@ class Statistics:
         """`ways` compute the moment exactly, and by sampling."""
         if not self._of.beside_border:
             return
-        least, most = np.sort(
-            [Statistics(p)._moment(*ways) for p in self._of.beside_border], axis=0
-        )
-        if (moves := most / 2 - least / 2 > tolerance).any():
+        both = [Statistics(each)._moment(*ways) for each in self._of.beside_border]
+        least, most = np.sort(both, axis=0)
+        if (moves := most / 2 > least / 2 + tolerance).any():
             output = int(moves.argmax())
             warn(
                 f"{self._of.subject(statistic, output)} moves between {least[output]:.3g} and "

@@ -194,3 +194,10 @@ def test_an_honest_search_over_poor_settings_stays_quiet(f):
     for settings in ParameterGrid(poor | {"w_max": ["auto", 10]}):
         model = HPSparseGridInterpolator(**settings).fit(X, y, f=f, bounds=cube(3))
         assert model.n_evals_ <= settings["max_evals"]
+
+
+def test_an_output_can_be_named_by_a_label_that_is_no_text():
+    days = pd.date_range("2020", periods=2)
+    model = HPSparseGridInterpolator(max_evals=9, w_max=0, vectorized=False)
+    model.fit(lambda x: pd.Series([x[0], 2 * x[0]], days), [(0, 1)])
+    assert model.probability(above={days[1]: 0.5})[1] == pytest.approx(0.75, abs=0.01)

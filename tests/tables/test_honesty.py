@@ -237,3 +237,8 @@ def test_rows_with_next_to_no_weight_hardly_count(light):
     Y = f(X) + rng.normal(0, 0.01, (100, 3)) + 0.5 * is_off[:, None]
     model = HPSparseGridRegressor().fit(X, Y, sample_weight=np.where(is_off, light, 1))
     assert np.sqrt(np.mean((model.predict(new) - f(new)) ** 2)) < 0.02
+
+
+def test_one_row_does_not_pass_for_exact():
+    model = HPSparseGridRegressor().fit([[0.3, 0.4]], [-2.0], bounds=cube(2))
+    assert model.error_estimate_ >= 2 and model.predict([[0.9, 0.9]], return_std=True)[1] >= 2
