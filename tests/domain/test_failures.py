@@ -56,6 +56,14 @@ def test_an_output_without_values_has_no_estimate():
     assert_array_equal(np.isnan(model.error_estimate_), [False, True])
 
 
+def test_known_failures_just_outside_the_box_stay_outside():
+    rows = uniform([(0.8, 1.1), (0, 1)], 60)
+    known = rows, np.where(rows[:, 0] > 1.04, np.nan, rows.sum(axis=1))
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=5, w_max=0, on_error="skip")
+    model.fit(lambda x: x[0] + x[1], cube(2), known=known)
+    assert model.predict_failure(np.column_stack([np.ones(9), np.linspace(0, 1, 9)])).max() < 0.1
+
+
 def queue(X):
     load = 2 * X[:, 0] / (1 + X[:, 1])
     return np.where(load < 0.95, 1 / np.maximum(1 - load, 0.05), np.nan)
