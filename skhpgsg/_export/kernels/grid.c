@@ -4,8 +4,8 @@
    The nodes that extend one product form a chain of forks. Fork k has the nodes 2 k and 2 k + 1:
    the second is taken if its support holds the point, and else the first, which is its sibling or
    a blank. Fork 0 ends a chain. Many chains are followed in turns, by arithmetic and without
-   jumps, which a processor would mispredict at every other node. Finding the nodes, reading them
-   and moving on are separate loops, so that no load waits for a store. */
+   jumps, which a processor would mispredict at every other node. Finding the nodes has a loop of
+   its own, so that many of them are fetched at once. */
 typedef struct {
     const Side *box;
     int n_outputs, n_functions, n_columns, root;
@@ -88,20 +88,25 @@ static void follow(const Grid *grid, const Basis *basis, Chain *chains, int n, d
 {
     const int m = grid->n_outputs, *nodes = grid->nodes;
     Chain deeper[2 * CHAINS];
-    int n_deeper = 0;
+    size_t n_deeper = 0;
     while (n) {
-        int taken[CHAINS], nexts[CHAINS], firsts[CHAINS], n_left = 0;
+        unsigned taken[CHAINS];
+        size_t n_left = 0;
         double products[CHAINS], sum = 0;
         for (int k = 0; k < n; k++) {
             const int *second = nodes + 8 * (size_t)chains[k].fork + 4;
             taken[k] = 2 * chains[k].fork + (basis->functions[second[1]] == second[0]);
         }
-        for (int k = 0; k < n; k++) {
+        for (int k = 0; k < n; k++) { /* a chain that has ended is overwritten by the next */
             const int *node = nodes + 4 * (size_t)taken[k];
-            products[k] = chains[k].product * basis->values[node[1]];
-            nexts[k] = node[2];
-            firsts[k] = node[3];
-            sum += grid->weights[taken[k] * m] * products[k];
+            const Chain next = {node[2], chains[k].product};
+            const Chain first = {node[3], next.product * basis->values[node[1]]};
+            products[k] = first.product;
+            sum += grid->weights[taken[k] * m] * first.product;
+            chains[n_left] = next;
+            n_left += next.fork != 0;
+            deeper[n_deeper] = first;
+            n_deeper += first.fork != 0;
         }
         y[0] += sum;
         for (int k = 0; (m > 1 || g) && k < n; k++) {
@@ -109,16 +114,9 @@ static void follow(const Grid *grid, const Basis *basis, Chain *chains, int n, d
             for (int j = 1; j < m; j++) y[j] += grid->weights[taken[k] * m + j] * products[k];
             if (g) add_slopes(grid, basis, taken[k], g);
         }
-        for (int k = 0; k < n; k++) { /* a chain that has ended is overwritten by the next */
-            const Chain next = {nexts[k], chains[k].product}, first = {firsts[k], products[k]};
-            chains[n_left] = next;
-            n_left += next.fork != 0;
-            deeper[n_deeper] = first;
-            n_deeper += first.fork != 0;
-        }
-        n = n_left;
-        while (n_deeper >= (n ? CHAINS : 1)) {
-            const int count = n_deeper < CHAINS ? n_deeper : CHAINS;
+        n = (int)n_left;
+        while (n_deeper >= (size_t)(n ? CHAINS : 1)) {
+            const int count = n_deeper < (size_t)CHAINS ? (int)n_deeper : (int)CHAINS;
             n_deeper -= count;
             follow(grid, basis, deeper + n_deeper, count, y, g);
         }
