@@ -44,8 +44,8 @@ class Frame(NamedTuple):
         return cls(np.array(axes, np.int64), low / 2 + high / 2, radius, tuple(tables))
 
     @classmethod
-    def of(cls, box: Box) -> "Frame":
-        return cls.around(box.low, box.high, box.low, box.levels)
+    def of(cls, box: Box, points: Array | None = None) -> "Frame":
+        return cls.around(box.low, box.high, box.low if points is None else points, box.levels)
 
     @property
     def is_small(self) -> bool:

@@ -114,6 +114,11 @@ class History:
         return np.asarray(~np.isnan(self.values).all(axis=1) & (self.origins != SET_ASIDE))
 
     @cached_property
+    def never_worked(self) -> Array:
+        """By output: whether no row has a value for it."""
+        return np.asarray(np.isnan(self.values).all(axis=0))
+
+    @cached_property
     def scattered(self) -> Array:
         """The rows inside the box that have a value and are not the grid's own."""
         rows = np.flatnonzero(self.worked & (self.origins >= KNOWN))

@@ -31,3 +31,8 @@ def typical_size(residuals: Array, axis: int | None = None) -> Array:
 def excess(larger: Array, smaller: Array) -> Array:
     """Return sqrt(larger^2 - smaller^2), or 0, without squaring either."""
     return np.asarray(np.sqrt(np.maximum(larger - smaller, 0)) * np.sqrt(larger + smaller))
+
+
+def untested_error(values: Array) -> Array:
+    """Return the error to assume of a model that has nothing but one value for each output."""
+    return np.where(values, np.abs(values), 1.0)

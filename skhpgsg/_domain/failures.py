@@ -116,8 +116,7 @@ def learn_failures(
         return earlier
     groups = _grouped(failed)
     patterns = np.transpose([failed[:, groups == each].any(axis=1) for each in np.unique(groups)])
-    frame = Frame.around(box.low, box.high, history.points[rows], box.levels)
-    origins = history.origins[rows]
+    frame, origins = Frame.of(box, history.points[rows]), history.origins[rows]
     # Knots and corners lie on faces and planes, where f may fail with no region behind them.
     is_generic = (origins >= KNOWN) & (origins != CORNER)
     unit, regions = frame.to_unit(history.points[rows]), []

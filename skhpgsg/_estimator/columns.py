@@ -69,7 +69,7 @@ def describe_unreadable(X: Any, y: Any, levels: Container[int]) -> Iterator[str]
             entries = np.atleast_1d(as_objects(table))
             for number, column in enumerate(entries.reshape(len(entries), -1).T):
                 label = name(number, column_names(table))
-                if table is X and number not in levels and any(map(_is_text, column)):
+                if table is X and number not in levels and not _is_numeric(column):
                     yield f"X has text for {label}. For labels, list it in categorical_features."
                     break
                 if rows := [row for row, each in enumerate(column) if _is_gap(each)]:
@@ -78,15 +78,6 @@ def describe_unreadable(X: Any, y: Any, levels: Container[int]) -> Iterator[str]
                         "Drop those rows, or fill the values in."
                     )
                     break
-
-
-def _is_text(entry: Any) -> bool:
-    if not isinstance(entry, str):
-        return False
-    with suppress(ValueError):
-        float(entry)
-        return False
-    return True
 
 
 def _is_gap(entry: Any) -> bool:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, check_X_y, validate_data
 from .._branches.predictor import with_branches
 from .._core.jit import Array
 from .._core.levels import Levels, label_of
+from .._core.norms import untested_error
 from .._core.outputs import (
     find_logs,
     find_not_positive,
@@ -182,8 +183,8 @@ def _describe_choice(
     if (pair := never_together(table.box, table.X)) is not None:
         _warn_of_unseen_interactions(pair, names[0])
         added = np.hypot(added, unseen_error(predictor, table.X))
-    elif len(table.X) == 1:  # as after one call, nothing is known but the size of the value
-        added = np.where(table.Y[0], np.abs(table.Y[0]), 1.0)
+    elif len(table.X) == 1:
+        added = untested_error(table.Y[0])
     elif choice.few_places is not None:
         _warn_of_few_places(choice.few_places, len(table.X), names[0])
     predictor = WithAddedError(predictor, added) if added.any() else predictor

@@ -49,7 +49,7 @@ def report_ending(
             "lists them, and predict_failure says where f is likely to fail.",
             FailedPointsWarning,
         )
-    if (is_empty := np.isnan(run.loop.problem.history.values).all(axis=0)).any():
+    if (is_empty := run.loop.problem.history.never_worked).any():
         output = name_output(int(is_empty.argmax()), run.ledger.output_names)
         warn(
             f"f never gave a value for {output}. The predictions of such an output mean nothing, "

@@ -78,12 +78,12 @@ class FittedModel(RegressorMixin, BaseEstimator):
         values = self._evaluate(points, outside)
         if not return_std:
             return values[:, 0] if values.shape[1] == 1 else values
-        mapped = self._to_model(points)
+        moved = self._onto_region(points)[0]
+        mapped = self._domain.axes.clipped_to_model(moved)
         deviations = self._predictor.deviation(mapped)
         if self._failures is not None:
             deviations = np.hypot(deviations, self._failures.added_deviations(mapped))
         if outside is not None:
-            moved = self._onto_region(points)[0]
             changes = change_by_clipping(self._predictor, self._domain, points, moved, outside)
             deviations = np.hypot(deviations, changes)
         deviations = deviations * np.where(self._logs | np.isnan(values), values, 1)

@@ -279,8 +279,7 @@ class FunctionSurrogate(Surrogate):
             return
         columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
-        is_empty = np.isnan(run.loop.problem.history.values).all(axis=0)
-        history["error_estimate"][:, is_empty] = np.nan
+        history["error_estimate"][:, run.loop.problem.history.never_worked] = np.nan
         (predictor, grid, values), logs = answer(run.loop), run.rows.logs()
         if run.loop.validates:  # else as published
             rows = run.rows.learnt_in_the_box(run.loop.problem)

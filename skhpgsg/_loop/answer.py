@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core.jit import Array
+from .._core.norms import untested_error
 from .._core.predictor import Predictor
 from .._grid.deviation import Deviation
 from .._grid.interpolant import Interpolant
@@ -20,7 +21,7 @@ def answer(loop: Loop) -> tuple[Predictor, Interpolant, Array]:
     )
     # Without a test or a change in f, nothing is known but the size of its value.
     is_unknown = np.isnan(errors) & (loop.problem.thresholds.spread == 0)
-    errors[is_unknown] = np.where(grid.surpluses[0], np.abs(grid.surpluses[0]), 1)[is_unknown]
+    errors[is_unknown] = untested_error(grid.surpluses[0])[is_unknown]
     held_out = np.flatnonzero(history.is_held_out & (state.leaders == 0).any())[-_ERRORS_KEPT:]
     residuals = np.nan_to_num(loop.grid.residuals(history).sizes[held_out])
     points = history.points[history.scattered[held_out]]

@@ -34,6 +34,8 @@ class Learners:
 
     def make_room(self, problem: Problem, n_old: int) -> None:
         """Begin anew if a new row lies outside a frame, which would move it onto the face."""
+        if not self.others:
+            return
         history = problem.history
         new = history.points[n_old:][history.worked[n_old:]]
         if not all(each.snapshot().frame.holds(new) for each in self.others):
