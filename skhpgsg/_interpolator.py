@@ -168,6 +168,11 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         run, beginning = self._prepare_run(bounds, known, constraints)
         if self.warm_start and hasattr(self, "_run"):
             run.take_over(self._run)
+        elif hasattr(self, "_run") and self._run.stop_reason is None and len(self._run.ledger):
+            warn(
+                f"start drops the {len(self._run.ledger)} values of an unfinished campaign. To "
+                "keep them, load its dump again, and go on with ask, or with warm_start=True."
+            )
         self._replace_fit(beginning | {"_run": run, "_is_behind": True})
         self._catch_up(run)
         return self
@@ -210,6 +215,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         run, names = self._started(), self._feature_names
         points, unused = read_points(X, run.axes, names), Ledger(run.ledger.n_inputs)
         blanks = np.full((len(points), 1), np.nan)
+        if (has_value := run.ledger.find(points) >= 0).any():
+            place = describe_point(points[has_value.argmax()], names)
+            raise ValueError(f"The point {place} is not in flight any more. Leave it out.")
         points = match_told(points, blanks, run.in_flight(), unused, run.axes, names)[0]
         if len(points):
             self._is_behind = True
@@ -246,6 +254,8 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         )
         if len(points):
             self._is_behind = True
+            if (run.ledger.find(points) >= 0).any():  # failed_points_ changes
+                vars(self).pop("_published", None)
             if worked_rows(values).any():
                 run.ledger.output_names = run.ledger.output_names or labels
             run.ledger.record(points, values)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._core.jit import Array
-from .._core.ledger import Labels
+from .._core.ledger import Labels, row_keys
 from .._core.warn import warn
 from .bytecode import digest
 from .store import Identity, Namesake, Store, Stored
@@ -90,9 +90,15 @@ class StoredValues:
 
     def note_exception(self, point: Array) -> None:
         """Keep the point apart from the values, since f may work there next time."""
-        self._store.save(
-            self._raising, point[None, self._columns], np.full((1, 1), np.nan), None, None
-        )
+        self._note(self._raising, point[None])
+
+    def note_mended(self, points: Array, visited: Array) -> None:
+        """Keep those at which f worked after all, when a fit had `visited` just these points."""
+        if len(points):
+            self._note(self._mending(visited), points)
+
+    def mended_after(self, visited: Array) -> Array:
+        return self._noted(self._mending(visited), visited.shape[1])
 
     def name_of(self, variant: bytes) -> str:
         return digest(self.identity.name, variant).hex()
@@ -109,12 +115,24 @@ class StoredValues:
         return self._in_own_order(self._store.points(self.identity.key, n_inputs, limit))
 
     def raised_points(self, n_inputs: int) -> Array:
-        return self._in_own_order(self._store.points(self._raising.key, n_inputs, None))
+        return self._noted(self._raising, n_inputs)
 
     @property
     def _raising(self) -> Identity:
         f = self._named(self.name_of(b"raised"))
         return f._replace(title=f"exceptions of {f.title}")
+
+    def _mending(self, visited: Array) -> Identity:
+        keys = b"".join(sorted(row_keys(visited[:, self._columns])))
+        f = self._named(self.name_of(b"mended" + digest(keys)))
+        return f._replace(title=f"retries of {f.title}")
+
+    def _note(self, under: Identity, points: Array) -> None:
+        blanks = np.full((len(points), 1), np.nan)
+        self._store.save(under, points[:, self._columns], blanks, None, None)
+
+    def _noted(self, under: Identity, n_inputs: int) -> Array:
+        return self._in_own_order(self._store.points(under.key, n_inputs, None))
 
     def _in_own_order(self, stored: Array) -> Array:
         points = np.empty_like(stored)

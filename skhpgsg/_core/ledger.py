@@ -80,9 +80,12 @@ class Ledger:
     def values(self) -> Array:
         return self._values[: len(self)]
 
-    def failed_points(self) -> Array:
-        """Return them sorted, since the order of arrival depends on the workers."""
-        failed = ~finite_rows(self.values)
+    def failed_points(self, wholly: bool = False) -> Array:
+        """Return those at which some outputs failed, or with `wholly` all of them.
+
+        They are sorted, since the order of arrival depends on the workers.
+        """
+        failed = ~(worked_rows if wholly else finite_rows)(self.values)
         return (
             np.unique(self.points[failed], axis=0) if failed.any() else np.empty((0, self.n_inputs))
         )

@@ -31,6 +31,7 @@ class Settings:
     branches: str | None = None
     batch_size: int | None = None
     asynchronous: bool = False
+    skips_failures: bool = True
 
     @property
     def spends_budget(self) -> bool:

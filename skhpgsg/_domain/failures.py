@@ -105,11 +105,11 @@ class Failures:
 
 
 def learn_failures(
-    earlier: Failures | None, history: History, box: Box, is_last: bool
+    earlier: Failures | None, history: History, box: Box, is_last: bool, may_fail: bool = True
 ) -> Failures | None:
     """Return what the history says, or the `earlier` answer while that has few rows to catch up."""
     rows = (history.origins != EXCLUDED) & (history.origins != SET_ASIDE)
-    failed = np.isnan(history.values[rows])
+    failed = _failed(history, may_fail)[rows]
     if not failed.any() or failed.all():
         return None
     if earlier is not None and len(failed) < earlier.n_rows * (1 if is_last else _GROWTH) + 1:
@@ -130,6 +130,15 @@ def learn_failures(
     coarseness = (patterns[:, groups] != failed).mean(axis=0).max(initial=0, where=is_placed)
     called = (history.points[rows], patterns) if box.is_finite else None
     return Failures(frame, groups, tuple(regions), rates, spreads, len(failed), coarseness, called)
+
+
+def _failed(history: History, may_fail: bool) -> Array:
+    """In a known row, NaN is a mere gap if f may not fail, or if no such row has that output."""
+    is_missing, is_known = np.isnan(history.values), history.origins == KNOWN
+    if not is_known.any():
+        return is_missing
+    is_gap = is_missing[is_known].all(axis=0) | (not may_fail)
+    return np.asarray(is_missing & ~np.outer(is_known & history.worked, is_gap))
 
 
 def _grouped(failed: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
-from .._core.history import EARLIER, KNOWN
+from .._core.history import EARLIER, EXCLUDED, KNOWN, SET_ASIDE
 from .._core.jit import Array
 from .._core.known import CARRIED
 from .._core.ledger import finite_rows, rows_not_among, worked_rows
@@ -17,6 +17,8 @@ from .._loop.validation import for_grid
 from .._sampling.messages import describe_failure, describe_point
 from .._tables.coverage import MUCH_UNSEEN, Coverage
 from ..exceptions import AccuracyWarning, EvaluationError, FailedPointsWarning
+from .bounds import name_input
+from .messages import list_some
 
 _REMEDIES = {
     "max_evals": "the budget of max_evals calls is spent. Raise max_evals (warm_start=True keeps "
@@ -78,8 +80,28 @@ def report_ending(
             f"{_REMEDIES[run.stop_reason]}.",
             ConvergenceWarning,
         )
+    _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
+
+
+def _check_labels(run: Run, input_names: Sequence[str] | None) -> None:
+    """Labels have no neighbours, so no other row speaks for one that has none."""
+    history, region = run.loop.problem.history, run.loop.problem.region
+    rows = history.given[(history.origins != EXCLUDED) & (history.origins != SET_ASIDE)]
+    for axis, levels in run.axes.levels.items():
+        is_unseen = ~np.isin(levels.codes, rows[:, axis]) & (not levels.is_ordered)
+        if is_unseen.any() and region.constraints is not None:
+            allowed = region.allowed_pool([0], _POINTS)[0]
+            is_unseen &= np.isin(np.arange(len(levels)), levels.at(allowed[:, axis]))
+        if is_unseen.any():
+            labels = [repr(levels.labels[each]) for each in np.flatnonzero(is_unseen)]
+            warn(
+                f"f was never called with {list_some(labels)} for {name_input(axis, input_names)}. "
+                "There the surrogate is a guess. Raise max_evals.",
+                AccuracyWarning,
+            )
+            return
 
 
 def _check_coverage(run: Run) -> None:

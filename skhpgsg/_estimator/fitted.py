@@ -238,8 +238,11 @@ class FittedModel(RegressorMixin, BaseEstimator):
             return self._interpolant
         except AttributeError:
             raise NotFittedError(
-                f"This {type(self).__name__} instance is not fitted yet. Call fit first."
+                f"This {type(self).__name__} instance is not fitted yet. {self._not_fitted()}"
             ) from None
+
+    def _not_fitted(self) -> str:
+        return "Call fit first."
 
     def _names(self) -> Names:
         return getattr(self, "feature_names_in_", None)

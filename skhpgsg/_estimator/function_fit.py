@@ -6,21 +6,18 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from .._cache.identity import code_key
 from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, worked_rows
 from .._core.outputs import to_user_values
 from .._core.settings import DEFAULT_MAX_EVALS, Settings
-from .._core.warn import warn
 from .._domain.region import Region
 from .._loop.answer import answer
 from .._loop.run import Run
 from .._loop.user_rows import NotPositive
 from .._plateaus.detection import with_plateaus
-from .._sampling.cache import CachedFunction
 from .._sampling.driver import drive
-from ..exceptions import CacheError, EvaluationError
+from ..exceptions import EvaluationError
 from . import evidence
 from .attributes import describe_fit
 from .bounds import name_input, orient_table
@@ -29,10 +26,12 @@ from .distributions import TAIL
 from .domain import Domain, read_domain
 from .endings import report_ending
 from .parameters import check_output_scale, check_settings, check_timeout, is_auto
+from .provenance import Provenance, uncached
 from .rows import carried_rows, column_names, read_known
 from .surrogate import Surrogate
 
 _OF_DATA = "cross_validation", "max_knots"  # the reasons for which a fit of data stops
+_WARM_START = "Fit again with warm_start=True; with that number as max_evals, f is not called"
 
 
 class FunctionSurrogate(Surrogate):
@@ -50,7 +49,8 @@ class FunctionSurrogate(Surrogate):
     _paid_domain: Domain
     _known: KnownRows
     _feature_names: list[str] | None
-    _finished_for: str | None
+    _finished_for: str | None  # with the constants, the `Provenance` of those values
+    _constants: dict[str, str]
     stop_reason_: str
 
     def __init__(
@@ -102,17 +102,24 @@ class FunctionSurrogate(Surrogate):
 
     @property
     def X_train_(self) -> Array:
-        return self._shown(self._training_rows().points)
+        return self._shown(self._training_rows().points, self._paid_domain)
 
     @property
     def y_train_(self) -> Array:
         values = self._training_rows().values
         return values[:, 0] if values.shape[1] == 1 else values
 
+    def _not_fitted(self) -> str:
+        if n_calls := hasattr(self, "_paid") and len(self._ledger()):
+            goes_on = "Go on with ask and tell" if hasattr(self, "_run") else _WARM_START
+            return f"It keeps the {n_calls} calls of an unfinished fit. {goes_on}."
+        return super()._not_fitted()
+
     def _training_rows(self) -> KnownRows:
-        self._grid()
-        if self.stop_reason_ in _OF_DATA:
+        if getattr(self, "stop_reason_", None) in _OF_DATA:
             raise AttributeError("X_train_ and y_train_ are kept after a fit of a function only.")
+        if not hasattr(self, "_paid"):
+            self._grid()
         rows = carried_rows(self._ledger()).joined(self._known)
         return rows.select(worked_rows(rows.values))
 
@@ -135,23 +142,26 @@ class FunctionSurrogate(Surrogate):
             X, y, f, bounds = None, None, X, y if bounds is None else bounds
         if not callable(f):
             raise ValueError(f"f must be callable, got {f!r:.80}. Call fit(f, bounds).")
-        finished_for, function = getattr(self, "_finished_for", None), _uncached(f)
+        earlier = Provenance(getattr(self, "_finished_for", None), getattr(self, "_constants", {}))
+        function, provenance = uncached(f), Provenance.of(f)
         bounds = orient_table(bounds, function)
         run, beginning = self._prepare_run(bounds, known, constraints, X, column_names(y))
         domain, names = beginning["_paid_domain"], beginning["_feature_names"]
-        code = code_key(function)
-        if len(run.ledger) and finished_for not in (None, code):
-            run.ledger.vectorized = None
-            warn(
-                "warm_start=True reuses values of a function with another name or code. If f "
-                "gives other values now, fit with warm_start=False."
-            )
+        if len(run.ledger):
+            earlier.point_out_changes(provenance)
+            if earlier.code not in (None, provenance.code):
+                run.ledger.vectorized = None
         reordering = evidence.check_column_order(function, bounds, names)
         if (rows := evidence.read_scoring_rows(X, y, run.axes)) is not None:
             evidence.check_rows_are_inside(rows[0], domain, names)
         self._replace_fit(beginning)
-        last_exception = self._drive(run, f)
-        self._finished_for = code
+        try:
+            last_exception = self._drive(run, f)
+        except Exception:
+            provenance = provenance._replace(code=None)  # f is about to be mended
+            raise
+        finally:
+            self._finished_for, self._constants = provenance.kept_by(Provenance.of(f))
         self._publish(run)
         self._finish(run, last_exception)
         if rows is not None:
@@ -167,7 +177,8 @@ class FunctionSurrogate(Surrogate):
             raise EvaluationError(str(problem)) from None
         except (ValueError, ArithmeticError, RuntimeError) as error:
             cut = np.flatnonzero(self._paid_domain.is_cut.any(axis=0))
-            if len(cut) and len(run.waiting()) and not isinstance(error, CacheError):
+            is_of_f = isinstance(error, EvaluationError) or hasattr(error, "__notes__")
+            if len(cut) and len(run.waiting()) and is_of_f:
                 ranges = [
                     f"{name_input(axis, names)} from {run.axes.low[axis]:.3g} to "
                     f"{run.axes.high[axis]:.3g}"
@@ -226,6 +237,7 @@ class FunctionSurrogate(Surrogate):
             "_known": rows,
             "_feature_names": names,
             "_finished_for": None,
+            "_constants": {},
         }
 
     def _new_run(
@@ -309,7 +321,3 @@ class FunctionSurrogate(Surrogate):
         report_ending(run, self._feature_names, last_exception)
         evidence.check_threshold_order(vars(self), run.ledger.output_names)
         evidence.check_against_known(self, run.known, run.ledger, self.outliers_)
-
-
-def _uncached(f: Any) -> Any:
-    return f.f if isinstance(f, CachedFunction) else f

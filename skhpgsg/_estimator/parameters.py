@@ -123,4 +123,5 @@ def check_settings(model: Any) -> Settings:
         branches=model.branches,
         batch_size=check_auto_or_count("batch_size", model.batch_size),
         asynchronous=bool(model.asynchronous),
+        skips_failures=model.on_error == "skip",
     )

@@ -56,6 +56,7 @@ class Audit:
         n_calls = np.count_nonzero((history.origins == GRID) | (history.origins >= ACQUIRED))
         if len(checked) == 0:  # the most unusual value shows both an outlier and another scale
             values = history.values[rows] / self._range
+            values = values[:, ~np.isnan(values).all(axis=0)]
             rows = rows[[np.nan_to_num(np.abs(values - np.nanmedian(values, 0))).max(1).argmax()]]
         elif n_wrong and noise is None:
             rows, repeats = checked[[gaps.argmax()]], _REPEATS

@@ -169,8 +169,9 @@ class Loop:
         return loop
 
     def _learn_failures(self, is_last: bool) -> None:
-        region = self.problem.region
-        failures = learn_failures(region.failures, self.problem.history, region.box, is_last)
+        region, history = self.problem.region, self.problem.history
+        may_fail = self.problem.settings.skips_failures
+        failures = learn_failures(region.failures, history, region.box, is_last, may_fail)
         if failures is not region.failures:
             self.problem = replace(self.problem, region=replace(region, failures=failures))
             for learner in self.others:

@@ -105,8 +105,8 @@ class Run:
 
         Only an asynchronous run knows which are in flight, and so worth waiting for.
         """
-        late, given = (x[self.axes.holds(x)] for x in (earlier.accepted(), earlier.in_flight()))
-        self._checkpoint.late = late
+        late, given = earlier.accepted(), earlier.in_flight()
+        self._checkpoint.late, given = late, given[self.axes.holds(given)]
         if self.settings.asynchronous and earlier.settings.asynchronous:
             pending = Batch.of(self.rows.model_points(given), EARLIER)
             self._checkpoint = Checkpoint(pending, given, late, n_sent=len(given))
@@ -159,6 +159,10 @@ class Run:
             self._learn(loop, now)
         self._checkpoint = replace(now, loop=loop.snapshot())
         self._loop = loop
+
+    def restart(self) -> None:
+        """Begin again over the ledger, as a warm start does, after a value in it has changed."""
+        self._checkpoint, self._loop = Checkpoint.first(self.ledger.n_inputs), None
 
     def stored(self) -> dict[str, Any]:
         """Return the checkpoint as arrays and plain containers."""

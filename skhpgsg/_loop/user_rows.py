@@ -56,7 +56,8 @@ class UserRows(NamedTuple):
         if known.n_outputs not in (0, n_outputs):
             raise ValueError(
                 f"known has {known.n_outputs} value(s) per row, but f has {n_outputs}. Give "
-                "the same outputs in both."
+                "the same outputs in both, with NaN for one that known lacks, and go on with "
+                "warm_start=True, which keeps the calls made."
             )
         settings.check_n_outputs(n_outputs)
         logs = self.logs()

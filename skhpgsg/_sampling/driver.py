@@ -15,6 +15,7 @@ from .arguments import Function
 from .cache import open_function
 from .messages import nothing_worked
 from .pace import Pace
+from .retracing import Retracing
 from .sampler import Sampler
 from .stream import StreamingSampler
 
@@ -53,6 +54,7 @@ def drive(
             may_give_up=not run.known.n_outputs,
             remedy=' Mend f, narrow the bounds, or set on_error="skip".',
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
+            check=lambda: run.rows.check(run.settings),
             on_timing=Pace(run.settings.max_evals).note,
         ) as sampler,
     ):
@@ -64,6 +66,8 @@ def drive(
             _stream(run, sampler, bar)
         elif store is not None and run.settings.branches and len(ledger) + len(run.known) == 0:
             _point_out_unused(run, store)
+        if store is not None and skip_failures:
+            _retrace(run, Retracing(sampler, store, ledger), bar)
         while run.stop_reason is None:
             sampler.evaluate(run.waiting())
             run.advance()
@@ -86,6 +90,16 @@ def _point_out_unused(run: Run, store: StoredValues) -> None:
             "for other points, as after an upgrade or with another random_state. To learn from "
             "them too, pass known=f.rows()."
         )
+
+
+def _retrace(run: Run, retracing: Retracing, bar: tqdm | None) -> None:
+    while run.stop_reason is None:
+        if retracing.evaluate(run.waiting()):
+            run.restart()
+        run.advance()
+        _show_error(run, bar)
+        if run.stop_reason is not None and retracing.retry_deferred():
+            run.restart()
 
 
 def _stream(run: Run, sampler: StreamingSampler, bar: tqdm | None) -> None:

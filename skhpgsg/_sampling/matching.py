@@ -17,6 +17,9 @@ _FLOAT32 = np.finfo(np.float32).eps
 # Points that a text of so many digits cannot tell apart may stand in for each other, if they also
 # agree to that many digits or to this share of the box's width.
 _ENOUGH_DIGITS, _MAX_TWIN_GAP = 6, 1e-4
+_TO_CORRECT = (
+    "Keep the first. To correct it, start anew with X_train_ and the corrected y_train_ as known"
+)
 
 
 class _Rounding(NamedTuple):
@@ -38,14 +41,14 @@ def match_told(
 ) -> tuple[Array, Array]:
     """Return the points that get a value, exact and without repeats, and their values.
 
-    They are waiting points, and those whose earlier call was lost. Raises ValueError at a point
+    They are waiting points, and those that have failed so far. Raises ValueError at a point
     that is unknown or ambiguous, or that has another value already.
     """
     told = _Told(points, values, np.vstack([waiting, ledger.raised_points()]), ledger, axes, names)
     shares = told.share_out([told.recognise(number) for number in range(len(points))], len(waiting))
     has_worked = worked_rows(values)
     news = {row: each for row, each in shares.items() if row < len(waiting) or has_worked[each]}
-    return told.open_points[list(news)], values[list(news.values())]
+    return told.points_of(list(news)), values[list(news.values())]
 
 
 class _Told:
@@ -60,7 +63,7 @@ class _Told:
         axes: Axes,
         names: Sequence[str] | None,
     ) -> None:
-        self._points, self._values, self.open_points = points, values, open_points
+        self._points, self._values, self._open_points = points, values, open_points
         self._ledger, self._axes, self._names = ledger, axes, names
         self._n_open = len(open_points)
         row_of = {key: row for row, key in enumerate(row_keys(open_points))}
@@ -113,19 +116,27 @@ class _Told:
             shares.update(dict.fromkeys(free[:1], number))
             return bool(free)
 
-        waiting = self.open_points[:n_waiting]
+        waiting = self._open_points[:n_waiting]
         for number, first in differing:
-            if not take_twin(number):
+            if take_twin(number):
+                continue
+            row = rows[number]
+            if np.isfinite(first).any() or row in shares:
                 both = f"{first.tolist()} and {self._values[number].tolist()}"
-                raise self._refusal(number, f"has two values, {both}. Keep the first")
+                raise self._refusal(number, f"has two values, {both}. {_TO_CORRECT}")
+            shares[row] = number  # a failed job has been run again
         crowded = [each for each in agreeing if len(self._twins(each, waiting))]
         tells_all_again = len(crowded) < len(agreeing)
         for number in crowded:
             n_filled = len(self._twins(number, self._ledger.points))
-            n_filled += len(self._twins(number, self.open_points[list(shares)]))
+            n_filled += len(self._twins(number, self.points_of(list(shares))))
             if not tells_all_again or len(self._twins(number, self._points)) > n_filled:
                 take_twin(number)
         return shares
+
+    def points_of(self, rows: list[int]) -> Array:
+        is_open = max(rows, default=-1) < self._n_open
+        return np.asarray((self._open_points if is_open else self._known)[rows])
 
     @cached_property
     def _rounding(self) -> _Rounding:
@@ -134,8 +145,8 @@ class _Told:
     @cached_property
     def _known(self) -> Array:
         """The point of each row. One that is open again stands in its first row only."""
-        known = np.vstack([self.open_points, self._ledger.points])
-        recorded = self._ledger.find(self.open_points)
+        known = np.vstack([self._open_points, self._ledger.points])
+        recorded = self._ledger.find(self._open_points)
         known[self._n_open + recorded[recorded >= 0]] = np.inf
         return known
 

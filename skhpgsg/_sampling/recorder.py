@@ -15,6 +15,11 @@ from .messages import describe_point, nothing_worked
 from .ordering import OutputOrder
 
 _MAX_FAILURES_AT_FIRST = 32
+_OTHER_OUTPUTS = (
+    "Its values were %.500s. If f is meant to have other outputs now, pass the earlier rows as "
+    "known, with NaN for a new output, to a fit without warm_start and with a new version of any "
+    "cache. If not, mend f."
+)
 
 
 def is_hopeless(ledger: Ledger) -> bool:
@@ -32,6 +37,7 @@ class Recorder:
     levels: dict[int, Levels] | None
     remedy: str  # ends the messages about failed points
     on_progress: Callable[[], object]
+    check: Callable[[], object]  # of the first value
     is_patient: bool = False  # whether to go on for now, although all points so far have failed
     error: BaseException | None = None
     last_exception: BaseException | None = None  # that was skipped
@@ -68,7 +74,8 @@ class Recorder:
                     f"{values.shape[1]} outputs, but {expected} before. Return a fixed number"
                 )
         except BadReply as problem:
-            self.fail(rows[worked.argmax()], f"it returned {problem}.")
+            shown = describe_point(reply.values[worked.argmax()], labels.names if labels else None)
+            self.fail(rows[worked.argmax()], f"it returned {problem}. {_OTHER_OUTPUTS % shown}")
             return np.zeros(len(rows), bool)
         if not (skips or finite.all()):
             shown = describe_point(reply.values[finite.argmin()], labels.names if labels else None)
@@ -77,6 +84,11 @@ class Recorder:
         self.ledger.record(self.points[rows[kept]], values[kept], raised)
         self.is_done[rows[kept]] = True
         self.on_progress()
+        if self.ledger.n_outputs and not expected:
+            try:
+                self.check()
+            except ValueError as error:
+                self.stop(error)
         if not self.is_patient:
             self.stop_if_hopeless()
         return kept

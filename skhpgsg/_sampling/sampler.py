@@ -50,7 +50,8 @@ class Sampler:
 
     `keywords` overrides the signature of f. `allows` says at which points a check may call f;
     without it, only at those that are asked for. `remedy` ends the messages about failed points.
-    A call that lasts over `timeout` seconds has failed.
+    A call that lasts over `timeout` seconds has failed. `check` runs once the first value is in,
+    and may end the fit with a ValueError.
     """
 
     def __init__(
@@ -70,11 +71,12 @@ class Sampler:
         levels: dict[int, Levels] | None = None,
         may_give_up: bool = True,
         on_progress: Callable[[], object] = lambda: None,
+        check: Callable[[], object] = lambda: None,
         on_timing: Callable[[float, int], object] = lambda seconds_per_call, n_workers: None,
     ) -> None:
         self._ledger, self._store, self._allows, self._on_timing = ledger, store, allows, on_timing
         self._recorder = Recorder(
-            ledger, skip_failures, may_give_up, input_names, levels, remedy, on_progress
+            ledger, skip_failures, may_give_up, input_names, levels, remedy, on_progress, check
         )
         self._convention = Convention(vectorized, keywords or find_keywords(f, input_names), levels)
         if store is not None:
@@ -102,9 +104,13 @@ class Sampler:
     def __exit__(self, *_: object) -> None:
         self._workers.close()
 
-    def evaluate(self, points: Array) -> None:
-        """Put a value, or a failure, into the ledger for each of these distinct points."""
+    def evaluate(self, points: Array, is_patient: bool = False) -> None:
+        """Put a value, or a failure, into the ledger for each of these distinct points.
+
+        Unless it `is_patient`, it gives up once many have failed and none has worked.
+        """
         self._recorder.begin(points)
+        self._recorder.is_patient = is_patient
         if self._store is not None and len(points):
             self._take_from_store(self._store, np.arange(len(points)))
         while len(rows := self._recorder.unfinished):
@@ -117,8 +123,8 @@ class Sampler:
     def retry(self, points: Array) -> None:
         """Give points that failed another try. Failing again stops nothing that it did not then."""
         recorder = self._recorder
-        skip, recorder.skips_failures, recorder.is_patient = recorder.skips_failures, True, True
-        self.evaluate(points)
+        skip, recorder.skips_failures = recorder.skips_failures, True
+        self.evaluate(points, is_patient=True)
         recorder.skips_failures, recorder.is_patient = skip, False
         recorder.stop_if_hopeless()
         recorder.raise_if_stopped()

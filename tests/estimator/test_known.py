@@ -85,8 +85,8 @@ def test_known_columns_that_f_does_not_have_lose_no_call():
     model, f = spending(9, warm_start=True), Recorder(f)
     with pytest.raises(ValueError, match=r"known has 1 value.*f has 2"):
         model.set_params(vectorized=False).fit(f, cube(1), known=(X, pd.DataFrame({"a": X[:, 0]})))
-    with pytest.warns(match="do not suit the new settings"):
-        assert model.fit(f, cube(1), known=([], [])).n_evals_ == len(f.points) == 9
+    assert len(f.points) == 1
+    assert model.fit(f, cube(1), known=([], [])).n_evals_ == len(f.points) == 9
 
 
 def test_campaigns_and_warm_starts_with_known_rows_give_the_result_of_fit():
