@@ -58,7 +58,8 @@ class Integrator:
 
     A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf. `counts` marks the
     points of a region, to which the distributions are then cut. `most` bounds the points of one
-    cloud, for a function that is slow or has many outputs.
+    cloud, for a function that is slow or has many outputs. A cloud that is `drawn` already serves
+    for every purpose.
     """
 
     def __init__(
@@ -68,8 +69,10 @@ class Integrator:
         marginals: list[Any],
         counts: Callable[[Array], Array] | None = None,
         most: int | None = None,
+        drawn: Cloud | None = None,
     ) -> None:
         self._function, self._box, self._counts, self._most = function, box, counts, most
+        self._drawn = drawn
         self._marginals = [
             each
             if each is None or isinstance(each, Density | Atoms)
@@ -77,9 +80,9 @@ class Integrator:
             for each, low, high in zip(marginals, box.low, box.high, strict=True)
         ]
 
-    def of(self, function: Callable[[Array], Array]) -> "Integrator":
+    def of(self, function: Callable[[Array], Array], drawn: Cloud | None = None) -> "Integrator":
         """Return the same inputs with another function."""
-        return Integrator(function, self._box, self._marginals, self._counts, self._most)
+        return Integrator(function, self._box, self._marginals, self._counts, self._most, drawn)
 
     def plain_points(self, count: int) -> Array:
         """Return points that follow the distributions, and need no weights."""
@@ -100,6 +103,8 @@ class Integrator:
         return float(1 - np.prod(inside))
 
     def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
+        if self._drawn is not None:
+            return self._drawn
         return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
 
     def wide_cloud(self) -> Cloud:

@@ -1,14 +1,14 @@
 """A fitted model under distributions of its inputs: what all statistics of it are taken over."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from .._analysis.sampled import Integrator
+from .._analysis.sampled import Cloud, Integrator
 from .._core.jit import Array
 from .._core.outputs import name_output
 from .._core.predictor import Predictor
@@ -19,6 +19,7 @@ from .._plateaus.predictor import in_user_units, levels_of
 from .._tables.coverage import MUCH_UNSEEN, Coverage
 from ..exceptions import AccuracyWarning, FailedPointsWarning
 from .bounds import Names, name_input
+from .clouds import SharedCloud
 from .domain import Domain
 
 POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS = 256, 2**14  # more make warnings surer, and slower
@@ -31,6 +32,7 @@ _POINTS_BESIDE_BORDER = 2**12  # of a cloud: only a large move of a statistic co
 _COARSE = 0.1  # of the mass: a few times what a border is misjudged by in any case
 # The outputs of a curve, or more than so many, share one cloud. Its points and values are bounded.
 _MAX_APART, _SHARED_POINTS, _SHARED_VALUES = 128, 2**15, 2**24
+_LEAST_KEPT = 256  # of its points; a group that works at fewer gets a cloud of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Population:
     failures: Failures | None
     rows: Callable[[], Array]  # gives the points that the model learnt from, in model coordinates
     widening: float = 0.0  # of the failing regions; see `beside_border`
+    _common: list[SharedCloud] = field(default_factory=list)  # once drawn, also for its copies
 
     def __post_init__(self) -> None:
         if self.coverage is None:
@@ -204,6 +207,36 @@ class Population:
             Integrator(self.predict, self.predictor.box, self.inputs, self.counts(group), most)
             for group in range(self.n_groups)
         ]
+
+    def integrator_of(self, outputs: Array) -> Integrator:
+        """Return that of some outputs of one group, in the user's units."""
+        group, drawn = self.groups[outputs[0]], None
+        if self.is_shared and self.n_groups > 1:
+            points, values, weights = self.shared_cloud(group).cloud
+            values = values[:, np.isin(np.flatnonzero(self.groups == group), outputs)]
+            columns = [
+                in_user_units(self.predictor, column, self.logs, output)
+                for column, output in zip(values.T, outputs, strict=True)
+            ]
+            drawn = Cloud(points, np.transpose(columns), weights)
+        return self.integrators[group].of(partial(self.predict, outputs=outputs), drawn)
+
+    def shared_cloud(self, group: int) -> SharedCloud:
+        """Return that of a group's outputs. Several groups each take a part of a common one."""
+        if self.n_groups == 1:
+            return SharedCloud.drawn(self.integrators[group], self.predictor)
+        if not self._common:
+            allowed = replace(self, failures=None, widening=0.0).integrator
+            self._common.append(SharedCloud.drawn(allowed, self.predictor))
+        whole, counts = self._common[0], self.counts(group)
+        is_kept = np.ones(len(whole.cloud.points), bool)
+        if counts:
+            size = _POINTS_BESIDE_BORDER if self.widening else len(is_kept)
+            is_kept[:size], is_kept[size:] = counts(whole.cloud.points[:size]), False
+        if np.count_nonzero(is_kept) < _LEAST_KEPT:
+            whole = SharedCloud.drawn(self.integrators[group], self.predictor)
+            is_kept = np.ones(len(whole.cloud.points), bool)
+        return whole.part(is_kept, np.flatnonzero(self.groups == group))
 
     @property
     def integrator(self) -> Integrator:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,9 +102,7 @@ class Statistics:
             results.update(zip(np.flatnonzero(is_exact), found, strict=True))
         for group in np.unique(self._of.groups[~is_exact]):
             outputs = np.flatnonzero(~is_exact & (self._of.groups == group))
-            found = by_sampling(
-                self._of.integrators[group].of(partial(self._of.predict, outputs=outputs))
-            )
+            found = by_sampling(self._of.integrator_of(outputs))
             results.update(zip(outputs, found, strict=True))
         return np.array([results[output] for output in range(len(is_exact))])
 

@@ -17,6 +17,7 @@ from .._core.outputs import to_user_values
 from .._core.warn import warn
 from .._plateaus.predictor import in_user_units, levels_of
 from ..exceptions import AccuracyWarning
+from .clouds import SharedCloud
 from .distributions import TAIL
 from .population import AT_THE_BORDER, DOUBTFUL, POINTS_FOR_SHIFTS, Population
 
@@ -32,7 +33,7 @@ _Sample = tuple[Array, Array]  # values of one output, and their weights
 class Tails:
     def __init__(self, population: Population) -> None:
         self._of = population
-        self._clouds: dict[int, tuple[Cloud, Array]] = {}
+        self._clouds: dict[int, SharedCloud] = {}
         self._warned: set[str] = set()
 
     def probability(self, output: int, above: float, below: float) -> float:
@@ -132,19 +133,18 @@ class Tails:
     def _tails_beside_border(self) -> list["Tails"]:
         return [Tails(each) for each in self._of.beside_border]
 
-    def _shared(self, output: int) -> tuple[Cloud, Array]:
-        """Return its group's cloud of all outputs, and the deviations at the first points."""
-        if (group := self._of.groups[output]) not in self._clouds:
-            cloud = self._of.integrators[group].of(self._of.predictor.predict).wide_cloud()
-            deviations = self._of.predictor.deviation(cloud.points[: len(cloud.points) // 4])
-            self._clouds[group] = cloud._replace(values=np.asfortranarray(cloud.values)), deviations
-        return self._clouds[group]
+    def _shared(self, output: int) -> tuple[SharedCloud, int]:
+        """Return its group's cloud, and its column there."""
+        groups = self._of.groups
+        if (group := groups[output]) not in self._clouds:
+            self._clouds[group] = self._of.shared_cloud(group)
+        return self._clouds[group], int(np.count_nonzero(groups[:output] == group))
 
     def _cloud(self, output: int, importance: Importance, effort: int = 1) -> Cloud:
         """Sample one output in model values, which have the order of the user's."""
         if self._of.is_shared:
-            cloud = self._shared(output)[0]
-            return cloud._replace(values=cloud.values[:, [output]])
+            shared, column = self._shared(output)
+            return shared.cloud._replace(values=shared.cloud.values[:, [column]])
         integrator = self._of.integrators[self._of.groups[output]]
         return integrator.of(self._of.model_of(output)).cloud(importance, effort)
 
@@ -158,12 +158,13 @@ class Tails:
 
     def _with_errors(self, cloud: Cloud, output: int) -> tuple[Array, Array, Array]:
         """Return the values, the weights and the surrogate's errors for a part of a cloud."""
-        points = cloud.points[:POINTS_FOR_SHIFTS]
-        deviations = (
-            self._shared(output)[1] if self._of.is_shared else self._of.predictor.deviation(points)
-        )
+        if self._of.is_shared:
+            shared, column = self._shared(output)
+            deviations = shared.deviations[:, column]
+        else:
+            deviations = self._of.predictor.deviation(cloud.points[:POINTS_FOR_SHIFTS])[:, output]
         _, values, weights = (each[: len(deviations)] for each in cloud)
-        errors = self._of.own_share * deviations[:, output]
+        errors = self._of.own_share * deviations
         errors[np.isin(values[:, 0], levels_of(self._of.predictor, output))] = 0
         return values[:, 0], weights * (len(cloud.weights) / len(weights)), errors
 

@@ -173,6 +173,23 @@ def test_each_output_of_a_curve_that_ends_early_keeps_its_own_region():
         assert_allclose(model.mean(), ends / 2 + 1 / 3, atol=0.03)
 
 
+@pytest.mark.filterwarnings(
+    "ignore::skhpgsg.AccuracyWarning", "ignore::skhpgsg.FailedPointsWarning"
+)
+def test_many_outputs_with_several_regions_share_one_sample(monkeypatch):
+    ends, gains = np.tile([1, 0.8, 0.5], 44), np.linspace(1, 2, 132)
+
+    def f(X):
+        return np.where(X[:, :1] <= ends, gains * np.exp(X[:, 1:] + X[:, :1]), np.nan)
+
+    model = fit(f, cube(2), 120, on_error="skip", vectorized=True, output_scale="log")
+    predict, counts = model._predictor.predict, []
+    monkeypatch.setattr(model._predictor, "predict", lambda X: counts.append(len(X)) or predict(X))
+    assert_allclose(model.mean(), gains * np.expm1(1) * np.expm1(ends) / ends, rtol=0.03)
+    assert sum(counts) < 2 * max(counts)
+    assert_allclose(model.quantile(0.5), gains * np.exp((1 + ends) / 2), rtol=0.03)
+
+
 def test_outputs_that_must_share_a_region_are_named(monkeypatch):
     def f(X):
         return np.where(X > 0.6, np.nan, X)
