@@ -27,10 +27,10 @@ from .._plateaus.detection import with_plateaus
 from .._regression.sample import merge_repeats
 from .._tables.choice import fit_table
 from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
-from .._tables.models import MIN_ROWS, Table
+from .._tables.models import Table
 from .._tables.outliers import far_rows, wrong_values_in
 from .._tables.predictor import WithAddedError
-from .._tables.validation import FewPlaces
+from .._tables.validation import MIN_ROWS, FewPlaces
 from ..exceptions import AccuracyWarning
 from . import evidence
 from .attributes import describe_fit

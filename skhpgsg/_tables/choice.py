@@ -17,7 +17,7 @@ from .validation import FewPlaces, is_clearly_smaller, plan_validation
 from .weights import best_weighting
 
 _DECISIVE = 0.7  # a branch model with this share of the grid's error wins without a test
-_FEW_ROWS = 200  # one fold of so few decides by chance, and more are cheap
+_FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
 _NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
 _GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
@@ -93,15 +93,21 @@ def fit_table(table: Table, wider: Box) -> Choice:
 def _error_if_better(
     branches: BranchFits, grids: GridFits, folds: list[Array], n_folds: int
 ) -> float | None:
-    """Return the branches' held-out error if they beat the grid. A close call gets every fold."""
+    """Return the branches' held-out error if they are to answer.
+
+    On many rows they must clearly beat the grid, which is quicker. On few they are nearly always
+    the better model, and a small fold says little. There the grid must win clearly, on every fold.
+    """
     used, shares = folds[:n_folds], grids.shares(folds[:n_folds])
     own, others = branches.misses(used), grids.misses(used)[:, branches.output]
     error, rival = float(rms(own, shares)), rms(others, shares)
-    if error < _DECISIVE * rival or is_clearly_smaller(own, others, shares):
-        return error
-    if _DECISIVE * error < rival and n_folds < len(folds) and len(grids.weights) <= _FEW_ROWS:
+    if len(grids.weights) > _FEW_ROWS:
+        is_better = error < _DECISIVE * rival or is_clearly_smaller(own, others, shares)
+    elif error > rival and n_folds < len(folds):
         return _error_if_better(branches, grids, folds, len(folds))
-    return None
+    else:
+        is_better = rival > _DECISIVE**2 * error and not is_clearly_smaller(others, own, shares)
+    return error if is_better else None
 
 
 def _at_reach(errors: Array, spreads: Array, reach: float, orders: Array) -> Array:

@@ -11,7 +11,8 @@ from .._core.norms import rms
 from .._curves import trend
 from .._curves.ensemble import MAX_ROWS, MIN_OUTPUTS, learn_curves
 from .._curves.model import CurveModel
-from .models import MIN_ROWS, Estimate, Table
+from .models import Estimate, Table
+from .validation import MIN_ROWS
 
 
 class CurveFit(NamedTuple):

@@ -20,8 +20,8 @@ from .._core.settings import Settings
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
 from .coverage import SAME
+from .validation import MIN_ROWS
 
-MIN_ROWS = 32  # fewer cannot both teach and judge the branch model
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2

@@ -20,7 +20,7 @@ from .coverage import SAME, find_levels, nearest_distances
 
 _N_FOLDS, _ROWS_IN_ALL = 4, 20_000  # each fold costs a fit, so many rows get fewer
 _MAX_HELD_OUT = 5000
-_MIN_ROWS = 12  # fewer cannot be split
+MIN_ROWS = 12  # fewer cannot be split
 _SIGNIFICANT = 2.0  # standard errors: under noise a smaller lead may be chance
 _FEW_LEVELS = 32  # among more, a row on a new level is as near to the others as one on an old
 _COPY = 0.15  # of the distance from new points to the rows, within which two rows are copies
@@ -49,7 +49,7 @@ class Validation(NamedTuple):
 
 def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     n_rows, varies = len(X), np.ptp(X, axis=0) > 0
-    if n_rows < _MIN_ROWS or not varies.any():
+    if n_rows < MIN_ROWS or not varies.any():
         return Validation([])
     n_folds = int(np.clip(_ROWS_IN_ALL // n_rows, 1, _N_FOLDS))
     order = np.random.default_rng([seed, 5]).permutation(n_rows)

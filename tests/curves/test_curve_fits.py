@@ -170,8 +170,8 @@ def test_statistics_of_many_outputs_from_one_cloud():
 def test_a_warning_says_why_branches_cannot_serve():
     with pytest.warns(UserWarning, match="up to 20 inputs"):
         fit(lambda X: X.sum(axis=1), cube(21), 50, branches="auto", vectorized=True)
-    with pytest.warns(UserWarning, match="32 distinct rows and there are 20"):
-        HPSparseGridRegressor(branches="auto").fit(X[:20], X[:20, 0])
+    with pytest.warns(UserWarning, match="12 distinct rows and there are 10"):
+        HPSparseGridRegressor(branches="auto").fit(X[:10], X[:10, 0])
 
 
 @pytest.mark.slow

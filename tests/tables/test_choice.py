@@ -52,3 +52,17 @@ def test_light_rows_count_for_little():
 @pytest.mark.slow
 def test_scikit_learns_checks():
     check_estimator(HPSparseGridRegressor(branches="smooth"))  # the search for kinks takes minutes
+
+
+@pytest.mark.parametrize("count", [14, 28])
+def test_a_small_table_gets_the_branch_model(count):
+    def smooth(X):
+        return np.exp(X[:, 0]) * np.sin(2 * X[:, 1] + 1)
+
+    X = uniform(cube(2), count, seed=1)
+    model, grid = (
+        HPSparseGridRegressor(branches=each).fit(X, smooth(X), bounds=cube(2))
+        for each in ("auto", None)
+    )
+    assert rms_error(model, smooth) < 0.3 * rms_error(grid, smooth)
+    assert rms_error(model, smooth) < 5 * model.error_estimate_
