@@ -29,6 +29,7 @@ _PER_KINK, _MOST_FITTED = 3, 0.7  # parameters that the search has chosen; the m
 _ROWS_LACKING = 15  # a handful of rows determines few parameters, and leaves the others to chance
 _ROWS_TO_TRUST = 30  # on so few, whole neighbourhoods of residuals can be small by luck
 _BORDER_STEPS = 10  # for the hyperparameters of a border, which the search leaves as they are
+_STEPS_UPHILL, _SURE = 9, 0.2  # points, and the deviation over the value up to which one counts
 _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
 
@@ -106,7 +107,7 @@ def _fitted(candidate: Candidate) -> Member:
     if any(isinstance(each.border, Classifier) for each in candidate.inequalities.gates):
         candidate = Candidate(candidate.tuned, _BORDER_STEPS)
     left_out = candidate.leave_one_out
-    return Member(
+    member = Member(
         candidate.prior,
         candidate.rows.transform,
         left_out.model.functionals,
@@ -115,3 +116,17 @@ def _fitted(candidate: Candidate) -> Member:
         Residuals(left_out.residuals(), left_out.variances),
         gates=candidate.inequalities.gates,
     )
+    return member if member.transform.power == 1 else _with_room_to_rise(member, candidate.rows)
+
+
+def _with_room_to_rise(member: Member, rows: Rows) -> Member:
+    """Lift the transform's ceiling over what the member is sure of, uphill from the largest row."""
+    free = replace(member, transform=member.transform._replace(ceiling=np.inf))
+    start = rows.points[[np.abs(rows.values).argmax()]]
+    corner = np.sign(free.gradient(start) * member.transform.unit)
+    path = start + np.linspace(0, 1, _STEPS_UPHILL)[:, None] * (corner - start) * (corner != 0)
+    if (free.predict(path) == member.predict(path)).all():
+        return member
+    values, deviations, *_ = free.prediction(path)
+    is_sure = deviations < _SURE * np.abs(values)
+    return replace(member, transform=member.transform.allowing(values * is_sure))

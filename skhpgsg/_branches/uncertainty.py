@@ -76,6 +76,7 @@ def predict_with_variance(
     widths = np.sqrt(squares + _rivalry(gaps, distances) + straying.sum(axis=0) + noise + slack**2)
     deviations = (transform.values(targets + widths) - transform.values(targets - widths)) / 2
     gated = np.sqrt(straying) / widths * deviations
+    deviations = np.hypot(deviations, transform.excess(targets))
     return Prediction(
         transform.values(targets), deviations, functionals, whitened, variances, gated
     )

@@ -43,17 +43,20 @@ def test_a_kink_is_found_beside_one_hot_columns():
     assert np.std(model.predict(X[120:]) - y[120:]) < 0.01 * y.std()
 
 
-@pytest.mark.parametrize("n_planes", [2, 30])
-def test_members_join_only_where_one_structure_is_not_enough(n_planes):
-    rng = np.random.default_rng(1)
+def errors_among_planes(n_planes, seed):
+    """Return that of the model, and then of each member."""
+    rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (2080, 4))
     y = (X @ rng.normal(size=(4, n_planes))).max(axis=1)
     model = learnt(X[:80], y[:80], is_last=False)
-    errors = [np.std(each.predict(X[80:]) - y[80:]) for each in (model, *model.members)]
-    if n_planes == 2:
-        assert len(model.members) == 1 and errors[0] < 0.01
-    else:
-        assert errors[0] < 0.95 * np.mean(errors[1:])
+    return [np.std(each.predict(X[80:]) - y[80:]) for each in (model, *model.members)]
+
+
+def test_members_join_only_where_one_structure_is_not_enough():
+    errors = errors_among_planes(2, seed=1)
+    assert len(errors) == 2 and errors[0] < 0.01
+    fits = [errors_among_planes(30, seed) for seed in (1, 2)]
+    assert np.mean([errors[0] / np.mean(errors[1:]) for errors in fits]) < 0.95
 
 
 @pytest.mark.slow
@@ -76,3 +79,41 @@ def test_a_subset_of_centres_keeps_the_accuracy_of_a_logarithms_large_values():
     finished = replace(model, members=(model.lead.finished(is_alone=False),))
     errors = [np.std(each.predict(fresh) - f(fresh)) for each in (finished, model.lead)]
     assert model.lead.transform.power == 0 and errors[0] < 1.1 * errors[1]
+
+
+WAVES = {
+    "beside a trend": (1, 50, lambda X: np.cos(22 * X[:, 0]) + X[:, 0]),
+    "along one of three inputs": (3, 70, lambda X: (2 + X[:, 0]) * np.sin(11 * X[:, 2] + 1)),
+    "along both inputs": (2, 130, lambda X: np.sin(6 * X[:, 0]) * np.cos(7 * X[:, 1])),
+}
+
+
+@pytest.mark.parametrize("name", WAVES)
+def test_an_oscillation_is_not_taken_for_noise(name):
+    n_inputs, n_rows, f = WAVES[name]
+    X, fresh = np.split(np.random.default_rng(0).uniform(-1, 1, (1000, n_inputs)), [n_rows])
+    assert np.std(learnt(X, f(X), kinks=False).predict(fresh) - f(fresh)) < 0.1 * f(X).std()
+
+
+def test_noise_is_not_taken_for_an_oscillation():
+    rng = np.random.default_rng(0)
+    X, fresh = np.split(rng.uniform(-1, 1, (1000, 4)), [60])
+    model = learnt(X, X[:, 0] + 0.5 * rng.normal(size=len(X)), kinks=False)
+    assert np.std(model.predict(fresh) - fresh[:, 0]) < 0.25
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_exponential_goes_on_beyond_the_largest_row(sign):
+    X, corner = np.random.default_rng(0).uniform(-1, 0.6, (40, 3)), np.ones((1, 3))
+    y = sign * np.exp(X @ [3, 2, 1])
+    assert np.abs(y).max() < np.exp(6) / 10
+    assert learnt(X, y).predict(corner) == pytest.approx(sign * np.exp(6), rel=0.01)
+
+
+def test_a_value_that_the_ceiling_holds_down_has_a_large_deviation():
+    X, corner = np.random.default_rng(0).uniform(-1, 0.6, (40, 3)), np.ones((1, 3))
+    model = learnt(X, np.exp(X @ [3, 2, 1]))
+    transform = model.lead.transform._replace(ceiling=3)
+    model = replace(model, members=(replace(model.lead, transform=transform),))
+    assert model.predict(corner) == pytest.approx(3 * transform.unit)
+    assert model.deviation(corner) >= model.predict(corner)

@@ -46,6 +46,18 @@ class OutputTransform(NamedTuple):
         slopes = np.where(moving, sizes, 1) ** (1 - self.power) / (self.power or 1)
         return moving * slopes * self.unit * self.width
 
+    def excess(self, targets: Array) -> Array:
+        """Return how much the ceiling takes off the size of the values, but at most itself."""
+        if self.power == 1:
+            return np.zeros(targets.shape)
+        sizes = self._replace(ceiling=2 * self.ceiling)._sizes(targets)
+        return np.asarray(abs(self.unit) * (sizes - self.ceiling).clip(0))
+
+    def allowing(self, values: Array) -> "OutputTransform":
+        """Return one whose ceiling is as far beyond these values as it is beyond the rows'."""
+        size = float((values / self.unit).max())
+        return self._replace(ceiling=max(self.ceiling, (1 + _MAX_OVERSHOOT) * size * (size > 1)))
+
     def log_jacobian(self, values: Array) -> float:
         """Return the sum of log(d value / d target), with values in multiples of their spread."""
         total = len(values) * np.log(abs(self.width / (self.power or 1)))

@@ -16,6 +16,7 @@ from .candidate import NEAR_MISS, SETTLED, Candidate, best_of, polished, settled
 from .labels import relabel
 
 _DOUBTFUL = 2e-3  # above this error, new starts are worth their time
+_UNEXPLAINED = 0.02  # and above this one, f may vary too quickly for the usual length scales
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
@@ -36,8 +37,9 @@ class Search:
     def run(self, starts: list[Posterior]) -> Candidate:
         """`starts` are earlier structures, the best first."""
         if not starts:
-            return self._grown(self._with_ridge(self._with_best_power(self._smooth(1))))
-        best = self._updated(starts)
+            best = self._with_short_scale(self._smooth(1))
+            return self._grown(self._with_ridge(self._with_best_power(best)))
+        best = self._with_short_scale(self._updated(starts))
         best = self._with_hinges(self._with_ridge(self._smoothed(self._with_best_power(best))))
         if best.prior.trees and best.worst_error < SETTLED and not best.inequalities.gates:
             return best
@@ -115,6 +117,14 @@ class Search:
                 elif trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
                     best = best_of(best, self._polished(trial.posterior, 1))
         return best
+
+    def _with_short_scale(self, best: Candidate) -> Candidate:
+        is_open = best.error > _UNEXPLAINED and len(best.rows) <= _FEW_ROWS
+        starts = moves.with_short_scales(best.posterior) if is_open else ()
+        start = min(starts, key=lambda each: each.nlml, default=None)
+        if start is None:
+            return best
+        return self._better(best, Candidate(tune(start, 4)), NEAR_MISS)
 
     def _with_ridge(self, best: Candidate) -> Candidate:
         prior = best.prior
