@@ -34,6 +34,12 @@ def tolerance_of(history: History, settings: Settings, thresholds: Thresholds) -
     return np.where(tolerance > 0, np.maximum(tolerance, thresholds.noise), 0.0)
 
 
+def in_units(sizes: Array, unit: Array) -> Array:
+    """Return a finite quotient. The unit is tiny for as long as only corners show f to vary."""
+    with np.errstate(over="ignore"):
+        return np.minimum(sizes / unit, 1e30)
+
+
 def extremes(values: Array) -> Array:
     """Return each output's least and greatest value; 0 for one that has always failed."""
     both = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])

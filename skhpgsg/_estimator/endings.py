@@ -11,9 +11,10 @@ from .._core.jit import Array
 from .._core.known import CARRIED
 from .._core.ledger import finite_rows, rows_not_among, worked_rows
 from .._core.outputs import name_output
+from .._core.tolerance import extremes
 from .._core.warn import warn
 from .._loop.run import Run
-from .._loop.validation import for_grid
+from .._loop.validation import for_grid, to_confirm
 from .._sampling.messages import describe_failure, describe_point
 from .._tables.coverage import MUCH_UNSEEN, Coverage
 from ..exceptions import AccuracyWarning, EvaluationError, FailedPointsWarning
@@ -80,9 +81,27 @@ def report_ending(
             f"{_REMEDIES[run.stop_reason]}.",
             ConvergenceWarning,
         )
+    _check_variation(run)
     _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
+
+
+def _check_variation(run: Run) -> None:
+    """A fit that ends by itself has tested a constant at many points, but a budget may end it."""
+    history, box = run.loop.problem.history, run.loop.problem.region.box
+    is_flat = not np.diff(extremes(history.values[history.worked]), axis=0).any()
+    if is_flat and run.stop_reason == "max_evals" and (box.low < box.high).any():
+        n_rows = int(history.is_space_filling.sum())
+        if 0 < n_rows < to_confirm(run.loop.problem):
+            # A share s escapes n rows with the chance (1 - s)^n, here 5%.
+            share = 1 - 0.05 ** (1 / n_rows)
+            warn(
+                f"f gave the same value at every point, so the surrogate is a constant with an "
+                f"error_estimate_ of 0. But f may differ on up to {share:.0%} of the region. Raise "
+                "max_evals, or give a known row at which it does.",
+                AccuracyWarning,
+            )
 
 
 def _check_labels(run: Run, input_names: Sequence[str] | None) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from .._core.history import ACQUIRED, GRID
 from .._core.jit import Array
 from .._core.learner import ScatteredLearner
+from .._core.tolerance import in_units
 from .._refinement.learner import GridLearner
 from .learners import Learners
 from .state import Batch, Problem, State
@@ -46,7 +47,7 @@ def allocate(
     if grid.verdict in ("q_max", "resolution"):
         to_grid &= ~is_able | grid_leads
     is_settled = ~grid_leads & (errors <= np.maximum(tolerance, problem.thresholds.noise))
-    sizes = np.nan_to_num(errors / problem.thresholds.unit, posinf=1e30).clip(1e-30)
+    sizes = np.nan_to_num(in_units(errors, problem.thresholds.unit)).clip(1e-30)
     needs[np.where(to_grid, 0, 1 + best), outputs] = sizes * ~is_settled
     return needs
 

@@ -7,8 +7,10 @@ import numpy as np
 from .._core.history import CORNER, FOLLOW_UP
 from .._core.jit import Array
 from .._core.ledger import distinct_rows, rows_not_among
+from .._core.tolerance import RMS_PER_W_MAX, in_units
 from .._domain.region import INSET
 from .state import Batch, Problem, State
+from .validation import TO_CONFIRM
 
 _FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners after so many rows, and the most in all
 _MAX_INPUTS = 25  # among more, a corner is too remote to say anything about the box
@@ -23,6 +25,18 @@ _SAFE, _EXTREMES_AMONG = 0.8, 2048  # the chance that f works at an extreme of s
 _THIN = 0.05  # of its highest density: a tail that is thinner holds no corner
 
 
+def n_due(problem: Problem, state: State, n_knots: int) -> int:
+    """Return how many space-filling points go with so many knots, in a fit that spends a budget.
+
+    Where another fit would confirm its convergence, a missed feature is the larger risk here too.
+    """
+    errors, n_rows = state.least_errors, int(problem.history.is_space_filling.sum())
+    if n_rows >= TO_CONFIRM or not (problem.settings.spends_budget and np.isfinite(errors).all()):
+        return 0
+    is_accurate = (errors <= RMS_PER_W_MAX * problem.thresholds.unit).all()
+    return min(n_knots // 2, TO_CONFIRM - n_rows) * bool(is_accurate)
+
+
 def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
     """Return the corners that are due. Those beyond the first few must fit into `room`.
 
@@ -35,7 +49,7 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     is_early = len(history) + history.is_space_filling.sum() < _FIRST_AT and not is_idle
     if is_early or n_called >= _MOST or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
-    error = (state.least_errors / problem.thresholds.unit).max()
+    error = in_units(state.least_errors, problem.thresholds.unit).max()
     count = _MOST if is_idle or error < _ACCURATE else _FIRST
     if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < 2:
         return none
@@ -72,7 +86,7 @@ def surprising(
     if len(rows := rows[is_corner]) == 0:
         return history.points[:0]
     usual = np.maximum(state.least_errors, problem.thresholds.unit)
-    sizes = np.nan_to_num(np.abs(misses(rows)) / usual).max(axis=1)
+    sizes = np.nan_to_num(in_units(np.abs(misses(rows)), usual)).max(axis=1)
     return np.asarray(history.points[rows[[sizes.argmax()] * int(sizes.max() > _SURPRISING)]])
 
 

@@ -194,6 +194,9 @@ class Loop:
             return
         errors = self.learners.errors(problem)
         errors[0] = 0 if state.is_complete else unless_by_accident(problem, errors[0])
+        if not (self.grid.builder.has_begun or state.is_complete):
+            # The value at the centre is no model, though it may beat one's cautious estimate.
+            errors[0, np.isfinite(errors[1:]).any(axis=0)] = np.inf
         self.state = state = state._replace(errors=errors)
         has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
         if has_changed and not is_last:

@@ -65,7 +65,7 @@ def _propose(loop: "Loop", pending: Batch, least: int) -> Batch:
     batch = loop.problem.only_new(batch, pending) if least else batch  # a corner may be a knot too
 
     if own.size == 0 and not (n_knots and grid.verdict is None):
-        batch = Batch.joined(_when_idle(loop, Batch.joined(pending, batch), needs), batch)
+        batch = Batch.joined(batch, _when_idle(loop, Batch.joined(pending, batch), needs))
     elif loop.state.is_confirming:
         loop.state = loop.state._replace(is_confirming=False)
 
@@ -101,6 +101,7 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
         grid_size = min(grid_size, 2 * problem.region.box.n_inputs + 1)  # the first level
     n_probes = np.count_nonzero(~history.is_held_out) + pending.n_for(EXPLORATION)
     n_probes -= np.count_nonzero(history.origins == CORNER)
+    n_lacking = validation.for_grid(grid_size) - int(n_probes)
     audits = pending.none()
     if KNOWN in history.origins:
         judges = loop.learners.left_out, loop.learners.disputed
@@ -111,7 +112,7 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
         exploration.follow_ups(problem, state),
         border_calls(problem, pending, n_knots + n_scattered),
         loop.draw(VALIDATION, validation.n_due(problem, pending, grid_size, n_scattered), pending),
-        loop.draw(EXPLORATION, validation.for_grid(grid_size) - int(n_probes), pending),
+        loop.draw(EXPLORATION, max(n_lacking, exploration.n_due(problem, state, n_knots)), pending),
     )
     if len(state.surprises):
         loop.state = loop.state._replace(surprises=state.surprises[:0])

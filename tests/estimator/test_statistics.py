@@ -150,7 +150,8 @@ def test_statistics_at_extreme_scales(size):
     assert model.score(X, size * (f(X) + 1)) == pytest.approx(r2_score(f(X) + 1, f(X)))
     with pytest.warns(RuntimeWarning, match="does not fit in a float"):
         model.variance()
-    wide = fit(lambda x: 1 / size, [(0, size)] * 2, 10)
+    with pytest.warns(AccuracyWarning, match="same value"):
+        wide = fit(lambda x: 1 / size, [(0, size)] * 2, 10)
     assert wide.integrate() / size == pytest.approx(1)
 
 

@@ -164,3 +164,37 @@ def test_known_rows_that_give_no_model_yet(x, y):
     model = HPSparseGridInterpolator(branches="smooth", max_evals=25, w_max=0, on_error="skip")
     model.fit(lambda X: X.sum(axis=1), cube(2), known=([[x, 0.0]], [y]))
     assert model.predict([[0.2, 0.7]]) == pytest.approx(0.9, abs=1e-3)
+
+
+def test_a_grid_that_seems_exact_looks_for_what_it_has_missed():
+    def butterfly(X):  # the knots around its peak lie on one line
+        return np.maximum(10 - np.abs(X[:, 0] - 105), 0)
+
+    for seed in range(4):
+        model = fit(butterfly, [(50, 150)], 110, random_state=seed)
+        assert rms_error(model, butterfly) < 5 * model.error_estimate_
+
+
+@pytest.mark.parametrize("branches", [None, "auto"])
+def test_a_budget_that_ends_on_equal_values_draws_a_warning(branches):
+    def far_out_of_the_money(X):
+        return np.maximum(0.01 - ((X - 0.7) ** 2).sum(axis=1), 0)
+
+    with pytest.warns(AccuracyWarning, match=r"same value at every point.*up to \d+%"):
+        fit(far_out_of_the_money, cube(4), 30, branches=branches)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_likeliest_corners_come_first_while_f_seems_constant(seed):
+    model = fit(lambda X: np.maximum(X.mean(axis=1) - 0.9, 0), cube(5), 24, branches="auto",
+                random_state=seed)  # fmt: skip
+    assert model.y_train_.max() == pytest.approx(0.1)
+
+
+def test_the_value_at_the_centre_never_answers_in_place_of_a_model():
+    def rosenbrock(X):
+        Z = 4 * X - 2
+        return (100 * (Z[:, 1:] - Z[:, :-1] ** 2) ** 2 + (1 - Z[:, :-1]) ** 2).sum(axis=1)
+
+    for seed in range(3):
+        assert fit(rosenbrock, cube(4), 30, branches="auto", random_state=seed).predictor_ != "grid"
