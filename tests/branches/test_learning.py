@@ -117,3 +117,14 @@ def test_a_value_that_the_ceiling_holds_down_has_a_large_deviation():
     model = replace(model, members=(replace(model.lead, transform=transform),))
     assert model.predict(corner) == pytest.approx(3 * transform.unit)
     assert model.deviation(corner) >= model.predict(corner)
+
+
+def test_false_kinks_in_noise_do_not_join_the_members():
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, fresh = np.split(rng.uniform(-1, 1, (1000, 2)), [60])
+        model = learnt(X, np.sin(2 * X[:, 0]) + X[:, 1] + 0.3 * rng.normal(size=len(X)))
+        true = np.sin(2 * fresh[:, 0]) + fresh[:, 1]
+        ratios += [np.std(each.predict(fresh) - true) / 0.3 for each in model.members]
+    assert max(ratios) < 0.6

@@ -17,6 +17,7 @@ from .labels import relabel
 
 _DOUBTFUL = 2e-3  # above this error, new starts are worth their time
 _UNEXPLAINED = 0.02  # and above this one, f may vary too quickly for the usual length scales
+_PER_SHORT_SCALE = 3.0  # nats, about the logarithm of the number of such starts
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
@@ -119,12 +120,17 @@ class Search:
         return best
 
     def _with_short_scale(self, best: Candidate) -> Candidate:
-        is_open = best.error > _UNEXPLAINED and len(best.rows) <= _FEW_ROWS
-        starts = moves.with_short_scales(best.posterior) if is_open else ()
-        start = min(starts, key=lambda each: each.nlml, default=None)
-        if start is None:
+        """The best of many starts fits a few rows by chance, so it must win clearly."""
+        if best.error <= _UNEXPLAINED or len(best.rows) > _FEW_ROWS:
             return best
-        return self._better(best, Candidate(tune(start, 4)), NEAR_MISS)
+        effort, before = best.rows.effort, best.rows.effort.spent
+        starts = moves.with_short_scales(best.posterior)
+        start = min(starts, key=lambda each: each.nlml, default=None)
+        trial = best if start is None else Candidate(tune(start, 6))
+        self._begun += effort.spent - before  # the search for kinks keeps its allowance
+        if trial.objective < best.objective - _PER_SHORT_SCALE:
+            return self._polished(trial.posterior, 1)
+        return best
 
     def _with_ridge(self, best: Candidate) -> Candidate:
         prior = best.prior

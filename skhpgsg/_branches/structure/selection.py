@@ -12,13 +12,16 @@ from .candidate import SETTLED, Candidate
 _MAX_MEMBERS = 4  # each costs as much to predict as the first, and a fifth gains next to nothing
 _DISTINCT = 0.2  # the share of its residuals by which a member must differ from each other one
 _FAR_BEHIND = 2.5  # times the best one's error: it would do more harm than its diversity does good
+_NATS_PER_ROW = 0.3  # that one may be behind, where the noise is as large as the model's own error
 
 
 def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
     members = [best]
     if best.worst_error < SETTLED:
         return members
+    limit = best.objective + _tolerated_gap(best)
     others = [each for each in others if each.error < _FAR_BEHIND * best.error]
+    others = [each for each in others if each.objective < limit]
     while len(members) < _MAX_MEMBERS:
         latest, total = members[-1].residuals, np.sum([each.residuals for each in members], axis=0)
         others = [
@@ -30,3 +33,12 @@ def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
             break
         members.append(min(others, key=lambda each: float(rms(total + each.residuals))))
     return members
+
+
+def _tolerated_gap(best: Candidate) -> float:
+    """Return by how many nats a member may be behind: the fewer, the more of the error is noise.
+
+    Labels that part high noise from low make the residuals small, but not the objective.
+    """
+    of_noise = np.mean(best.posterior.noise * best.posterior.precisions)
+    return float(_NATS_PER_ROW * len(best.rows) * (1 - of_noise) / of_noise)
