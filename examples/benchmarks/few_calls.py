@@ -194,6 +194,11 @@ def tangled() -> None:
     report("Tangled branches", [(case, calls) for case in drawn for calls in case.budgets])
 
 
+def periodic() -> None:
+    drawn = map(kinked.draw_periodic, range(8))
+    report("Periodic functions", [(case, calls) for case in drawn for calls in case.budgets])
+
+
 def jumps() -> None:
     """An error in a thin sheet takes many points to measure."""
     for title, drawn in (
@@ -224,6 +229,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "random": random_functions,
     "larger": lambda: random_functions(9300, 30, (200, 1000)),
     "tangled": tangled,
+    "periodic": periodic,
     "jumps": jumps,
     "defaults": defaults,
 }

@@ -107,6 +107,18 @@ def draw_smooth(number: int) -> Case:
     return draw_family(10 * (number // 5) + (0, 1, 2, 4, 8)[number % 5])._replace(budgets=BUDGETS)
 
 
+def draw_periodic(number: int) -> Case:
+    """Return three to eight periods along one of 1 to 4 inputs, on a smooth trend."""
+    rng, n_inputs = np.random.default_rng(8500 + number), 1 + number % 4
+    trend, size = (smooth_branch(rng, n_inputs) for _ in range(2))
+    frequency, phase = 2 * np.pi * rng.uniform(3, 8), rng.uniform(0, 6)
+
+    def f(X: np.ndarray) -> np.ndarray:
+        return 0.5 * trend(X) + np.exp(0.2 * size(X)) * np.sin(frequency * X[:, -1] + phase)
+
+    return Case(f"periodic #{number}", f, n_inputs, BUDGETS)
+
+
 def draw_jump(number: int) -> Case:
     """Return a smooth function in 2 to 4 inputs that jumps: along an axis, or if odd obliquely."""
     rng, n_inputs = np.random.default_rng(9000 + number), 2 + number // 2 % 3

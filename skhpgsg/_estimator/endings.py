@@ -89,19 +89,18 @@ def report_ending(
 
 def _check_variation(run: Run) -> None:
     """A fit that ends by itself has tested a constant at many points, but a budget may end it."""
-    history, box = run.loop.problem.history, run.loop.problem.region.box
-    is_flat = not np.diff(extremes(history.values[history.worked]), axis=0).any()
-    if is_flat and run.stop_reason == "max_evals" and (box.low < box.high).any():
-        n_rows = int(history.is_space_filling.sum())
-        if 0 < n_rows < to_confirm(run.loop.problem):
-            # A share s escapes n rows with the chance (1 - s)^n, here 5%.
-            share = 1 - 0.05 ** (1 / n_rows)
-            warn(
-                f"f gave the same value at every point, so the surrogate is a constant with an "
-                f"error_estimate_ of 0. But f may differ on up to {share:.0%} of the region. Raise "
-                "max_evals, or give a known row at which it does.",
-                AccuracyWarning,
-            )
+    history = run.loop.problem.history
+    n_rows = int(history.is_space_filling.sum())
+    if run.stop_reason != "max_evals" or not 0 < n_rows < to_confirm(run.loop.problem):
+        return
+    if not np.diff(extremes(history.values[history.worked]), axis=0).any():
+        share = 1 - 0.05 ** (1 / n_rows)  # escapes n rows with the chance (1 - share)^n = 5%
+        warn(
+            "f gave the same value at every point, so the surrogate is a constant. But f may "
+            f"differ on up to {share:.0%} of the region, which error_estimate_ does not show. "
+            "Raise max_evals, or give a known row at which it differs.",
+            AccuracyWarning,
+        )
 
 
 def _check_labels(run: Run, input_names: Sequence[str] | None) -> None:

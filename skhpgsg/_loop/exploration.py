@@ -10,11 +10,11 @@ from .._core.ledger import distinct_rows, rows_not_among
 from .._core.tolerance import RMS_PER_W_MAX, in_units
 from .._domain.region import INSET
 from .state import Batch, Problem, State
-from .validation import TO_CONFIRM
 
 _FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners after so many rows, and the most in all
 _MAX_INPUTS = 25  # among more, a corner is too remote to say anything about the box
 _ACCURATE, _ALL_BUT_EXACT = 0.1, 0.002  # errors in w_max, beside which other calls gain little
+_TO_TRUST = 24  # rows: they find a feature on a tenth of the region. Each costs the grid a knot
 _TREND_ROWS = 2000  # the first so many are enough to show the trends
 _WEAK_TREND = 0.05  # of the strongest; the regime in a corner may well run against such a one
 # Which of four bits flip each weak input. Any two of 15 then meet in all four ways.
@@ -30,11 +30,11 @@ def n_due(problem: Problem, state: State, n_knots: int) -> int:
 
     Where another fit would confirm its convergence, a missed feature is the larger risk here too.
     """
-    errors, n_rows = state.least_errors, int(problem.history.is_space_filling.sum())
-    if n_rows >= TO_CONFIRM or not (problem.settings.spends_budget and np.isfinite(errors).all()):
+    errors, n_lacking = state.least_errors, _TO_TRUST - int(problem.history.is_space_filling.sum())
+    if n_lacking <= 0 or not (problem.settings.spends_budget and np.isfinite(errors).all()):
         return 0
     is_accurate = (errors <= RMS_PER_W_MAX * problem.thresholds.unit).all()
-    return min(n_knots // 2, TO_CONFIRM - n_rows) * bool(is_accurate)
+    return min(n_knots // 2, n_lacking) * bool(is_accurate)
 
 
 def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:

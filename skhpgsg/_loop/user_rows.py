@@ -48,11 +48,8 @@ class UserRows(NamedTuple):
         """Say of each output whether its logarithm is modelled."""
         return find_logs(self.output_scale, self.n_outputs, self.ledger.output_names)
 
-    def check(self, settings: Settings) -> None:
-        """Raise if the values so far do not suit the settings. They stay in the ledger."""
-        ledger, known = self.ledger, self.known
-        if not (n_outputs := self.n_outputs):
-            return
+    def check_n_outputs(self, settings: Settings) -> None:
+        known, n_outputs = self.known, self.n_outputs
         if known.n_outputs not in (0, n_outputs):
             raise ValueError(
                 f"known has {known.n_outputs} value(s) per row, but f has {n_outputs}. Give "
@@ -60,7 +57,13 @@ class UserRows(NamedTuple):
                 "warm_start=True, which keeps the calls made."
             )
         settings.check_n_outputs(n_outputs)
-        logs = self.logs()
+
+    def check(self, settings: Settings) -> None:
+        """Raise if the values so far do not suit the settings. They stay in the ledger."""
+        if not self.n_outputs:
+            return
+        self.check_n_outputs(settings)
+        ledger, known, logs = self.ledger, self.known, self.logs()
         for rows in (ledger, known):
             if (found := find_not_positive(rows.values, logs)) is None:
                 continue

@@ -54,7 +54,7 @@ def drive(
             may_give_up=not run.known.n_outputs,
             remedy=' Mend f, narrow the bounds, or set on_error="skip".',
             on_progress=lambda: bar is not None and bar.update(len(ledger) - bar.n),
-            check=lambda: run.rows.check(run.settings),
+            check=lambda: run.rows.check_n_outputs(run.settings),
             on_timing=Pace(run.settings.max_evals).note,
         ) as sampler,
     ):

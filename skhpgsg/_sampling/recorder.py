@@ -16,9 +16,8 @@ from .ordering import OutputOrder
 
 _MAX_FAILURES_AT_FIRST = 32
 _OTHER_OUTPUTS = (
-    "Its values were %.500s. If f is meant to have other outputs now, pass the earlier rows as "
-    "known, with NaN for a new output, to a fit without warm_start and with a new version of any "
-    "cache. If not, mend f."
+    "If f is meant to have other outputs now, pass the earlier rows as known, with NaN for a new "
+    "output, to a fit without warm_start and with a new version of any cache. If not, mend f."
 )
 
 
@@ -75,7 +74,8 @@ class Recorder:
                 )
         except BadReply as problem:
             shown = describe_point(reply.values[worked.argmax()], labels.names if labels else None)
-            self.fail(rows[worked.argmax()], f"it returned {problem}. {_OTHER_OUTPUTS % shown}")
+            problem_and_values = f"it returned {problem}. Its values were {shown:.500}."
+            self.fail(rows[worked.argmax()], f"{problem_and_values} {_OTHER_OUTPUTS}")
             return np.zeros(len(rows), bool)
         if not (skips or finite.all()):
             shown = describe_point(reply.values[finite.argmin()], labels.names if labels else None)

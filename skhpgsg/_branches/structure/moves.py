@@ -33,8 +33,7 @@ _MIN_ROWS_TO_SPLIT = 8  # a branch of fewer cannot show a kink
 _MAX_HINGED_INPUTS = 8  # that are searched for hinges, and that a hinge's plane has
 _MAX_REJOINED, _MAX_NESTED = 8, 4  # regimes: under one max or min, and in any tree
 _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
-# Inverse length scales from which tuning reaches all between, and the rows that each must span.
-_SHORT_SCALES, _ROWS_PER_SCALE = 3 * 2.5 ** np.arange(5), 1.0
+_SHORT_SCALES = 3 * 2.5 ** np.arange(5)  # inverse lengths, from which tuning reaches all between
 
 
 def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterator[Posterior]:
@@ -170,16 +169,14 @@ def with_short_scales(posterior: Posterior) -> Iterator[Posterior]:
     """Start afresh, with the residuals as a quick variation along one input, or along all.
 
     At long length scales an oscillation passes for noise, and the likelihood has no slope that
-    leads away from there (GPML figure 5.5).
+    leads away from there.
     """
     rows, plain = posterior.rows, Prior.initial(posterior.rows.points.shape[1])
-    size, axes = (
-        np.log(np.mean(posterior.loo_residuals**2) + 1e-12),
-        np.flatnonzero(~rows.is_binary),
-    )
+    size = np.log(np.mean(posterior.loo_residuals**2) + 1e-12)
+    axes = np.flatnonzero(~rows.is_binary)
     for group in [*axes[:, None], *[axes] * (len(axes) > 1)]:
-        finest = len(rows) ** (1 / len(group)) / _ROWS_PER_SCALE
-        for inverse_length in _SHORT_SCALES[_SHORT_SCALES <= finest]:
+        rows_per_side = len(rows) ** (1 / len(group))
+        for inverse_length in _SHORT_SCALES[_SHORT_SCALES <= rows_per_side]:
             theta = plain.theta.copy()
             theta[[ROUGH, ADDITIVE, DETAIL], CURVED] = OFF, OFF, size
             log_inverse_lengths(theta)[DETAIL, group] = np.log(inverse_length)
