@@ -66,6 +66,14 @@ class Population:
                 "If it is a switch, list it in categorical_features.",
                 AccuracyWarning,
             )
+        elif counts := [axis for axis in self.coverage.counts if self.marginals[axis] is None]:
+            name = name_input(counts[0], self.input_names)
+            warn(
+                f"The rows have only a few whole numbers for {name}, but statistics spread it "
+                "evenly between them. If it is a count, give it a Discrete in bounds or in the "
+                "statistic. If not, give the statistic a scipy.stats.uniform for it.",
+                AccuracyWarning,
+            )
         elif unseen > MUCH_UNSEEN:
             warn(
                 f"The rows leave about {unseen:.0%} of the box unseen, as correlated or skewed "

@@ -19,6 +19,7 @@ _MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
 _ROWS_OF_A_TAIL, _EVIDENCE = 100, 1.0  # nats; a uniform column seldom comes near
 _KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
 _FAR = 1.5  # times the distance within which evenly spread rows would leave 95% of the points
+_FEW = 12  # values of a count: among more, spreading it evenly changes a statistic little
 MUCH_UNSEEN = 0.2  # of a box; evenly spread rows leave a few percent
 
 
@@ -37,6 +38,14 @@ class Coverage(NamedTuple):
     def switches(self) -> Array:
         """The columns that take two values only."""
         return np.flatnonzero([len(np.unique(column)) == 2 for column in self.rows.T])
+
+    @property
+    def counts(self) -> Array:
+        """The columns that take a few consecutive whole numbers, and more than two."""
+        ordered = np.sort(self.rows, axis=0)
+        is_count = (ordered % 1 == 0).all(axis=0) & (np.diff(ordered, axis=0) <= 1).all(axis=0)
+        n_values = 1 + np.ptp(ordered, axis=0)
+        return np.flatnonzero(is_count & (n_values > 2) & (n_values <= _FEW))
 
     def unseen_share(self, points: Array) -> float:
         """Return the share of some points that lie far from every row.

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import cube, fit, rms_error, uniform
 
-from skhpgsg import HPSparseGridRegressor
+from skhpgsg import Discrete, HPSparseGridRegressor
 from skhpgsg._tables.outliers import wrong_values
 from skhpgsg.exceptions import AccuracyWarning
 
@@ -220,6 +220,16 @@ def test_a_switch_inflates_no_estimate_and_is_named_by_statistics(seed):
     assert model.error_estimate_ < 0.04
     with pytest.warns(AccuracyWarning, match="only two values.*categorical_features"):
         model.mean()
+
+
+def test_statistics_name_a_count_that_they_spread_evenly():
+    X = uniform(cube(2), 200)
+    X[:, 1] = np.ceil(4 * X[:, 1])
+    model = HPSparseGridRegressor().fit(X, X[:, 0] + X[:, 1] ** 2)
+    with pytest.warns(AccuracyWarning, match="few whole numbers for input 1.*Discrete"):
+        model.mean()
+    with warnings.catch_warnings(action="error"):
+        assert model.mean([None, Discrete([1, 2, 3, 4])]) == pytest.approx(8, abs=0.02)
 
 
 def test_labels_in_an_array_are_pointed_out():
