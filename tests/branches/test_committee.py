@@ -86,9 +86,7 @@ def test_the_gradient_of_a_blend_is_that_of_differences(blend):
 
 
 def test_one_row_that_the_members_miss_by_far_gives_the_networks_no_share(blend):
-    errors = [rms(each.predict(FRESH) - front(FRESH)) for each in (blend, blend.lead)]
-    X, sizes = blend.lead.functionals.points[:150], blend.lead.residuals.sizes
-    sizes = sizes * errors[0] / errors[1] / 2  # better than the networks
+    X, sizes = blend.lead.functionals.points[:150], blend.lead.residuals.sizes / 4
     sizes[0] = 150 * np.abs(blend.lead.residuals.sizes).mean()  # as beside a jump
     member = replace(blend.lead, residuals=blend.lead.residuals._replace(sizes=sizes))
     rows, rng = Rows(X, front(X), np.ones(150)), np.random.default_rng(0)
