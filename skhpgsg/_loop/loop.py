@@ -28,6 +28,7 @@ from .._core.jit import Array
 from .._core.learner import ScatteredLearner
 from .._core.ledger import row_keys
 from .._core.settings import Settings, StopReason
+from .._core.tolerance import extremes
 from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
@@ -195,8 +196,9 @@ class Loop:
         errors = self.learners.errors(problem)
         errors[0] = 0 if state.is_complete else unless_by_accident(problem, errors[0])
         if not (self.grid.builder.has_begun or state.is_complete):
-            # The value at the centre is no model, though it may beat one's cautious estimate.
-            errors[0, np.isfinite(errors[1:]).any(axis=0)] = np.inf
+            # The centre alone is no model of what varies, though it may beat a cautious estimate.
+            varies = np.ptp(extremes(history.values), axis=0) > problem.thresholds.rounding
+            errors[0, varies & np.isfinite(errors[1:]).any(axis=0)] = np.inf
         self.state = state = state._replace(errors=errors)
         has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
         if has_changed and not is_last:
