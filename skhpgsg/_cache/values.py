@@ -119,13 +119,16 @@ class StoredValues:
 
     @property
     def _raising(self) -> Identity:
-        f = self._named(self.name_of(b"raised"))
-        return f._replace(title=f"exceptions of {f.title}")
+        return self._beside("exceptions", b"raised")
 
     def _mending(self, visited: Array) -> Identity:
         keys = b"".join(sorted(row_keys(visited[:, self._columns])))
-        f = self._named(self.name_of(b"mended" + digest(keys)))
-        return f._replace(title=f"retries of {f.title}")
+        return self._beside("retries", b"mended" + digest(keys))
+
+    def _beside(self, kind: str, variant: bytes) -> Identity:
+        """Return the identity under which points of that kind are kept apart from the values."""
+        f = self._named(self.name_of(variant))
+        return f._replace(title=f"{kind} of {f.title}")
 
     def _note(self, under: Identity, points: Array) -> None:
         blanks = np.full((len(points), 1), np.nan)

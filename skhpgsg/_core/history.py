@@ -10,6 +10,7 @@ import numpy as np
 from .axes import Axes
 from .jit import Array
 from .ledger import first_rows, row_keys
+from .norms import extremes
 
 (
     GRID,  # a knot, or a trial point of one of the grid's searches
@@ -112,6 +113,16 @@ class History:
     def worked(self) -> Array:
         """Whether a row has a value to learn from, for at least one output."""
         return np.asarray(~np.isnan(self.values).all(axis=1) & (self.origins != SET_ASIDE))
+
+    @cached_property
+    def was_tried(self) -> Array:
+        """Whether a row says how f behaves there, by a value or by a failure."""
+        return np.asarray((self.origins != EXCLUDED) & (self.origins != SET_ASIDE))
+
+    @cached_property
+    def spreads(self) -> Array:
+        """By output: the range of its values; 0 for one that has none."""
+        return np.asarray(np.ptp(extremes(self.values[self.worked]), axis=0))
 
     @cached_property
     def never_worked(self) -> Array:

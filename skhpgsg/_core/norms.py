@@ -36,3 +36,10 @@ def excess(larger: Array, smaller: Array) -> Array:
 def untested_error(values: Array) -> Array:
     """Return the error to assume of a model that has nothing but one value for each output."""
     return np.where(values, np.abs(values), 1.0)
+
+
+def extremes(values: Array) -> Array:
+    """Return each output's least and greatest value; 0 for one that has none."""
+    both = np.array([each.reduce(values, initial=np.nan) for each in (np.fmin, np.fmax)])
+    both[np.isnan(both)] = 0
+    return both

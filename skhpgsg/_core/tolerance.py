@@ -5,6 +5,7 @@ import numpy as np
 from .box import Box
 from .history import CORNER, History
 from .jit import Array
+from .norms import extremes
 from .settings import Settings, Thresholds
 
 RMS_PER_W_MAX = 0.25  # the RMS error that counts as converged: the largest is then a few w_max
@@ -38,10 +39,3 @@ def in_units(sizes: Array, unit: Array) -> Array:
     """Return a finite quotient. The unit is tiny for as long as only corners show f to vary."""
     with np.errstate(over="ignore"):
         return np.minimum(sizes / unit, 1e30)
-
-
-def extremes(values: Array) -> Array:
-    """Return each output's least and greatest value; 0 for one that has always failed."""
-    both = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
-    both[np.isnan(both)] = 0
-    return both

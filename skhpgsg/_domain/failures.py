@@ -12,10 +12,9 @@ from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.classifier import MAX_ROWS, Classifier, classify
 from .._core.frame import Frame
-from .._core.history import CORNER, EXCLUDED, KNOWN, SET_ASIDE, History
+from .._core.history import CORNER, KNOWN, History
 from .._core.jit import Array
 from .._core.spread import spread_out
-from .._core.tolerance import extremes
 
 _MAX_GROUPS = 32  # of outputs that fail: each costs a classifier, and a sample for its statistics
 _NOISES, _STEPS = (1e-4, 0.1), 10  # of the classifier: for a sharp border, and for a ragged one
@@ -105,10 +104,10 @@ class Failures:
 
 
 def learn_failures(
-    earlier: Failures | None, history: History, box: Box, is_last: bool, may_fail: bool = True
+    earlier: Failures | None, history: History, box: Box, is_last: bool, may_fail: bool
 ) -> Failures | None:
     """Return what the history says, or the `earlier` answer while that has few rows to catch up."""
-    rows = (history.origins != EXCLUDED) & (history.origins != SET_ASIDE)
+    rows = history.was_tried
     failed = _failed(history, may_fail)[rows]
     if not failed.any() or failed.all():
         return None
@@ -125,11 +124,12 @@ def learn_failures(
         regions.append(_region(unit, pattern) if is_open else None)
     # The others count as one row together, so that a few generic ones cannot rule failures out.
     rates = np.vstack([patterns[is_generic], patterns.mean(axis=0)]).mean(axis=0)
-    spreads = np.diff(extremes(history.values), axis=0)[0]
     is_placed = np.array([each is not None for each in regions])[groups]
     coarseness = (patterns[:, groups] != failed).mean(axis=0).max(initial=0, where=is_placed)
     called = (history.points[rows], patterns) if box.is_finite else None
-    return Failures(frame, groups, tuple(regions), rates, spreads, len(failed), coarseness, called)
+    return Failures(
+        frame, groups, tuple(regions), rates, history.spreads, len(failed), coarseness, called
+    )
 
 
 def _failed(history: History, may_fail: bool) -> Array:

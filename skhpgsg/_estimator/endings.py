@@ -6,12 +6,11 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
-from .._core.history import EARLIER, EXCLUDED, KNOWN, SET_ASIDE
+from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
 from .._core.known import CARRIED
 from .._core.ledger import finite_rows, rows_not_among, worked_rows
 from .._core.outputs import name_output
-from .._core.tolerance import extremes
 from .._core.warn import warn
 from .._loop.run import Run
 from .._loop.validation import for_grid, to_confirm
@@ -93,7 +92,7 @@ def _check_variation(run: Run) -> None:
     n_rows = int(history.is_space_filling.sum())
     if run.stop_reason != "max_evals" or not 0 < n_rows < to_confirm(run.loop.problem):
         return
-    if not np.diff(extremes(history.values[history.worked]), axis=0).any():
+    if not history.spreads.any():
         share = 1 - 0.05 ** (1 / n_rows)  # escapes n rows with the chance (1 - share)^n = 5%
         warn(
             "f gave the same value at every point, so the surrogate is a constant. But f may "
@@ -106,7 +105,7 @@ def _check_variation(run: Run) -> None:
 def _check_labels(run: Run, input_names: Sequence[str] | None) -> None:
     """Labels have no neighbours, so no other row speaks for one that has none."""
     history, region = run.loop.problem.history, run.loop.problem.region
-    rows = history.given[(history.origins != EXCLUDED) & (history.origins != SET_ASIDE)]
+    rows = history.given[history.was_tried]
     for axis, levels in run.axes.levels.items():
         is_unseen = ~np.isin(levels.codes, rows[:, axis]) & (not levels.is_ordered)
         if is_unseen.any() and region.constraints is not None:

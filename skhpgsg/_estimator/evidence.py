@@ -12,10 +12,9 @@ from .._core.jit import Array
 from .._core.known import CARRIED, KnownRows
 from .._core.ledger import Ledger, finite_rows
 from .._core.levels import label_of
-from .._core.norms import rms
+from .._core.norms import extremes, rms
 from .._core.outputs import name_output, to_model_values
 from .._core.settings import Settings
-from .._core.tolerance import extremes
 from .._core.warn import warn
 from .._sampling.arguments import find_keywords
 from .bounds import Names, by_label, name_input, unpack_bounds

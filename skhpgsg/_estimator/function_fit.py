@@ -149,7 +149,7 @@ class FunctionSurrogate(Surrogate):
         domain, names = beginning["_paid_domain"], beginning["_feature_names"]
         if len(run.ledger):
             earlier.point_out_changes(provenance)
-            if earlier.code not in (None, provenance.code):
+            if earlier.has_other_code(provenance):
                 run.ledger.vectorized = None
         reordering = evidence.check_column_order(function, bounds, names)
         if (rows := evidence.read_scoring_rows(X, y, run.axes)) is not None:
@@ -161,7 +161,7 @@ class FunctionSurrogate(Surrogate):
             provenance = provenance._replace(code=None)  # f is about to be mended
             raise
         finally:
-            self._finished_for, self._constants = provenance.kept_by(Provenance.of(f))
+            self._finished_for, self._constants = provenance.kept_by(f)
         self._publish(run)
         self._finish(run, last_exception)
         if rows is not None:

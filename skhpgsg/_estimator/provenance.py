@@ -15,20 +15,20 @@ class Provenance(NamedTuple):
 
     @classmethod
     def of(cls, f: Any) -> "Provenance":
-        constants = constants_of(uncached(f))
-        if isinstance(f, CachedFunction):
-            constants["the cache's version"] = str(f.version)
-        return cls(code_key(uncached(f)), constants)
+        return cls(code_key(uncached(f)), _constants(f))
 
-    def kept_by(self, later: "Provenance") -> "Provenance":
-        """Leave out what f changes by itself, such as a count of its calls."""
-        return self._replace(constants=dict(self.constants.items() & later.constants.items()))
+    def kept_by(self, f: Any) -> "Provenance":
+        """Leave out what f has since changed by itself, such as a count of its calls."""
+        return self._replace(constants=dict(self.constants.items() & _constants(f).items()))
+
+    def has_other_code(self, now: "Provenance") -> bool:
+        return self.code not in (None, now.code)
 
     def point_out_changes(self, now: "Provenance") -> None:
         names = [
             name for name, old in self.constants.items() if now.constants.get(name, old) != old
         ]
-        if self.code not in (None, now.code):
+        if self.has_other_code(now):
             change = "of a function with another name or code"
         elif names:
             change = f"from before a change of {list_some(sorted(names))}"
@@ -38,6 +38,11 @@ class Provenance(NamedTuple):
             f"warm_start=True reuses values {change}. If f gives other values now, fit with "
             "warm_start=False."
         )
+
+
+def _constants(f: Any) -> dict[str, str]:
+    version = {"the cache's version": str(f.version)} if isinstance(f, CachedFunction) else {}
+    return constants_of(uncached(f)) | version
 
 
 def uncached(f: Any) -> Any:

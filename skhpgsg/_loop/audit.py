@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from .._core.history import ACQUIRED, AUDIT, GRID, KNOWN, SET_ASIDE
 from .._core.jit import Array
-from .._core.tolerance import extremes
+from .._core.norms import extremes
 from .state import Batch, Problem
 
 _HAIR, _AIM = 1e-8, 0.37  # of the way to a point at that share of each side, which is no knot

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.blas import one_blas_thread
 from .._core.classifier import Classifier
-from .._core.history import BORDER, EXCLUDED, SET_ASIDE
+from .._core.history import BORDER
 from .._core.jit import Array
 from .state import Batch, Problem
 
@@ -25,8 +25,7 @@ def border_calls(problem: Problem, pending: Batch, batch_size: int) -> Batch:
     n_made = int(np.count_nonzero(history.origins == BORDER)) + pending.n_for(BORDER)
     seed = [problem.settings.seed, 9, len(history), pending.size]
     if not failures.has_region:  # a few calls beside the failures tell a region from bad luck
-        is_called = (history.origins != EXCLUDED) & (history.origins != SET_ASIDE)
-        failed = history.points[np.isnan(history.values).any(axis=1) & is_called]
+        failed = history.points[np.isnan(history.values).any(axis=1) & history.was_tried]
         failed = failed[::-1][: max(len(failed).bit_length() + 1 - n_made, 0)]
         others = region.allowed_pool(seed, 16)[0][: len(failed)]
         failed = failed[: len(others)]

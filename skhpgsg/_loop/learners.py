@@ -13,7 +13,7 @@ from .._curves.ensemble import MIN_OUTPUTS
 from .._curves.learner import CurveLearner
 from .._refinement.learner import GridLearner
 from .audit import Audit
-from .estimate import estimate_error
+from .estimate import estimate_error, unless_by_accident
 from .state import Problem
 
 _CLEARLY_BETTER = 0.3  # of the error with known rows: an estimate from fewer rows is less sure
@@ -63,6 +63,11 @@ class Learners:
         for number in self._without_known:
             may_lead = errors[number] < _CLEARLY_BETTER * errors[1]
             errors[number, ~(may_lead & Audit(problem).has_found_fault)] = np.inf
+        errors[0] = unless_by_accident(problem, errors[0])
+        if not self.grid.builder.has_begun:
+            # The centre alone is no model of what varies, though it may beat a cautious estimate.
+            varies = problem.history.spreads > problem.thresholds.rounding
+            errors[0, varies & np.isfinite(errors[1:]).any(axis=0)] = np.inf
         return errors
 
     def disputed(self, history: History, rows: Array) -> Array:

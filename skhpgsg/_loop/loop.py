@@ -28,14 +28,12 @@ from .._core.jit import Array
 from .._core.learner import ScatteredLearner
 from .._core.ledger import row_keys
 from .._core.settings import Settings, StopReason
-from .._core.tolerance import extremes
 from .._domain.failures import learn_failures
 from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
 from .._refinement.learner import GridLearner
 from . import allocation, exploration, planning, stopping
 from .audit import Audit
-from .estimate import unless_by_accident
 from .learners import Learners
 from .look_ahead import look_ahead
 from .state import Batch, Problem, State
@@ -194,11 +192,8 @@ class Loop:
         if not self.grid.has_model:
             return
         errors = self.learners.errors(problem)
-        errors[0] = 0 if state.is_complete else unless_by_accident(problem, errors[0])
-        if not (self.grid.builder.has_begun or state.is_complete):
-            # The centre alone is no model of what varies, though it may beat a cautious estimate.
-            varies = np.ptp(extremes(history.values), axis=0) > problem.thresholds.rounding
-            errors[0, varies & np.isfinite(errors[1:]).any(axis=0)] = np.inf
+        if state.is_complete:
+            errors[0] = 0
         self.state = state = state._replace(errors=errors)
         has_changed = any(a is not b.snapshot() for a, b in zip(before, self.others, strict=False))
         if has_changed and not is_last:

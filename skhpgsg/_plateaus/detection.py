@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.box import Box
 from .._core.jit import Array
-from .._core.norms import rms
+from .._core.norms import extremes, rms
 from .._core.outputs import to_model_values
 from .._core.predictor import Predictor, typical_slopes
 from .predictor import (
@@ -145,6 +145,7 @@ class _Survey:
         between = is_paired * np.abs(self._halfway[:, outputs] - levels)
         misses = np.nan_to_num(self._fitted[:, outputs] - values)
         wide = _MARGIN * np.maximum((members * np.abs(misses)).max(axis=0), between.max(axis=0))
+        wide = np.maximum(wide, np.finfo(float).eps * np.ptp(extremes(values), axis=0))
         nearest_other = gaps.min(axis=0, where=~members & ~np.isnan(values), initial=np.inf)
         narrow = np.minimum(wide, nearest_other / 2)
 

@@ -8,9 +8,9 @@ import numpy as np
 from .._core.box import Box
 from .._core.history import ACQUIRED, EXPLORATION
 from .._core.jit import Array
+from .._core.norms import extremes
 from .._core.searches import Searches, Steps
 from .._core.settings import Settings, StopReason, Thresholds
-from .._core.tolerance import extremes
 from .._grid.interpolant import Interpolant
 from .._grid.placement import deepest_levels, knots_among
 from .._grid.tree import axis_of, child_of, coordinates, level_of, pack, spread_over_axes

@@ -64,14 +64,10 @@ def drive(
             sampler.retry(raised)
         if isinstance(sampler, StreamingSampler):
             _stream(run, sampler, bar)
-        elif store is not None and run.settings.branches and len(ledger) + len(run.known) == 0:
-            _point_out_unused(run, store)
-        if store is not None and skip_failures:
-            _retrace(run, Retracing(sampler, store, ledger), bar)
-        while run.stop_reason is None:
-            sampler.evaluate(run.waiting())
-            run.advance()
-            _show_error(run, bar)
+        else:
+            if store is not None and run.settings.branches and len(ledger) + len(run.known) == 0:
+                _point_out_unused(run, store)
+            _in_batches(run, Retracing(sampler, store if skip_failures else None, ledger), bar)
     if len(ledger) and not run.rows.n_outputs:
         raise nothing_worked(
             ledger, sampler.last_exception, input_names
@@ -92,7 +88,7 @@ def _point_out_unused(run: Run, store: StoredValues) -> None:
         )
 
 
-def _retrace(run: Run, retracing: Retracing, bar: tqdm | None) -> None:
+def _in_batches(run: Run, retracing: Retracing, bar: tqdm | None) -> None:
     while run.stop_reason is None:
         if retracing.evaluate(run.waiting()):
             run.restart()

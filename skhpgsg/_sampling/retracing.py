@@ -13,16 +13,19 @@ from .sampler import Sampler
 
 
 class Retracing:
-    """Evaluates batches for a fit that skips failures, and has a cache."""
+    """Evaluates the batches of a fit. Without a `store` there is no path to keep to."""
 
-    def __init__(self, sampler: Sampler, store: StoredValues, ledger: Ledger) -> None:
+    def __init__(self, sampler: Sampler, store: StoredValues | None, ledger: Ledger) -> None:
         self._sampler, self._store, self._ledger = sampler, store, ledger
-        self._raised = set(row_keys(store.raised_points(ledger.n_inputs)))
+        self._raised = set(row_keys(store.raised_points(ledger.n_inputs)) if store else ())
         self._deferred = np.empty((0, ledger.n_inputs))
         self._is_on_path = bool(self._raised)
 
     def evaluate(self, points: Array) -> bool:
         """Give each point a value or a failure. Say whether an earlier failure has got a value."""
+        if self._store is None or not self._raised:
+            self._sampler.evaluate(points)
+            return False
         has_raised = np.array([key in self._raised for key in row_keys(points)], bool)
         deferred, points = points[has_raised], points[~has_raised]
         self._ledger.record(deferred, np.full((len(deferred), 1), np.nan), raised=True)
@@ -40,7 +43,7 @@ class Retracing:
         return self._retry(self._deferred)
 
     def _retry(self, points: Array) -> bool:
-        if len(points) == 0:
+        if self._store is None or len(points) == 0:
             return False
         self._deferred = rows_not_among(self._deferred, points)
         self._sampler.retry(points)

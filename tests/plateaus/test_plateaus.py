@@ -59,7 +59,7 @@ def test_a_plateau_has_its_level_and_its_mass(name, branches, of_data):
     assert found == pytest.approx([below, above], abs=0.005 if branches else 0.035)
     assert (found[0] == 0, found[1] == 0) == (below == 0, above == 0)
     new = uniform(bounds, 500)
-    assert np.abs(model.gradient(new[model.predict(new) == level])).max(initial=0) < 1e-14
+    assert not model.gradient(new[model.predict(new) == level]).any()
 
 
 @settings(max_examples=10)
