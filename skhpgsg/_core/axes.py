@@ -123,6 +123,12 @@ class Axes:
             stretch[:, axis] = self.curves[axis].stretch(inside[:, axis])
         return stretch
 
+    def widths(self, points: Array) -> Array:
+        """Return each input's range in the user's units, as it is stretched at each point."""
+        widths = (self.box.high - self.box.low) * self.stretch(points)
+        widths[:, list(self.levels)] = (self.high - self.low)[list(self.levels)]
+        return widths
+
     def are_on_levels(self, points: Array) -> Array:
         """Say of each entry of the user's points whether it is a level, if its input has any."""
         marks = np.ones(points.shape, bool)

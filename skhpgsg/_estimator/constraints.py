@@ -1,7 +1,5 @@
 """Read scipy's constraints, and refuse those that leave no region to fit."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,14 +15,12 @@ from .._core.settings import Settings
 from .._core.warn import warn
 from .._domain.constraints import Constraints
 from .._domain.region import MAX_DRAWS, Region
-from .._loop.loop import refine_on
 from .._sampling.arguments import needs_names
+from .stand_in import with_stand_in
 
 _LEAST_SHARE = 1e-4  # of the box: a smaller region takes too many draws to sample
 _SHARE_FOR_GRID = 0.4  # below it, too many knots are missing. Half, as for x0 < x1, must pass
-_STAND_IN_CALLS, _CHECKS = 4000, 4096  # of a nonlinear function, which is taken to be cheap
-_STAND_IN_W_MAX = 1e-7  # of its range
-_MISJUDGED = 0.02  # of the region, that a stand-in may get wrong without a warning
+_FIRST_DRAWS = 4096
 
 
 def read_constraints(given: Any, axes: Axes, box: Box, settings: Settings) -> Constraints | None:
@@ -35,11 +31,10 @@ def read_constraints(given: Any, axes: Axes, box: Box, settings: Settings) -> Co
     if not items:
         return None
     matrix, limits = _linear_part([c for c in items if isinstance(c, LinearConstraint)], axes)
-    scales = np.abs(matrix) @ (axes.high - axes.low)
-    constraints = Constraints(axes, matrix, limits, np.where(scales > 0, scales, 1))
+    constraints = Constraints(axes, matrix, limits)
     if nonlinear := [each for each in items if isinstance(each, NonlinearConstraint)]:
-        function = partial(_violations, nonlinear, axes)
-        constraints = _with_stand_in(constraints, function, box, settings)
+        function = partial(_nonlinear_part, nonlinear, axes)
+        constraints = with_stand_in(constraints, function, box, settings)
     _check_region(constraints, box, settings)
     return constraints
 
@@ -87,9 +82,11 @@ def _linear_part(items: list[LinearConstraint], axes: Axes) -> tuple[Array, Arra
     return np.vstack(matrices), np.concatenate(limits)
 
 
-def _violations(items: list[NonlinearConstraint], axes: Axes, points: Array) -> Array:
-    """Return (n, n_limits) amounts by which the points pass the limits; NaN counts as far."""
-    columns = []
+def _nonlinear_part(
+    items: list[NonlinearConstraint], axes: Axes, points: Array
+) -> tuple[Array, Array]:
+    """Return the (n, n_limits) g(x) and the b of g(x) <= b. Where g is NaN, it counts as far."""
+    columns, limits = [], []
     for item in items:
         rows = with_labels(points if len(points) else axes.low[None], axes.levels)
         try:
@@ -103,54 +100,16 @@ def _violations(items: list[NonlinearConstraint], axes: Axes, points: Array) -> 
             raise
         for sign, limit in ((1, item.ub), (-1, item.lb)):
             limit = sign * np.broadcast_to(limit, values.shape[1:])
-            columns.append(
-                (sign * values[:, limit < np.inf] - limit[limit < np.inf])[: len(points)]
-            )
-    return np.nan_to_num(np.hstack(columns), nan=np.inf, posinf=np.inf, neginf=-np.inf)
-
-
-def _with_stand_in(
-    constraints: Constraints, function: Callable[[Array], Array], box: Box, settings: Settings
-) -> Constraints:
-    """Fit a grid to the function, and measure its errors beside the border."""
-    axes, checks = constraints.axes, Region(box).pool([1], _CHECKS)[0]
-    raw = function(axes.to_user(checks))
-    if raw.shape[1] == 0:
-        return constraints
-    scales = np.where(np.isfinite(raw), np.abs(raw), 0).max(axis=0)
-    scales[scales == 0] = 1
-
-    def scaled(points: Array) -> Array:
-        return np.asarray((function(axes.to_user(points)) / scales).clip(-1e3, 1e3))
-
-    plain = replace(
-        settings, strategy="greedy", refinement="best_first", p_max=6, q_min=1, q_max=25
-    )
-    plain = replace(plain, w_max=np.full(1, _STAND_IN_W_MAX), seed=0)
-    grid = refine_on(scaled, axes, box, plain, _STAND_IN_CALLS).freeze()[0]
-    true, found = (raw / scales).clip(-1e3, 1e3), grid.predict(checks)
-    nearest = np.argsort(np.minimum(np.abs(true), np.abs(found)), axis=0)[: _CHECKS // 8]
-    errors = np.take_along_axis(np.abs(true - found), nearest, axis=0)
-    is_allowed, seems_allowed = ((each <= 1e-12).all(axis=1) for each in (true, found))
-    if (is_allowed != seems_allowed).sum() > max(_MISJUDGED * is_allowed.sum(), 2):
-        warn(
-            "A NonlinearConstraint is hard to approximate, so predict and the statistics know its "
-            "border only roughly. f is still called only where it holds. Give smooth functions, "
-            "one per condition, in place of flags or of their maximum."
-        )
-    return replace(
-        constraints,
-        grid=grid,
-        usual_errors=np.quantile(errors, 0.9, axis=0),
-        largest_errors=2 * np.maximum(errors.max(axis=0), np.abs(true - found).mean(axis=0)),
-        function=function,
-    )
+            columns.append(sign * values[: len(points), limit < np.inf])
+            limits.append(limit[limit < np.inf])
+    values = np.hstack(columns)
+    return np.where(np.isnan(values), np.inf, values), np.concatenate(limits, dtype=np.float64)
 
 
 def _check_region(constraints: Constraints, box: Box, settings: Settings) -> None:
     region, rng, n_drawn, n_allowed = Region(box), np.random.default_rng(0), 0, 0
     while n_allowed < 100 and n_drawn < MAX_DRAWS / 8:
-        points = region.at(box.quantiles(rng.random((max(n_drawn, _CHECKS), box.n_inputs))))
+        points = region.at(box.quantiles(rng.random((max(n_drawn, _FIRST_DRAWS), box.n_inputs))))
         n_allowed += int(constraints.hold(constraints.axes.to_user(points)).sum())
         n_drawn += len(points)
     share = n_allowed / n_drawn

@@ -9,7 +9,7 @@ from .._core.axes import Axes
 from .._core.jit import Array
 from .._core.levels import Levels
 from .._core.predictor import Predictor
-from .._domain.constraints import _MAX_PROJECTIONS, _ROUNDING, Constraints
+from .._domain.constraints import MAX_HALVINGS, MAX_PROJECTIONS, OVERSHOOT, ROUNDING, Constraints
 from .._plateaus.predictor import PlateauPredictor
 from .grid import write_grid
 from .predictors import write_predictor
@@ -66,6 +66,7 @@ def _write_input(source: Source, model: Exported, axis: int) -> Record:
         high=high,
         lowest=lowest,
         highest=highest,
+        width=high - low if levels else axes.box.high[axis] - axes.box.low[axis],
         is_log=curve.kind == "log",
         is_asinh=curve.kind == "asinh",
         origin=curve.origin,
@@ -92,11 +93,12 @@ def _write_constraints(source: Source, constraints: Constraints) -> Record:
         "Constraints",
         n_linear=len(constraints.limits),
         n_entries=len(constraints.slack),
-        max_steps=_MAX_PROJECTIONS,
-        rounding=_ROUNDING,
+        max_steps=MAX_PROJECTIONS,
+        max_halvings=MAX_HALVINGS,
+        rounding=ROUNDING,
+        overshoot=OVERSHOOT,
         matrix=constraints.matrix,
         limits=constraints.limits,
-        scales=constraints.scales,
         slack=constraints.slack,
         grid=constraints.grid and write_grid(source, constraints.grid),
     )

@@ -181,7 +181,7 @@ def _rounding_of(points: Array, axes: Axes) -> _Rounding:
     ceiling = _MAX_ROUNDING * (axes.high - axes.low)
     ceiling = np.where(ceiling > 0, ceiling, _MAX_ROUNDING * np.abs(axes.low))
     own, shared = (0.5 * 10.0**place + _FLOAT32 * sizes for place in (last, if_alike(0)))
-    widths = (axes.box.high - axes.box.low) * axes.stretch(points)
+    widths = axes.widths(points)
     most = np.maximum(_MAX_TWIN_GAP * widths, 5 * 10.0**-_ENOUGH_DIGITS * sizes).clip(max=ceiling)
     harmless = np.minimum(0.5 * 10.0 ** if_alike(_ENOUGH_DIGITS), most) + _ALL_DIGITS * sizes
     own[:, list(axes.levels)] = harmless[:, list(axes.levels)] = 0

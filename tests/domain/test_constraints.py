@@ -126,7 +126,7 @@ def test_the_extent_is_that_of_the_allowed_points(seed):
     rng = np.random.default_rng(seed)
     box = Box.without_breakpoints(np.array([-3.0, 10]), np.array([5.0, 12]))
     matrix, X = rng.normal(size=(3, 2)) / [8, 2], uniform([(-3, 5), (10, 12)], 100_000)
-    constraints = Constraints(Axes.linear(box), matrix, matrix @ X[0] + 0.2, np.ones(3))
+    constraints = Constraints(Axes.linear(box), matrix, matrix @ X[0] + 0.2)
     inside = X[constraints.hold(X)]
     margins = (constraints.extent - [inside.min(axis=0), inside.max(axis=0)]) * [[-1], [1]] / [8, 2]
     assert margins.min() >= 0 and margins.max() < 0.1
@@ -180,3 +180,54 @@ def test_a_plain_grid_takes_half_of_the_box(n_inputs):
 def test_a_plain_grid_refuses_a_small_region():
     with pytest.raises(ValueError, match='Set branches="auto"'):
         spending(10, branches=None).fit(never, cube(4), constraints=LinearConstraint([1] * 4, ub=1))
+
+
+DECADES = [stats.loguniform(0.01, 10), stats.loguniform(1e-3, 1), stats.loguniform(1e-6, 1e-3)]
+A_BILLION = [stats.loguniform(1e-9, 1)] * 2
+
+
+def reynolds(x):
+    return x[0] * x[1] / x[2]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "g", "low", "high"),
+    [
+        (DECADES, reynolds, 0, 2300),
+        (DECADES, reynolds, 10, 2300),
+        (DECADES, lambda x: 10 - reynolds(x), -np.inf, 0),
+        (A_BILLION, lambda x: x[0] * x[1], 1e-9, np.inf),
+        (A_BILLION, None, 0, np.inf),
+        ([(0.01, 1)] * 3, lambda x: [x[2] / x[0] / x[1] ** 2, x[0] - x[2]], -np.inf, [30, 0.5]),
+    ],
+)
+def test_a_constraint_over_many_decades_keeps_its_border(bounds, g, low, high):
+    constraint = NonlinearConstraint(g, low, high) if g else LinearConstraint([1, -1], low, high)
+    model = spending(12, branches="smooth", out_of_bounds="nan")
+    model.fit(lambda X: np.log(X).sum(axis=1), bounds, constraints=constraint)
+    marginals = [stats.uniform(b[0], b[1] - b[0]) if isinstance(b, tuple) else b for b in bounds]
+    X = np.transpose([each.rvs(4000, random_state=seed) for seed, each in enumerate(marginals)])
+    values = np.reshape(np.transpose(g(X.T) if g else X[:, 0] - X[:, 1]), (len(X), -1))
+    is_allowed = ((low <= values) & (values <= high)).all(axis=1)
+    assert 0.2 < is_allowed.mean() < 0.9
+    assert np.count_nonzero(np.isnan(model.predict(X)) == is_allowed) <= 2
+
+
+def test_a_difference_over_many_decades_gets_advice():
+    difference = NonlinearConstraint(lambda x: x[0] - x[1], 0, np.inf)
+    with pytest.warns(match="by their ratio"):
+        spending(12).start(A_BILLION, constraints=difference)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "constraint"),
+    [
+        ([(-2, 2)] * 2, NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 1, np.inf)),
+        (A_BILLION, NonlinearConstraint(lambda x: x[0] * x[1], -np.inf, 1e-9)),
+    ],
+)
+def test_clipping_ends_on_a_concave_border_and_not_beyond(bounds, constraint):
+    model = spending(12, branches="smooth").start(bounds, constraints=constraint)
+    moved = model._paid_domain.constraints.projected(uniform([(0.01, 0.6)] * 2, 50))[0]
+    limit = constraint.lb if np.isfinite(constraint.lb) else constraint.ub
+    assert_allclose(constraint.fun(moved.T), limit, rtol=1e-5)

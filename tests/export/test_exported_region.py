@@ -110,3 +110,14 @@ def test_a_violated_constraint_is_refused(constrained):
     rows = [[0.5, 1, 1], [1, 1, 2], [1, 1, 4], [0, 1.9, 1], [0.9, 0.01, 1], [2, 1, 1]]
     codes = [0, 0, *[VIOLATES_CONSTRAINT] * 3, OUTSIDE_BOX]
     assert_refuses_alike(following(constrained, "raise"), rows, codes)
+
+
+@pytest.mark.parametrize("mode", ["clip", "nan"])
+def test_constraints_over_many_decades(mode):
+    product = NonlinearConstraint(lambda x: x[0] * x[1], -np.inf, 1e-6)
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=12, w_max=0, out_of_bounds=mode)
+    constraints = [LinearConstraint([1, -1], lb=0), product]
+    model.fit(
+        lambda x: np.log(x) @ [1, 2], [stats.loguniform(1e-9, 1)] * 2, constraints=constraints
+    )
+    assert_agrees(model, 10 ** np.random.default_rng(0).uniform(-9, 0, (300, 2)), level="-O1")

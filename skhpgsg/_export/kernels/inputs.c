@@ -3,6 +3,7 @@
 typedef struct {
     double low, high;
     double lowest, highest; /* the bounds, widened by what rounding can explain */
+    double width; /* in model coordinates; with levels, from the least to the greatest */
     int is_log, is_asinh;
     double origin, scale;
     double breakpoint, mapped_breakpoint; /* so that the last bit of a logarithm has no say */
@@ -28,15 +29,20 @@ static void to_model(const Input *inputs, const double *x, double *mapped)
     }
 }
 
+/* Returns the user's units per unit of the model. */
+static double stretch_at(const Input *input, double x)
+{
+    if (!input->is_log && !input->is_asinh) return 1;
+    return hypot(clip(x, input->low, input->high) - input->origin,
+                 input->is_asinh ? input->scale : 0);
+}
+
 /* Turns the slopes of n values from model coordinates into the user's units. */
 static void to_user_slopes(const Input *inputs, const double *x, int n, double *g)
 {
     for (int i = 0; i < N_INPUTS; i++) {
         const Input *input = inputs + i;
-        double stretch = 1;
-        if (input->is_log || input->is_asinh)
-            stretch = hypot(clip(x[i], input->low, input->high) - input->origin,
-                            input->is_asinh ? input->scale : 0);
+        const double stretch = stretch_at(input, x[i]);
         for (int j = 0; j < n; j++)
             g[j * N_INPUTS + i] = input->n_levels ? 0 : g[j * N_INPUTS + i] / stretch;
     }
