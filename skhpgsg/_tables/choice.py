@@ -13,10 +13,9 @@ from .._regression.growth import DataFit
 from .coverage import clipping_error, points_like, ranges_of, spread_over
 from .curves import CurveFit, fit_curves, is_wanted
 from .models import BranchFits, Estimate, GridFits, Table
-from .validation import FewPlaces, is_clearly_smaller, plan_validation
+from .validation import DECISIVE, FewPlaces, is_clearly_smaller, is_smaller, plan_validation
 from .weights import best_weighting
 
-_DECISIVE = 0.7  # a branch model with this share of the grid's error wins without a test
 _FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
 _NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
@@ -102,11 +101,11 @@ def _error_if_better(
     own, others = branches.misses(used), grids.misses(used)[:, branches.output]
     error, rival = float(rms(own, shares)), rms(others, shares)
     if len(grids.weights) > _FEW_ROWS:
-        is_better = error < _DECISIVE * rival or is_clearly_smaller(own, others, shares)
+        is_better = is_smaller(own, others, shares)
     elif error > rival and n_folds < len(folds):
         return _error_if_better(branches, grids, folds, len(folds))
     else:
-        is_better = rival > _DECISIVE**2 * error and not is_clearly_smaller(others, own, shares)
+        is_better = rival > DECISIVE**2 * error and not is_clearly_smaller(others, own, shares)
     return error if is_better else None
 
 

@@ -21,6 +21,7 @@ from .coverage import SAME, find_levels, nearest_distances
 _N_FOLDS, _ROWS_IN_ALL = 4, 20_000  # each fold costs a fit, so many rows get fewer
 _MAX_HELD_OUT = 5000
 MIN_ROWS = 12  # fewer cannot be split
+DECISIVE = 0.7  # a model with this share of another's error wins without a test
 _SIGNIFICANT = 2.0  # standard errors: under noise a smaller lead may be chance
 _FEW_LEVELS = 32  # among more, a row on a new level is as near to the others as one on an old
 _COPY = 0.15  # of the distance from new points to the rows, within which two rows are copies
@@ -94,6 +95,12 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     ]
     reach = float(rms(gaps) / max(rms(np.concatenate(apart)), SAME))
     return Validation(folds, min(reach, 1), n_rows / n_places, few)
+
+
+def is_smaller(misses: Array, others: Array, shares: Array) -> bool:
+    """Say whether they are so by far, or else clearly."""
+    is_decisive = rms(misses, shares) < DECISIVE * rms(others, shares)
+    return bool(is_decisive) or is_clearly_smaller(misses, others, shares)
 
 
 def is_clearly_smaller(misses: Array, others: Array, shares: Array) -> bool:

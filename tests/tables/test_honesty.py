@@ -186,6 +186,27 @@ def test_true_weights_do_not_spoil_a_fit(n_exact):
     assert rms_error(weighted, kinked) < 1.25 * rms_error(plain, kinked)
 
 
+@pytest.mark.parametrize(("n_rows", "seed"), [(60, 0), (200, 1), (200, 2)])
+def test_light_rows_count_where_there_are_no_others(n_rows, seed):
+    def rate(X):
+        return 1e9 * np.exp(-8000 / (280 + 120 * X[:, 0])) * (0.1 + 0.9 * X[:, 1]) ** 2
+
+    X = uniform(cube(2), n_rows, seed)
+    y = rate(X) * np.exp(np.random.default_rng(seed + 50).normal(0, 0.05, n_rows))
+    weighted, plain = (HPSparseGridRegressor().fit(X, y, each) for each in (rate(X) ** -2, None))
+    error = rms_error(weighted, rate)
+    assert error < 2 * rms_error(plain, rate) and error < 4 * weighted.error_estimate_
+
+
+def test_wrong_rows_with_next_to_no_weight_do_not_count_at_an_end_either():
+    X = uniform(cube(2), 200)
+    is_off, new = X[:, 0] > 0.8, uniform([(0, 0.8), (0, 1)], 1000, seed=1)
+    y = kinked(X) + np.random.default_rng(0).normal(0, 0.01, 200) + 2 * is_off
+    model = HPSparseGridRegressor().fit(X, y, np.where(is_off, 1e-9, 1))
+    without = HPSparseGridRegressor().fit(X[~is_off], y[~is_off], bounds=cube(2))
+    assert rms_error(model, kinked, new) < 2 * rms_error(without, kinked, new)
+
+
 def test_weights_that_change_the_answer_are_kept():
     X = uniform(cube(1), 200)
     y, weights = np.arange(200) % 2, np.where(np.arange(200) % 2, 99, 1)
