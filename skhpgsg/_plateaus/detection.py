@@ -12,7 +12,7 @@ from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import extremes, rms
 from .._core.outputs import to_model_values
-from .._core.predictor import Predictor, typical_slopes
+from .._core.predictor import Predictor
 from .predictor import (
     Neighbours,
     PlateauPredictor,
@@ -24,7 +24,10 @@ from .predictor import (
 _MIN_ROWS = 3  # of one value: fewer cannot spread along an input
 # An output with more repeated values is rounded, and a level must then be so many times as common.
 _MAX_LEVELS, _STANDS_OUT = 8, 3
-_RELEVANT = 0.05  # of the steepest input's slope: a fit leaves some on inputs that do not matter
+_RELEVANT = (
+    0.05  # of the largest change by an input: a fit leaves some on inputs that do not matter
+)
+_REDRAWN, _ROWS_REDRAWN = 4096, (16, 256)  # predictions for the inputs' relevance; rows among them
 _ROWS_FOR_BORDERS = 2000  # bounds the time
 _ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
@@ -95,13 +98,23 @@ def _repeated_values(values: Array) -> tuple[Array, Array, Array]:
 
 
 def _relevance(model: Predictor, points: Array) -> Array:
-    """Return (n_outputs, n_inputs): the RMS change across the box, over the largest."""
-    changes = typical_slopes(model, points) * (model.box.high - model.box.low)
-    # Rows gather at a jump, whose slope would make all other inputs seem idle.
-    changes = np.minimum(
-        changes, np.ptp(model.predict(points[:_ROWS_FOR_BORDERS]), axis=0)[:, None]
-    )
+    """Return (n_outputs, n_inputs): the RMS change if that input is drawn anew, over the largest.
+
+    Slopes would not do: a jump and a label have none.
+    """
+    box, rng = model.box, np.random.default_rng(0)
+    count = int(np.clip(_REDRAWN // box.n_inputs, *_ROWS_REDRAWN))
+    moved = points[rng.integers(len(points), size=count)]
+    before, changes = model.predict(moved), np.empty((model.n_outputs, box.n_inputs))
+    for axis, new in enumerate(_drawn(box, rng, count).T):
+        own, moved[:, axis] = moved[:, axis].copy(), new
+        changes[:, axis] = rms(model.predict(moved) - before)
+        moved[:, axis] = own
     return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _drawn(box: Box, rng: np.random.Generator, count: int) -> Array:
+    return box.to_user(2 * box.quantiles(rng.random((count, box.n_inputs))) - 1)
 
 
 def _shape(box: Box, points: Array, members: Array, matters: Array) -> tuple[Array, Array]:
@@ -185,7 +198,6 @@ class _Survey:
     def _fresh(self) -> tuple[Array, Array, Array, Array]:
         """The model and its deviation at new points, and their nearest rows with weights."""
         model, box = self._model, self._model.box
-        shares = box.quantiles(np.random.default_rng(0).random((_POINTS, box.n_inputs)))
-        points = box.to_user(2 * shares - 1)
+        points = _drawn(box, np.random.default_rng(0), _POINTS)
         nearest = self._rows.nearest((points - box.low) * self._rows.metric)
         return model.predict(points), model.deviation(points), *nearest

@@ -155,3 +155,15 @@ def test_the_lookup_agrees_with_a_search_of_all_rows(seed, n_rows, n_inputs):
     )  # fmt: skip
     snap(lookup, frozen(X), values, np.empty((0, 0), bool))
     assert_array_equal(values, expected)
+
+
+@pytest.mark.parametrize("of_data", [False, True])
+def test_both_values_of_a_flag_are_exact(of_data):
+    def flag(X):
+        return 1.0 * (X[:, 0] + 0.5 * X[:, 1] > 1)
+
+    X = uniform(cube(2), 80)
+    model = HPSparseGridRegressor(branches="auto", max_evals=60, w_max=0, vectorized=True)
+    model.fit(*((X, flag(X)) if of_data else (flag, cube(2))))
+    assert np.isin(model.predict(uniform(cube(2), seed=1)), [0, 1]).mean() > 0.95
+    assert model.probability(above=0) == pytest.approx(1 / 4, abs=0.04)
