@@ -5,7 +5,7 @@
 - For each rival's gap g ~ N(m, s^2), with z = m / s, the expected square of its lead:
   E[max(g, 0)^2] = s^2 ((1 + z^2) Phi(z) + z phi(z)).
 - In a gate's margin, the squared jump times the probability of being on its other side. The jump
-  is at most the largest shift that the gate makes at a row.
+  is at most the largest shift that the gate is meant to make at a row.
 - The noise.
 """
 
@@ -110,7 +110,7 @@ def _beside_gates(
         own = np.flatnonzero([each.branch == branch for each in gates])
         tree, holding = prior.trees[prior.tree_of[branch]], labels[prior.tree_of[branch]]
         # A row on a kink can ask for a gate by rounding alone. Its push then shows a tiny jump.
-        most = np.abs(gate_shifts(gates[own[0] : own[-1] + 1], rows, len(shifts))).max()
+        most = max(gates[each].largest_shift(rows) for each in own)
         inside, outside = (
             np.minimum(np.abs(each[winners(tree, each), every] - shifted[holding, every]), most)
             for each in either_side(gates[own[0]], shifted, shifts)

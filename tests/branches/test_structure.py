@@ -8,17 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from skhpgsg._branches.learning import learn
+from skhpgsg._branches.learning import _fitted, learn
 from skhpgsg._branches.process import trees
+from skhpgsg._branches.process.hyperparameters import Tuned
 from skhpgsg._branches.process.posterior import Effort, Posterior, Rows, labels_from
-from skhpgsg._branches.process.prior import CURVED, OFF, Prior
+from skhpgsg._branches.process.prior import CURVED, LINEAR, OFF, Prior
 from skhpgsg._branches.structure import moves
 from skhpgsg._branches.structure.annealing import find_blends
-from skhpgsg._branches.structure.candidate import settled
+from skhpgsg._branches.structure.candidate import Candidate, settled
 from skhpgsg._branches.structure.gates import Gate, Plane, find_borders, focused
 from skhpgsg._branches.structure.hinges import find_hinges
 from skhpgsg._branches.structure.search import Search
 from skhpgsg._core.classifier import SHARP, classify
+from skhpgsg._core.norms import rms
 
 SLOPES = np.array([[1, 0.2, -0.4], [-1, 0.5, 0.3], [0.1, -0.4, 0.2]])
 
@@ -155,3 +157,16 @@ def test_both_sides_of_a_jump_are_learnt_from_rows(name):
     misses = np.abs(model.predict(X) - f(X))
     assert np.mean(misses < 1e-3) > 0.9
     assert np.mean(misses < 2 * model.deviation(X) + 1e-3) > 0.97
+
+
+def test_classes_that_no_border_parts_leave_their_jump_in_the_deviation():
+    X = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    y = X[:, 0] + 0.5 * (np.random.default_rng(1).random(200) < 0.7)
+    prior = Prior.initial(2)
+    theta = prior.theta[[0, 1, 2, 3, 4, 0, 0]]
+    theta[:, CURVED], theta[5:, LINEAR] = OFF, OFF
+    prior = Prior(((1, 5, 6),), theta, prior.warps, OFF)
+    posterior = Posterior(Rows(X, y, np.ones(200)), prior, 5 + (y > X[:, 0])[None])
+    member = _fitted(Candidate(Tuned(posterior, 0.0)))
+    assert member.gates and rms(member.predict(X) - y) > 0.2
+    assert rms(member.prediction(X).deviations) > 0.15

@@ -71,6 +71,14 @@ class Gate(NamedTuple):
             shifts[branch] = self.push * np.maximum(side * levels, 0)
         return shifts
 
+    def largest_shift(self, rows: Array) -> float:
+        """A classifier's levels count as at least its noise, as in `levels_at_rows`."""
+        levels = self.border.levels(rows)
+        least = self.border.noise**0.5 if isinstance(self.border, Classifier) else 0.0
+        return abs(self.push) * max(
+            least, *(float((side * levels).max()) for _, side in self.sides)
+        )
+
 
 Gates = tuple[Gate, ...]
 
