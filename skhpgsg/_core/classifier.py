@@ -24,6 +24,7 @@ SHARP = 1e-10  # the least variance of the noise that doubles can resolve
 MAX_ROWS = 400  # those nearest to the other class are learnt; the cost is cubic
 _MAX_SWEEPS, _SETTLED = 12, 0.03  # a site that would move by fewer deviations is left as it is
 _SURE = 3.5  # deviations: a row that the others predict so well needs no site
+_LEAST_NARROWING = 0.1  # a row that may be chance would widen its cavity, which no site can
 _HOPELESS = -20.0  # deviations, beyond which the moments would be lost to rounding
 # The hyperprior: wider deviations follow the rows sooner, and overfit few of them.
 _USUAL_VARIANCE, _USUAL_INVERSE_LENGTH = 4.0, 0.7
@@ -81,8 +82,13 @@ class Classifier(NamedTuple):
         return np.asarray(solve_triangular(self._factor(), covariances, lower=True))
 
 
-def classify(points: Array, is_positive: Array, noise: float, n_steps: int) -> Classifier:
-    """Learn two classes, both of which occur. The hyperparameters get about `n_steps` trials."""
+def classify(
+    points: Array, is_positive: Array, noise: float, n_steps: int, by_chance: float = 0.0
+) -> Classifier:
+    """Learn two classes, both of which occur. The hyperparameters get about `n_steps` trials.
+
+    Where h is negative, a row is still positive with the probability `by_chance`.
+    """
     if len(points) > MAX_ROWS:
         distances = np.empty(len(points))
         for own in (is_positive, ~is_positive):
@@ -99,12 +105,12 @@ def classify(points: Array, is_positive: Array, noise: float, n_steps: int) -> C
 
     def objective(offsets: Array) -> tuple[float, Array]:
         theta = np.exp(usual + root @ offsets)
-        fitted = _fitted(theta[0], theta[1:], points, signs, noise)
+        fitted = _fitted(theta[0], theta[1:], points, signs, noise, by_chance)
         trials.append((fitted.nlml + offsets @ offsets / 2, fitted))
         return trials[-1][0], _nlml_gradient(fitted) @ root + offsets
 
     if n_steps == 0:
-        return _fitted(_USUAL_VARIANCE, np.exp(usual[1:]), points, signs, noise)
+        return _fitted(_USUAL_VARIANCE, np.exp(usual[1:]), points, signs, noise, by_chance)
     bounds = [(-4, 2)] + [(-3, 3)] * n_inputs  # in deviations; keeps the noise above rounding
     options = {"maxfun": n_steps, "maxls": 3, "ftol": 3e-3}
     minimize(objective, 0 * usual, jac=True, bounds=bounds, options=options)
@@ -112,7 +118,12 @@ def classify(points: Array, is_positive: Array, noise: float, n_steps: int) -> C
 
 
 def _fitted(
-    variance: float, inverse_lengths: Array, points: Array, signs: Array, noise: float
+    variance: float,
+    inverse_lengths: Array,
+    points: Array,
+    signs: Array,
+    noise: float,
+    by_chance: float,
 ) -> Classifier:
     """Flip the sign of h at negative rows, so that each row says that a normal value is above 0."""
     noise = max(noise, SHARP * variance / _USUAL_VARIANCE)
@@ -120,7 +131,8 @@ def _fitted(
     covariances = prior.covariance(points, points) * np.outer(signs, signs)
     covariances.flat[:: len(points) + 1] += noise
     tau, nu, cavity_means, cavity_variances = np.zeros((4, len(points)))
-    _propagate(covariances, tau, nu, cavity_means, cavity_variances)
+    floors = by_chance * (signs > 0)
+    _propagate(covariances, floors, tau, nu, cavity_means, cavity_variances)
 
     sites = tau > 0
     means, variances = nu[sites] / tau[sites], 1 / tau[sites]
@@ -131,7 +143,9 @@ def _fitted(
     totals = cavity_variances[sites] + variances
     nlml = alpha @ (signs[sites] * means) / 2 + np.log(factor.diagonal()).sum()
     nlml -= ((cavity_means[sites] - means) ** 2 / totals + np.log(totals)).sum() / 2
-    of_cavities = -log_ndtr(cavity_means / np.sqrt(cavity_variances)).sum()
+    with np.errstate(divide="ignore"):
+        beyond = np.log1p(-by_chance) + log_ndtr(cavity_means / np.sqrt(cavity_variances))
+        of_cavities = -np.logaddexp(np.log(floors), beyond).sum()
     # Sites that never settled could make the rest negative, as if leaving a row out did harm.
     return fitted._replace(alpha=alpha, nlml=float(of_cavities + max(nlml, 0)))
 
@@ -148,11 +162,17 @@ def _nlml_gradient(fitted: Classifier) -> Array:
 
 @kernel
 def _propagate(
-    covariances: Array, tau: Array, nu: Array, cavity_means: Array, cavity_variances: Array
+    covariances: Array,
+    floors: Array,
+    tau: Array,
+    nu: Array,
+    cavity_means: Array,
+    cavity_variances: Array,
 ) -> None:
     """Update each site's precision tau and shift nu in turn, until all settle (algorithm 3.5).
 
-    The lower half of `covariances` goes from the prior's to the posterior's.
+    The lower half of `covariances` goes from the prior's to the posterior's. A row's likelihood is
+    1 above 0, and its entry of `floors` below.
     """
     size = len(tau)
     means, column = np.zeros(size), np.empty(size)
@@ -166,10 +186,12 @@ def _propagate(
             mean = cavity_means[row] = variance * (old_mean / old_variance - nu[row])
             # The moments of the cavity, cut off at 0.
             z = max(mean / math.sqrt(variance), _HOPELESS)
-            hazard = math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2)) * math.sqrt(2 / math.pi)
-            hazard *= z < _SURE
+            mass = math.erfc(-z / math.sqrt(2)) + 2 * floors[row] / (1 - floors[row])
+            hazard = math.exp(-z * z / 2) / mass * math.sqrt(2 / math.pi) * (z < _SURE)
             new_mean = mean + hazard * math.sqrt(variance)
-            new_variance = variance * (1 - hazard * (hazard + z))
+            new_variance = variance * (
+                1 - hazard * max(hazard + z, _LEAST_NARROWING * (floors[row] > 0))
+            )
             step, shrink = new_mean - old_mean, 1 - new_variance / old_variance
             if max(abs(step) / math.sqrt(old_variance), abs(shrink)) < _SETTLED:
                 continue

@@ -19,6 +19,7 @@ from .._core.spread import spread_out
 _MAX_GROUPS = 32  # of outputs that fail: each costs a classifier, and a sample for its statistics
 _NOISES, _STEPS = (1e-4, 0.1), 10  # of the classifier: for a sharp border, and for a ragged one
 _EVIDENCE = 3.0  # nats by which a region must beat failures at random
+_RATES_TRIED = 2  # of such failures beside a region: each costs a classifier
 _GROWTH = 1.1  # of the rows, between two fits
 _SAME = 1e-9  # a distance between points on levels, which is rounding
 _ROWS_PER_CHUNK = 4096  # bounds the working memory
@@ -26,7 +27,7 @@ _ROWS_PER_CHUNK = 4096  # bounds the working memory
 
 @dataclass(frozen=True, eq=False)
 class Failures:
-    """Outputs that fail alike form a group. Each has a region, or fails at random.
+    """Outputs that fail alike form a group. Each may have a region, and fail at random.
 
     Where all inputs have levels, a single point has mass, so the points that were called count as
     they turned out, whatever their neighbours do.
@@ -35,7 +36,7 @@ class Failures:
     frame: Frame
     groups: Array  # by output
     regions: tuple[Classifier | None, ...]  # by group; a failure is the positive class
-    rates: Array  # by group, the share of failures if they are at random
+    rates: Array  # by group, the share of failures at random, outside any region
     spreads: Array  # by output, the range of its values
     n_rows: int
     coarseness: float = 0.0  # the largest share of rows at which an output works, but not its group
@@ -54,7 +55,8 @@ class Failures:
         chances = np.tile(self.rates * at_random, (len(points), 1))
         for group, region in enumerate(self.regions):
             if region is not None:
-                chances[:, group] = self._in_chunks(region.probabilities, points)
+                inside = self._in_chunks(region.probabilities, points)
+                chances[:, group] += (1 - chances[:, group]) * inside
         return self._as_called(points, chances, slice(None))
 
     def in_region(self, points: Array, group: int, widening: float = 0.0) -> Array:
@@ -78,7 +80,7 @@ class Failures:
             "frame": self.frame._asdict(),
             "groups": self.groups,
             "regions": [region and tuple(region) for region in self.regions],
-            "rates": self.rates,
+            "stray_rates": self.rates,
             "spreads": self.spreads,
             "n_rows": self.n_rows,
             "coarseness": self.coarseness,
@@ -89,6 +91,10 @@ class Failures:
     def from_stored(cls, stored: dict[str, Any]) -> "Failures":
         regions = tuple(each and Classifier(*each) for each in stored["regions"])
         fields: dict[str, Any] = stored | {"frame": Frame(**stored["frame"]), "regions": regions}
+        if "stray_rates" in stored:
+            fields["rates"] = fields.pop("stray_rates")
+        else:  # then the rate of a group with a region includes that region
+            fields["rates"] = stored["rates"] * [each is None for each in regions]
         return cls(**fields)
 
     def _as_called(self, points: Array, guesses: Array, groups: int | slice) -> Array:
@@ -118,18 +124,24 @@ def learn_failures(
     frame, origins = Frame.of(box, history.points[rows]), history.origins[rows]
     # Knots and corners lie on faces and planes, where f may fail with no region behind them.
     is_generic = (origins >= KNOWN) & (origins != CORNER)
-    unit, regions = frame.to_unit(history.points[rows]), []
+    unit, regions, stray_rates = frame.to_unit(history.points[rows]), [], []
     for pattern in patterns.T:
         is_open = pattern[is_generic].any() and not pattern.all() and len(frame.axes) > 0
-        regions.append(_region(unit, pattern) if is_open else None)
-    # The others count as one row together, so that a few generic ones cannot rule failures out.
-    rates = np.vstack([patterns[is_generic], patterns.mean(axis=0)]).mean(axis=0)
+        region, is_stray = _region(unit, pattern) if is_open else (None, pattern)
+        regions.append(region)
+        stray_rates.append(_rate(is_stray[outside := is_stray | ~pattern], is_generic[outside]))
+    rates = np.array(stray_rates)
     is_placed = np.array([each is not None for each in regions])[groups]
     coarseness = (patterns[:, groups] != failed).mean(axis=0).max(initial=0, where=is_placed)
     called = (history.points[rows], patterns) if box.is_finite else None
     return Failures(
         frame, groups, tuple(regions), rates, history.spreads, len(failed), coarseness, called
     )
+
+
+def _rate(failed: Array, is_generic: Array) -> float:
+    """The others count as one row together, so that a few generic ones cannot rule failures out."""
+    return float(np.append(failed[is_generic], failed.mean()).mean())
 
 
 def _failed(history: History, may_fail: bool) -> Array:
@@ -155,13 +167,27 @@ def _grouped(failed: Array) -> Array:
     return np.asarray(groups - groups.min())
 
 
-def _region(points: Array, failed: Array) -> Classifier | None:
-    """Return a classifier if its marginal likelihood beats that of one unknown rate everywhere."""
+def _region(points: Array, failed: Array) -> tuple[Classifier | None, Array]:
+    """Return a classifier if its marginal likelihood beats that of one unknown rate everywhere.
+
+    Also marks the failures that are bad luck. Beside a region they would move its border, unless
+    the classifier allows for them. Their rate costs log(n) / 2, as in Schwarz's criterion.
+    """
     with one_blas_thread():
         trials = [classify(points, failed, noise, _STEPS) for noise in _NOISES]
-    best = min(trials, key=lambda each: each.nlml)
+        best = min(trials, key=lambda each: each.nlml)
+        cost, is_stray, rate = best.nlml, np.zeros(len(points), bool), failed.mean() / 2
+        for _ in range(_RATES_TRIED):
+            trial = classify(points, failed, _NOISES[0], _STEPS, by_chance=rate)
+            is_outside = trial.levels(points) <= 0
+            if is_outside.all() or not failed[is_outside].any():
+                break
+            rate = failed[is_outside].mean()
+            if (own := trial.nlml + np.log(len(points)) / 2) < cost:
+                best, cost, is_stray = trial, own, failed & is_outside
     if len(points) > MAX_ROWS:  # it has learnt only some, so ask how it does on all
         is_right = (best.levels(points) > 0) == failed
-        return best if is_right[failed].mean() > 0.5 and is_right[~failed].mean() > 0.5 else None
-    at_random = -betaln(failed.sum() + 1, (~failed).sum() + 1)
-    return best if best.nlml < at_random - _EVIDENCE else None
+        is_sound = is_right[failed].mean() > 0.5 and is_right[~failed].mean() > 0.5
+    else:
+        is_sound = cost < -betaln(failed.sum() + 1, (~failed).sum() + 1) - _EVIDENCE
+    return (best, is_stray) if is_sound else (None, failed)

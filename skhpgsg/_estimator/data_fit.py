@@ -49,6 +49,7 @@ from .levels import encode, matched, unknown_level
 from .messages import list_some
 from .parameters import check_auto_or_count, check_output_scale, check_settings, is_auto
 from .rows import column_names
+from .sentinels import check_for_sentinels
 
 
 class Rows(NamedTuple):
@@ -116,6 +117,7 @@ def fit_data(
 
     rows, wrong = rows.without(wrong_values_in(domain.box, *in_model(rows)))
     _warn_of_outliers(far, wrong)
+    check_for_sentinels(rows.Y, labels, "drop those rows")
     evidence.check_branches_can_serve(settings, domain.box)
     table = Table(domain.box, *in_model(rows), settings, *check_penalty_and_size(parameters))
     attributes = _describe_choice(table, rows.Y, (domain, wider), logs, (names, labels))

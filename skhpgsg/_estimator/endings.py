@@ -19,6 +19,7 @@ from .._tables.coverage import MUCH_UNSEEN, Coverage
 from ..exceptions import AccuracyWarning, EvaluationError, FailedPointsWarning
 from .bounds import name_input
 from .messages import list_some
+from .sentinels import check_for_sentinels
 
 _REMEDIES = {
     "max_evals": "the budget of max_evals calls is spent. Raise max_evals (warm_start=True keeps "
@@ -28,6 +29,7 @@ _REMEDIES = {
     "resolution": "some knots came as close together as doubles allow, as they do at a jump or a "
     "singularity. Raise w_max, or shift bounds that are narrow and far from 0",
 }
+_NOT_A_NUMBER = 'return NaN in its place, and set on_error="skip"'
 # With this many scattered rows, in all and per call, learning from them gains several times.
 _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
 _ROWS_TO_TELL, _POINTS = 8, 256  # so many space-filling rows would show a large unseen part
@@ -80,6 +82,7 @@ def report_ending(
             f"{_REMEDIES[run.stop_reason]}.",
             ConvergenceWarning,
         )
+    check_for_sentinels(run.ledger.values, run.ledger.output_names, _NOT_A_NUMBER)
     _check_variation(run)
     _check_labels(run, input_names)
     _check_coverage(run)

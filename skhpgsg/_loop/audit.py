@@ -1,7 +1,8 @@
 """Check the user's known rows against f, by calls a hair's breadth away from some of them.
 
 A row that f contradicts is set aside, and the call takes its place. If ordinary rows are wrong, so
-is the table as a whole: it comes from a coarser model, or has other units.
+is the table as a whole: it comes from a coarser model, or has other units. Rows that failed are
+checked by one call, and all are set aside if it works: f has been mended since.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core.history import ACQUIRED, AUDIT, GRID, KNOWN, SET_ASIDE
+from .._core.history import ACQUIRED, AUDIT, BORDER, GRID, KNOWN, SET_ASIDE
 from .._core.jit import Array
 from .._core.norms import extremes
 from .state import Batch, Problem
@@ -30,9 +31,7 @@ class Audit:
     def __init__(self, problem: Problem) -> None:
         self._problem, history = problem, problem.history
         is_known = (history.origins == KNOWN) | (history.origins == SET_ASIDE)
-        rows = np.flatnonzero(is_known & ~np.isnan(history.values).all(axis=1))
-        self._known = rows[history.axes.holds(history.given[rows])]
-        self._known = self._known[problem.region.allows(history.points[self._known])]
+        self._known = _callable(problem, is_known & ~np.isnan(history.values).all(axis=1))
         self._calls = np.flatnonzero(history.origins == AUDIT)
 
     def due(
@@ -68,10 +67,9 @@ class Audit:
             sizes = np.nan_to_num(np.abs(residuals(rows)))
             sizes = (sizes / np.maximum(np.median(sizes, axis=0), _EXACT * self._range)).max(axis=1)
             rows = rows[np.argsort(-sizes)[: min((sizes > _SUSPECT).sum(), 1 + n_wrong)]]
-        box, ordinary = self._problem.region.box, np.setdiff1d(self._ordinary, checked)
+        ordinary = np.setdiff1d(self._ordinary, checked)
         steps = np.append(np.arange(1, repeats + 1).repeat(len(rows)), np.ones(len(ordinary)))
-        points = history.points[np.append(np.tile(rows, repeats), ordinary)]
-        points = points + _HAIR * steps[:, None] * (box.low + _AIM * (box.high - box.low) - points)
+        points = _beside(self._problem, np.append(np.tile(rows, repeats), ordinary), steps)
         return Batch.of(points[: len(points) - len(ordinary) * (n_wrong == 0)], AUDIT)
 
     def contradicted(self) -> Array:
@@ -117,3 +115,43 @@ class Audit:
             noise = np.nan_to_num(repeated.std(axis=0, ddof=1))
             gaps *= gaps > _BEYOND_NOISE * noise
         return checked, (gaps / self._range).max(axis=1, initial=0), noise
+
+
+def failure_check(problem: Problem) -> Batch:
+    """Return a call beside the failed known row that is farthest from any that worked.
+
+    There is none once f has failed itself.
+    """
+    history = problem.history
+    has_failed = ~history.worked & history.was_tried & (history.origins != KNOWN)
+    rows = _failed_known(problem)
+    if has_failed.any() or BORDER in history.origins or len(rows) == 0:
+        return Batch.of(history.points[:0], BORDER)
+    unit = problem.region.box.to_unit(history.points)
+    deepest = KDTree(unit[history.worked]).query(unit[rows])[0].argmax()
+    return Batch.of(_beside(problem, rows[[deepest]], np.ones(1)), BORDER)
+
+
+def outdated_failures(problem: Problem) -> Array:
+    """Return all failed known rows, if f has worked beside one."""
+    history, rows = problem.history, _failed_known(problem)
+    calls = history.find(problem.region.box.snap(_beside(problem, rows, np.ones(len(rows)))))
+    is_mended = history.worked[calls[calls >= 0]].any()
+    return np.flatnonzero((history.origins == KNOWN) & ~history.worked & is_mended)
+
+
+def _failed_known(problem: Problem) -> Array:
+    return _callable(problem, (problem.history.origins == KNOWN) & ~problem.history.worked)
+
+
+def _callable(problem: Problem, marks: Array) -> Array:
+    """Return those of the marked rows at which f may be called."""
+    history, rows = problem.history, np.flatnonzero(marks)
+    rows = rows[history.axes.holds(history.given[rows])]
+    return np.asarray(rows[problem.region.allows(history.points[rows])])
+
+
+def _beside(problem: Problem, rows: Array, steps: Array) -> Array:
+    box, points = problem.region.box, problem.history.points[rows]
+    aim = box.low + _AIM * (box.high - box.low)
+    return np.asarray(points + _HAIR * steps[:, None] * (aim - points))

@@ -33,7 +33,7 @@ from .._domain.region import Region, SpaceFilling
 from .._refinement.builder import Builder
 from .._refinement.learner import GridLearner
 from . import allocation, exploration, planning, stopping
-from .audit import Audit
+from .audit import Audit, outdated_failures
 from .learners import Learners
 from .look_ahead import look_ahead
 from .state import Batch, Problem, State
@@ -178,8 +178,10 @@ class Loop:
 
     def _audit(self) -> None:
         """Set aside the known rows that f contradicts, and let the learners begin without them."""
-        if len(rows := Audit(self.problem).contradicted()):
-            self.problem = replace(self.problem, history=self.problem.history.without(rows))
+        problem = self.problem
+        if len(rows := np.union1d(Audit(problem).contradicted(), outdated_failures(problem))):
+            region = replace(problem.region, failures=None)
+            self.problem = replace(problem, region=region, history=problem.history.without(rows))
             self.learners = Learners(self.problem)
         if KNOWN in self.problem.history.origins:
             self.learners.doubt_known_rows(self.problem)

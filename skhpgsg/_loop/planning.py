@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.history import ACQUIRED, CORNER, EXCLUDED, EXPLORATION, GRID, KNOWN, VALIDATION
+from .._core.history import ACQUIRED, BORDER, CORNER, EXCLUDED, EXPLORATION, GRID, KNOWN, VALIDATION
 from .._core.jit import Array
 from . import allocation, exploration, stopping, validation
-from .audit import Audit
+from .audit import Audit, failure_check
 from .border import border_calls
 from .state import Batch
 
@@ -106,6 +106,8 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
     if KNOWN in history.origins:
         judges = loop.learners.left_out, loop.learners.disputed
         audits = Audit(problem).due(pending, *(partial(each, history) for each in judges))
+        if not pending.n_for(BORDER):
+            audits = Batch.joined(audits, failure_check(problem))
     batch = Batch.interleaved(
         audits,
         exploration.corners(problem, state, pending, n_knots // 3 + 2 * n_scattered // 3, False),

@@ -62,9 +62,12 @@ def _goes_by_position(labels: Labels, order: Sequence[str]) -> bool:
 def positions(names: Sequence[str], order: Sequence[str]) -> list[int]:
     """Return where each label of `order` stands among `names`."""
     if set(names) != set(order):
+        new = [name for name in names if name not in order]
+        lacking = [name for name in order if name not in names]
+        changes = [f"with {new!s:.200}"] * bool(new) + [f"without {lacking!s:.200}"] * bool(lacking)
         raise BadReply(
-            f"the outputs {list(names)!s:.200}, but {list(order)!s:.200} before. Use the same "
-            "labels at every point, and NaN for an output that has no value"
+            f"other outputs than before, {' and '.join(changes)}. Use the same labels at every "
+            "point, and NaN for an output that has no value"
         )
     place = {name: column for column, name in enumerate(names)}
     return [place[name] for name in order]

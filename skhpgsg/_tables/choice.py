@@ -105,7 +105,8 @@ def _error_if_better(
     elif error > rival and n_folds < len(folds):
         return _error_if_better(branches, grids, folds, len(folds))
     else:
-        is_better = rival > DECISIVE**2 * error and not is_clearly_smaller(others, own, shares)
+        is_beaten = rival <= DECISIVE**2 * error or is_clearly_smaller(others, own, shares)
+        is_better = not is_beaten
     return error if is_better else None
 
 

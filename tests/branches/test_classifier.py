@@ -11,17 +11,19 @@ from skhpgsg._branches.subset import with_fewer_centres
 from skhpgsg._core.classifier import SHARP, classify
 
 
-@pytest.mark.parametrize("noise", [SHARP, 0.5])
-def test_evidence_and_probabilities_match_rejection_sampling(noise):
+@pytest.mark.parametrize(("noise", "by_chance"), [(SHARP, 0), (0.5, 0), (SHARP, 0.1)])
+def test_evidence_and_probabilities_match_rejection_sampling(noise, by_chance):
     rng = np.random.default_rng(0)
     points = rng.uniform(-1, 1, (14, 2))
     is_positive = (points[:8] ** 2).sum(axis=1) > 0.7
-    fitted = classify(points[:8], is_positive, noise, 0)
+    fitted = classify(points[:8], is_positive, noise, 0, by_chance)
     squares = cdist(*[points * fitted.inverse_lengths] * 2) ** 2
     prior = 1 + points @ points.T + fitted.variance * (1 + squares / 16) ** -8 + noise * np.eye(14)
     draws = rng.multivariate_normal(np.zeros(14), prior, 300_000) > 0
-    kept = draws[(draws[:, :8] == is_positive).all(axis=1)]
-    assert fitted.nlml == pytest.approx(-np.log(len(kept) / len(draws)), abs=0.15)
+    seen = draws[:, :8] | (rng.random((len(draws), 8)) < by_chance)
+    kept = draws[(seen == is_positive).all(axis=1)]
+    slack = 0.5 if by_chance else 0.15  # that posterior is far from normal
+    assert fitted.nlml == pytest.approx(-np.log(len(kept) / len(draws)), abs=slack)
     assert_allclose(fitted.probabilities(points[8:]), kept[:, 8:].mean(axis=0), atol=0.08)
 
 

@@ -1,16 +1,24 @@
 """Regions in which f fails."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.spatial.distance import cdist
 from sklearn.metrics import r2_score
 from support import Recorder, cube, fit, rms_error, uniform
 
-from skhpgsg import AccuracyWarning, CachedFunction, FailedPointsWarning, HPSparseGridInterpolator
+from skhpgsg import (
+    AccuracyWarning,
+    CachedFunction,
+    FailedPointsWarning,
+    HPSparseGridInterpolator,
+    HPSparseGridRegressor,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:f failed at")
 X = uniform(cube(2))
@@ -227,3 +235,55 @@ def test_a_warning_names_an_output_that_never_has_a_value():
     with pytest.warns(FailedPointsWarning) as caught:
         fit(f, [(0, 1)], 8, on_error="skip", vectorized=False)
     assert any("never gave a value for" in (m := str(w.message)) and "head" in m for w in caught)
+
+
+def test_bad_luck_beside_a_region_does_not_move_its_border():
+    rng, is_beyond = np.random.default_rng(1), X.sum(axis=1) > 1.65
+
+    def f(x):
+        return np.nan if x.sum() > 1.65 or rng.random() < 0.15 else 1 / (1.75 - x.sum())
+
+    model = fit(f, cube(2), 100, on_error="skip", branches="smooth", vectorized=False)
+    chances = pickle.loads(pickle.dumps(model)).predict_failure(X)
+    assert np.mean((chances > 0.5) != is_beyond) < 0.012
+    assert np.median(chances) == pytest.approx(0.15, abs=0.07)
+
+
+def test_a_stored_rate_that_includes_its_region_is_not_counted_twice(model):
+    stored = model._failures.stored()
+    stored["rates"] = stored.pop("stray_rates") + 0.3
+    failures = type(model._failures).from_stored(stored)
+    assert failures.chances(np.array([[0.9, 0.1]])) < 0.01
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+def test_failed_known_rows_are_set_aside_once_f_is_mended(branches):
+    rows = uniform(cube(2), 60, seed=1)
+    known = rows, np.where(rows.sum(axis=1) > 1.3, np.nan, k(rows))
+    model = HPSparseGridInterpolator(branches=branches, max_evals=30, w_max=0, on_error="skip")
+    with pytest.warns(UserWarning) as caught:
+        model.fit(k, cube(2), known=known)
+    assert any("set aside" in str(each.message) for each in caught)
+    assert_array_equal(model.outliers_, np.flatnonzero(np.isnan(known[1])))
+    assert model.failure_probability() == 0
+    assert rms_error(model, k, X[X.sum(axis=1) > 1.3]) < 0.05
+
+
+def test_failed_known_rows_cost_one_call_while_f_still_fails():
+    rows, f = uniform(cube(2), 60, seed=1), Recorder(margin)
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=30, w_max=0, on_error="skip")
+    model.set_params(vectorized=True).fit(f, cube(2), known=(rows, margin(rows)))
+    assert (cdist(f.points, rows[np.isnan(margin(rows))]) < 1e-6).sum() == 1
+    assert len(model.outliers_) == 0
+    assert model.failure_probability() == pytest.approx(0.7**2 / 2, abs=0.03)
+
+
+@pytest.mark.parametrize("code", [-999, 1e30])
+def test_a_code_for_a_failure_is_pointed_out(code):
+    def f(X):
+        return np.nan_to_num(margin(X), nan=code)
+
+    with pytest.warns(match=re.escape(f"exactly {code:g}") + ".*return NaN"):
+        fit(f, cube(2), 40)
+    with pytest.warns(match="stands for a failure, drop those rows"):
+        HPSparseGridRegressor().fit(X[:60], f(X[:60]))

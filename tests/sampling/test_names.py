@@ -188,7 +188,9 @@ def test_told_values_are_put_in_order():
     for y in (table.iloc[0], {"b": 2, "a": 1}):
         np.testing.assert_equal(read_labelled(y, 1), ([[2, 1]], ["b", "a"]))
     assert read_labelled(table["b"], 2)[1] is None
-    with pytest.raises(ValueError, match=r"y holds the outputs \['b', 'a'\]"):
+    with pytest.raises(
+        ValueError, match=r"y holds other outputs .*with \['b'\] and without \['c'\]"
+    ):
         read_labelled(table, 2, ["a", "c"])
     with pytest.warns(UserWarning, match="go by position"):
         assert read_labelled(table, 2, ["b", "c"])[0][0].tolist() == [2, 1]
