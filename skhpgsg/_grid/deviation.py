@@ -5,7 +5,7 @@
 An interpolant's shape comes from the knots that it lacks, and grows where its value is unusual.
 That of a fit of data is 1 for the noise plus the leverage. The level is the mean of error^2 / shape
 over the known errors near x, drawn towards the value at which the mean variance is the square of
-the error estimate.
+the error estimate. A fit of data adds a term for points that lie far from all rows.
 """
 
 import itertools
@@ -39,6 +39,8 @@ _REACH, _PRIOR, _MARGIN = 1.5, 1.0, 1.38
 _REACHES, _PRIORS = (0.5, 2.0, 8.0, 32.0, 128.0), (1.0, 6.0)
 _EVIDENCE = 4.0  # twice the log likelihood ratio that a varying level needs over a constant one
 _MAX_LEVERAGE = 0.8  # its estimate is rough, and a residual is divided by 1 less it
+_GAPS, _MOST_POINTS = 512, 0.95  # points that measure how far even rows reach, and a share of them
+_BY_CHANCE = 2.0  # times that squared distance: random rows leave a few such holes
 
 
 class _Level(NamedTuple):
@@ -105,7 +107,32 @@ class Deviation:
             for rows in _blocks(len(X), len(self.points)):
                 distances = self._distances(X[rows])
                 out[rows] *= np.transpose([each.at(distances, self._weights) for each in levels])
-        return self._scale * np.sqrt(np.maximum(out, 0))
+        deviations = self._scale * np.sqrt(np.maximum(out, 0))
+        if self.draws is not None and len(self.points):
+            for rows in _blocks(len(X), len(self.points)):
+                deviations[rows] = np.hypot(deviations[rows], self._far_from_rows(X[rows]))
+        return np.asarray(deviations)
+
+    def _far_from_rows(self, X: Array) -> Array:
+        """Return the error of the terms that no row could show, as in a gap between the rows.
+
+        It grows with the squared distance, as that of linear interpolation does. It begins beyond
+        the distances that evenly spread rows would leave, and ends at the spread of the values.
+        """
+        squares = self._distances(X).min(axis=1, keepdims=True) / self._even_gap
+        spreads = self._usual_values[1]
+        return np.minimum(
+            self._rms * np.maximum(squares - _BY_CHANCE, 0), np.where(spreads < np.inf, spreads, 0)
+        )
+
+    @cached_property
+    def _even_gap(self) -> float:
+        """The squared distance within which as many random rows would leave most points."""
+        box, stretch = self.grid.box, self._metric[0]
+        shares = np.random.default_rng(0).random((len(self.points) + _GAPS, box.n_inputs))
+        unit = box.to_unit(box.low + box.quantiles(shares) * (box.high - box.low)) * stretch
+        squares = cdist(unit[:_GAPS], unit[_GAPS:], "sqeuclidean").min(axis=1)
+        return float(np.quantile(squares, _MOST_POINTS)) or np.inf
 
     def _shape(self, X: Array, n_threads: int = 1) -> Array:
         if self.draws is None:

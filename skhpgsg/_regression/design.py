@@ -29,6 +29,10 @@ class Design:
         if len(terms) > 2 * self._n_arranged_for:
             self._arrange(terms)
 
+    def is_offset(self, term: Term) -> bool:
+        """Say whether a term is constant for one label, and 0 for the others."""
+        return len(term) == 1 and self._atoms[term[0]].is_label
+
     def times(self, terms: list[Term], coefficients: Array) -> Array:
         """Return the (n_outputs, n_rows) sums of the columns times their coefficients."""
         out = np.empty((coefficients.shape[1], len(self.sample.root_weights)))

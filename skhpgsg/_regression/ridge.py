@@ -47,8 +47,13 @@ class Basis:
         return self.gram.diagonal()
 
     def least_penalties(self) -> Array:
-        """Damp the terms that rest on a row or two, however small the noise is on average."""
+        """Damp the terms that rest on a row or two, however small the noise is on average.
+
+        A label's offset is exempt, since it is nowhere larger than at its rows.
+        """
         is_weak = self.squares < self.sample.least_squares
+        for number in np.flatnonzero(is_weak):
+            is_weak[number] = not self.design.is_offset(self.terms[number])
         return _JITTER * self.sample.count + is_weak / np.maximum(self.squares, 1) ** 2
 
     def subset(self, kept: Array) -> "Basis":

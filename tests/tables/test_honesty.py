@@ -273,3 +273,24 @@ def test_rows_with_next_to_no_weight_hardly_count(light):
 def test_one_row_does_not_pass_for_exact():
     model = HPSparseGridRegressor().fit([[0.3, 0.4]], [-2.0], bounds=cube(2))
     assert model.error_estimate_ >= 2 and model.predict([[0.9, 0.9]], return_std=True)[1] >= 2
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_deviation_grows_in_a_gap_between_the_rows(seed):
+    def f(X):
+        return np.sin(5 * X[:, 0]) + X[:, 1] ** 2
+
+    rng = np.random.default_rng(seed)
+    X = (X := rng.random((300, 2)))[np.abs(X[:, 0] - 0.4) > 0.22]
+    model = HPSparseGridRegressor().fit(X, f(X) + rng.normal(0, 0.02, len(X)))
+    values, deviations = model.predict(new := uniform([(0.35, 0.45), (0, 1)], 200), return_std=True)
+    assert np.mean(np.abs(values - f(new)) < 3 * deviations) > 0.8
+    assert np.median(model.predict(X, return_std=True)[1]) < 0.05
+
+
+def test_one_row_gives_a_label_its_offset():
+    rng, labels = np.random.default_rng(0), np.append(np.arange(99) % 3, 3)
+    X = np.column_stack([rng.random(100), labels])
+    y = np.sin(3 * X[:, 0]) + np.array([0, 0.5, -0.3, 6])[labels] + rng.normal(0, 0.03, 100)
+    model = HPSparseGridRegressor(categorical_features=[1]).fit(X, y)
+    assert model.predict([[0.5, 3]]) == pytest.approx(np.sin(1.5) + 6, abs=0.15)
