@@ -1,8 +1,8 @@
 """Check the user's known rows against f, by calls a hair's breadth away from some of them.
 
 A row that f contradicts is set aside, and the call takes its place. If ordinary rows are wrong, so
-is the table as a whole: it comes from a coarser model, or has other units. Rows that failed are
-checked by one call, and all are set aside if it works: f has been mended since.
+is the table as a whole: it comes from a coarser model, or has other units. A region of failed
+rows is checked by one call, and set aside if that works: f has been mended since.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,9 @@ class Audit:
     def __init__(self, problem: Problem) -> None:
         self._problem, history = problem, problem.history
         is_known = (history.origins == KNOWN) | (history.origins == SET_ASIDE)
-        self._known = _callable(problem, is_known & ~np.isnan(history.values).all(axis=1))
+        self._known = _callable(
+            problem, np.flatnonzero(is_known & ~np.isnan(history.values).all(axis=1))
+        )
         self._calls = np.flatnonzero(history.origins == AUDIT)
 
     def due(
@@ -118,35 +120,34 @@ class Audit:
 
 
 def failure_check(problem: Problem) -> Batch:
-    """Return a call beside the failed known row that is farthest from any that worked.
-
-    There is none once f has failed itself.
-    """
+    """Return a call beside the known row that lies deepest in a failing region, at most once."""
     history = problem.history
-    has_failed = ~history.worked & history.was_tried & (history.origins != KNOWN)
-    rows = _failed_known(problem)
-    if has_failed.any() or BORDER in history.origins or len(rows) == 0:
+    if BORDER in history.origins or len(rows := _in_failing_region(problem)) == 0:
         return Batch.of(history.points[:0], BORDER)
-    unit = problem.region.box.to_unit(history.points)
-    deepest = KDTree(unit[history.worked]).query(unit[rows])[0].argmax()
-    return Batch.of(_beside(problem, rows[[deepest]], np.ones(1)), BORDER)
+    rows, unit = _callable(problem, rows), problem.region.box.to_unit(history.points)
+    depths = KDTree(unit[history.worked]).query(unit[rows])[0]
+    return Batch.of(_beside(problem, rows[np.argsort(-depths)[:1]], np.ones(1)), BORDER)
 
 
 def outdated_failures(problem: Problem) -> Array:
-    """Return all failed known rows, if f has worked beside one."""
-    history, rows = problem.history, _failed_known(problem)
-    calls = history.find(problem.region.box.snap(_beside(problem, rows, np.ones(len(rows)))))
-    is_mended = history.worked[calls[calls >= 0]].any()
-    return np.flatnonzero((history.origins == KNOWN) & ~history.worked & is_mended)
+    """Return the known rows of a failing region, if f has worked beside one."""
+    history, rows = problem.history, _in_failing_region(problem)
+    calls = history.find(problem.region.box.snap(_beside(problem, rows, np.ones(1))))
+    return rows if history.worked[calls[calls >= 0]].any() else rows[:0]
 
 
-def _failed_known(problem: Problem) -> Array:
-    return _callable(problem, (problem.history.origins == KNOWN) & ~problem.history.worked)
+def _in_failing_region(problem: Problem) -> Array:
+    """Return the known rows that failed where all outputs do. Elsewhere that was bad luck."""
+    history = problem.history
+    rows = np.flatnonzero((history.origins == KNOWN) & ~history.worked)
+    return (
+        np.asarray(rows[~problem.region.is_promising(history.points[rows])]) if len(rows) else rows
+    )
 
 
-def _callable(problem: Problem, marks: Array) -> Array:
-    """Return those of the marked rows at which f may be called."""
-    history, rows = problem.history, np.flatnonzero(marks)
+def _callable(problem: Problem, rows: Array) -> Array:
+    """Return those at which f may be called."""
+    history = problem.history
     rows = rows[history.axes.holds(history.given[rows])]
     return np.asarray(rows[problem.region.allows(history.points[rows])])
 

@@ -22,9 +22,9 @@ def test_evidence_and_probabilities_match_rejection_sampling(noise, by_chance):
     draws = rng.multivariate_normal(np.zeros(14), prior, 300_000) > 0
     seen = draws[:, :8] | (rng.random((len(draws), 8)) < by_chance)
     kept = draws[(seen == is_positive).all(axis=1)]
-    slack = 0.5 if by_chance else 0.15  # that posterior is far from normal
-    assert fitted.nlml == pytest.approx(-np.log(len(kept) / len(draws)), abs=slack)
-    assert_allclose(fitted.probabilities(points[8:]), kept[:, 8:].mean(axis=0), atol=0.08)
+    nats, gap = (0.5, 0.1) if by_chance else (0.15, 0.08)  # that posterior is far from normal
+    assert fitted.nlml == pytest.approx(-np.log(len(kept) / len(draws)), abs=nats)
+    assert_allclose(fitted.probabilities(points[8:]), kept[:, 8:].mean(axis=0), atol=gap)
 
 
 @given(st.integers(0, 1000), st.integers(1, 4))

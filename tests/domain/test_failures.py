@@ -287,3 +287,12 @@ def test_a_code_for_a_failure_is_pointed_out(code):
         fit(f, cube(2), 40)
     with pytest.warns(match="stands for a failure, drop those rows"):
         HPSparseGridRegressor().fit(X[:60], f(X[:60]))
+
+
+def test_known_rows_that_failed_by_bad_luck_stay():
+    rows = uniform(cube(2), 100, seed=1)
+    values = np.where(np.arange(100)[:, None] % 10 == 0, np.nan, two_outputs(rows))
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=12, w_max=0, on_error="skip")
+    model.fit(two_outputs, cube(2), known=(rows, values))
+    assert len(model.outliers_) == 0
+    assert model.predict_failure([[0.2, 0.5]]) == pytest.approx(0.1, abs=0.05)
