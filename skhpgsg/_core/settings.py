@@ -76,13 +76,14 @@ class Thresholds:
         spread: Array | None = None,
         floors: Array | float = 0.0,
     ) -> "Thresholds":
-        """`spread` replaces the whole range where not all values matter alike.
+        """`spread` replaces the whole range where not all values matter alike, unless those that
+        matter are all equal: a tolerance of 0 would be met only at rounding.
 
         `floors` are the sizes below which f's own noise hides a surplus.
         """
         whole, rounding = spread_and_noise(lowest, highest)
         noise = np.maximum(rounding, floors)
-        spread = whole if spread is None else spread
+        spread = whole if spread is None else np.where(spread > rounding, spread, whole)
         default = np.maximum(AUTO_W_MAX * spread, noise)
         w_max = default
         if settings.w_max is not None:

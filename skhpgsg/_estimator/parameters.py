@@ -55,7 +55,7 @@ def check_thresholds(name: str, value: Any) -> Array | None:
     numeric = all(isinstance(each, int | float | np.integer | np.floating) for each in thresholds)
     if not (numeric and len(thresholds) and all(0 <= each < np.inf for each in thresholds)):
         raise ValueError(
-            f'{name} must be "auto", a finite number >= 0, or one per output, got {value!r}.'
+            f'{name} must be "auto", a finite number >= 0, or a list by output, got {value!r}.'
         )
     return thresholds.astype(np.float64)
 

@@ -1,14 +1,15 @@
-"""Calls that look for what no learner suspects: a regime in a corner, and its extent."""
+"""Calls that look for what no learner suspects: a regime in a corner or a tail, and its extent."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from .._core.box import Box
 from .._core.history import CORNER, FOLLOW_UP
 from .._core.jit import Array
 from .._core.ledger import distinct_rows, rows_not_among
 from .._core.tolerance import RMS_PER_W_MAX, in_units
-from .._domain.region import INSET
+from .._domain.region import INSET, Region
 from .state import Batch, Problem, State
 
 _FIRST, _FIRST_AT, _MOST = 4, 32, 32  # so many corners after so many rows, and the most in all
@@ -23,6 +24,7 @@ _SURPRISING = 10.0  # a corner's residual, over the error estimate and over w_ma
 _FOLLOW_UPS, _REACH = 4, 1 / 3  # calls beside such a corner, and the share of a side that they span
 _SAFE, _EXTREMES_AMONG = 0.8, 2048  # the chance that f works at an extreme of so many points
 _THIN = 0.05  # of its highest density: a tail that is thinner holds no corner
+_FAR_TAIL = 1e-5  # the mass beyond a call in such a tail. Farther out, a miss would not matter
 
 
 def n_due(problem: Problem, state: State, n_knots: int) -> int:
@@ -47,11 +49,13 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     none = Batch.of(history.points[:0], CORNER)
     # A space-filling row shows the trends twice as well as a knot.
     is_early = len(history) + history.is_space_filling.sum() < _FIRST_AT and not is_idle
-    if is_early or n_called >= _MOST or box.n_inputs > _MAX_INPUTS or not history.worked.any():
+    if is_early or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
-    error = in_units(state.least_errors, problem.thresholds.unit).max()
-    count = _MOST if is_idle or error < _ACCURATE else _FIRST
-    if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < 2:
+    error, ends = in_units(state.least_errors, problem.thresholds.unit).max(), _ends(problem)
+    # A grid's first knots lie at the ends of each axis, but other learners may never go there.
+    tails = _tails(box) if problem.settings.branches else none.points
+    count = _MOST + len(tails) if is_idle or error < _ACCURATE else _FIRST
+    if n_called >= count or ends.any(axis=0).sum() < (1 if problem.settings.branches else 2):
         return none
     at_ends = (history.points == box.low) | (history.points == box.high)
     if np.count_nonzero(at_ends.all(axis=1)) == 2 ** np.count_nonzero(box.low < box.high):
@@ -65,9 +69,13 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     unit = distinct_rows(np.where(signs < 0, ends[0], ends[1]))[:_MOST]
     if not history.worked.all():
         unit = unit * (1 - 2 * INSET)
-    points = rows_not_among(
-        _nearest_in_region(problem, box.snap(box.to_user(unit))), pending.points
-    )
+    points = _nearest_in_region(problem, box.snap(box.to_user(unit)))
+    if count > _FIRST:
+        tails = tails[
+            problem.region.allows(tails) & (problem.region.chances_to_work(tails) > _SAFE)
+        ]
+        points = np.vstack([points[:_FIRST], tails, points[_FIRST:]])
+    points = rows_not_among(points, pending.points)
     points = points[history.find(points) < 0]
     return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
 
@@ -138,6 +146,20 @@ def _nearest_in_region(problem: Problem, corners: Array) -> Array:
     return distinct_rows(np.where(is_inside[:, None], corners, pool[farthest]))
 
 
+def _tails(box: Box) -> Array:
+    """Return a point far out in each thin tail, with the other inputs at their medians."""
+    if box.cdfs is None:
+        return np.empty((0, box.n_inputs))
+    sides, axes = np.nonzero(_relative_densities(box.cdfs)[:, [0, -1]].T < _THIN)
+    shares = np.full((len(axes), box.n_inputs), 0.5)
+    shares[np.arange(len(axes)), axes] = np.abs(sides - _FAR_TAIL)
+    return Region(box).at(box.quantiles(shares))
+
+
+def _relative_densities(cdfs: Array) -> Array:
+    return np.asarray(np.diff(cdfs) / np.diff(cdfs).max(axis=1, keepdims=True))
+
+
 def _ends(problem: Problem) -> Array:
     """Return each input's two ends on [-1, 1], or 0 if it is fixed.
 
@@ -147,7 +169,7 @@ def _ends(problem: Problem) -> Array:
     ends = np.array([[-1.0], [1.0]]) * (box.low < box.high)
     if box.cdfs is None:
         return ends
-    densities = np.diff(box.cdfs) / np.diff(box.cdfs).max(axis=1, keepdims=True)
+    densities = _relative_densities(box.cdfs)
     n_thin = int(np.count_nonzero(densities[:, [0, -1]].min(axis=1) < _THIN))
     is_dense = densities >= _THIN ** (2 / max(n_thin, 2))
     cut_off = np.array([is_dense.argmax(axis=1), is_dense[:, ::-1].argmax(axis=1)])

@@ -8,6 +8,7 @@ import pytest
 from cases import regulated_pipe
 from numpy.testing import assert_allclose, assert_array_equal
 from reliability import PROBLEMS, estimate
+from scipy import stats
 from scipy.optimize import LinearConstraint
 from support import Recorder, cube, fit, rms_error, uniform
 
@@ -198,3 +199,18 @@ def test_the_value_at_the_centre_never_answers_in_place_of_a_model():
 
     for seed in range(3):
         assert fit(rosenbrock, cube(4), 30, branches="auto", random_state=seed).predictor_ != "grid"
+
+
+@pytest.mark.parametrize("n_inputs", [1, 2])
+def test_a_kink_in_a_tail_is_met_before_a_fit_converges(n_inputs):
+    model = HPSparseGridInterpolator(branches="auto", vectorized=True)
+    model.fit(lambda X: X.sum(axis=1) + 20 * (X[:, 0] - 2.8).clip(0), [stats.norm()] * n_inputs)
+    assert model.converged_
+    assert model.predict([[4] * n_inputs]) == pytest.approx(4 * n_inputs + 24, rel=0.01)
+
+
+def test_a_payoff_that_is_nearly_always_0_is_not_refined_down_to_rounding():
+    model = HPSparseGridInterpolator(vectorized=True)
+    model.fit(lambda X: (X[:, 0] - 4).clip(0), [law := stats.lognorm(0.6)])
+    assert model.converged_ and model.n_evals_ < 200
+    assert model.mean() == pytest.approx(law.expect(lambda x: x - 4, lb=4), rel=0.01)
