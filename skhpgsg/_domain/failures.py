@@ -80,7 +80,8 @@ class Failures:
             "frame": self.frame._asdict(),
             "groups": self.groups,
             "regions": [region and tuple(region) for region in self.regions],
-            "stray_rates": self.rates,
+            "rates": self.rates,
+            "beside_regions": True,
             "spreads": self.spreads,
             "n_rows": self.n_rows,
             "coarseness": self.coarseness,
@@ -91,9 +92,7 @@ class Failures:
     def from_stored(cls, stored: dict[str, Any]) -> "Failures":
         regions = tuple(each and Classifier(*each) for each in stored["regions"])
         fields: dict[str, Any] = stored | {"frame": Frame(**stored["frame"]), "regions": regions}
-        if "stray_rates" in stored:
-            fields["rates"] = fields.pop("stray_rates")
-        else:  # then the rate of a group with a region includes that region
+        if not fields.pop("beside_regions", False):  # then a group's rate includes its region
             fields["rates"] = stored["rates"] * [each is None for each in regions]
         return cls(**fields)
 
@@ -124,18 +123,25 @@ def learn_failures(
     frame, origins = Frame.of(box, history.points[rows]), history.origins[rows]
     # Knots and corners lie on faces and planes, where f may fail with no region behind them.
     is_generic = (origins >= KNOWN) & (origins != CORNER)
-    unit, regions, stray_rates = frame.to_unit(history.points[rows]), [], []
+    unit, regions, rates = frame.to_unit(history.points[rows]), [], []
     for pattern in patterns.T:
         is_open = pattern[is_generic].any() and not pattern.all() and len(frame.axes) > 0
         region, is_stray = _region(unit, pattern) if is_open else (None, pattern)
         regions.append(region)
-        stray_rates.append(_rate(is_stray[outside := is_stray | ~pattern], is_generic[outside]))
-    rates = np.array(stray_rates)
+        is_outside = is_stray | ~pattern
+        rates.append(_rate(is_stray[is_outside], is_generic[is_outside]))
     is_placed = np.array([each is not None for each in regions])[groups]
     coarseness = (patterns[:, groups] != failed).mean(axis=0).max(initial=0, where=is_placed)
     called = (history.points[rows], patterns) if box.is_finite else None
     return Failures(
-        frame, groups, tuple(regions), rates, history.spreads, len(failed), coarseness, called
+        frame,
+        groups,
+        tuple(regions),
+        np.array(rates),
+        history.spreads,
+        len(failed),
+        coarseness,
+        called,
     )
 
 

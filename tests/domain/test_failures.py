@@ -251,7 +251,8 @@ def test_bad_luck_beside_a_region_does_not_move_its_border():
 
 def test_a_stored_rate_that_includes_its_region_is_not_counted_twice(model):
     stored = model._failures.stored()
-    stored["rates"] = stored.pop("stray_rates") + 0.3
+    stored["rates"] = stored["rates"] + 0.3
+    del stored["beside_regions"]
     failures = type(model._failures).from_stored(stored)
     assert failures.chances(np.array([[0.9, 0.1]])) < 0.01
 
