@@ -127,7 +127,7 @@ class CachedFunction:
             Their names, or their number. Needed only if an error asks for it.
         with_exceptions : bool, default=False
             Add a row of NaN for each point at which f raised an exception or ran out of time. A
-            fit that knows those rows takes them for a region that fails, and does not try again.
+            fit that knows those rows takes them for a region that fails, and checks it just once.
         """
         with self._open() as store:
             store.checks_as = None
