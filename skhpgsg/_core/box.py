@@ -78,6 +78,10 @@ class Box:
             mapped[:, axis] = (levels.quantiles(shares[:, axis]) + 1) / 2
         return mapped
 
+    def drawn(self, rng: np.random.Generator, count: int) -> Array:
+        """Return random points that follow `cdfs`."""
+        return self.to_user(2 * self.quantiles(rng.random((count, self.n_inputs))) - 1)
+
     def snap(self, points: Array) -> Array:
         """Move each point to the nearest levels."""
         points = points.copy() if self.levels else points

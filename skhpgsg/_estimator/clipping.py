@@ -33,8 +33,7 @@ def change_by_clipping(
     points, changes = points[rows], np.zeros((len(points), predictor.n_outputs))
     offsets = points - moved[rows].clip(axes.low, axes.high)
     distances = outside[rows] * offsets / axes.stretch(points)
-    shares = np.random.default_rng(0).random((_POINTS_FOR_SLOPES, box.n_inputs))
-    typical = typical_slopes(predictor, box.to_user(2 * box.quantiles(shares) - 1))
+    typical = typical_slopes(predictor, box.drawn(np.random.default_rng(0), _POINTS_FOR_SLOPES))
     slopes = np.hypot(predictor.gradient(axes.clipped_to_model(points)), typical)
     with np.errstate(over="ignore"):
         changes[rows] = np.hypot.reduce(slopes * distances[:, None], axis=2, initial=0.0)

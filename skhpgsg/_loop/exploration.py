@@ -51,11 +51,12 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     is_early = len(history) + history.is_space_filling.sum() < _FIRST_AT and not is_idle
     if is_early or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
-    error, ends = in_units(state.least_errors, problem.thresholds.unit).max(), _ends(problem)
+    error = in_units(state.least_errors, problem.thresholds.unit).max()
     # A grid's first knots lie at the ends of each axis, but other learners may never go there.
     tails = _tails(box) if problem.settings.branches else none.points
     count = _MOST + len(tails) if is_idle or error < _ACCURATE else _FIRST
-    if n_called >= count or ends.any(axis=0).sum() < (1 if problem.settings.branches else 2):
+    least_inputs = 1 if problem.settings.branches else 2
+    if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < least_inputs:
         return none
     at_ends = (history.points == box.low) | (history.points == box.high)
     if np.count_nonzero(at_ends.all(axis=1)) == 2 ** np.count_nonzero(box.low < box.high):

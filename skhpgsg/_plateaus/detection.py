@@ -24,9 +24,7 @@ from .predictor import (
 _MIN_ROWS = 3  # of one value: fewer cannot spread along an input
 # An output with more repeated values is rounded, and a level must then be so many times as common.
 _MAX_LEVELS, _STANDS_OUT = 8, 3
-_RELEVANT = (
-    0.05  # of the largest change by an input: a fit leaves some on inputs that do not matter
-)
+_RELEVANT = 0.05  # of the largest change: a fit leaves some on inputs that do not matter
 _REDRAWN, _ROWS_REDRAWN = 4096, (16, 256)  # predictions for the inputs' relevance; rows among them
 _ROWS_FOR_BORDERS = 2000  # bounds the time
 _ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
@@ -106,15 +104,11 @@ def _relevance(model: Predictor, points: Array) -> Array:
     count = int(np.clip(_REDRAWN // box.n_inputs, *_ROWS_REDRAWN))
     moved = points[rng.integers(len(points), size=count)]
     before, changes = model.predict(moved), np.empty((model.n_outputs, box.n_inputs))
-    for axis, new in enumerate(_drawn(box, rng, count).T):
+    for axis, new in enumerate(box.drawn(rng, count).T):
         own, moved[:, axis] = moved[:, axis].copy(), new
         changes[:, axis] = rms(model.predict(moved) - before)
         moved[:, axis] = own
     return changes / np.maximum(changes.max(axis=1, keepdims=True), np.finfo(float).tiny)
-
-
-def _drawn(box: Box, rng: np.random.Generator, count: int) -> Array:
-    return box.to_user(2 * box.quantiles(rng.random((count, box.n_inputs))) - 1)
 
 
 def _shape(box: Box, points: Array, members: Array, matters: Array) -> tuple[Array, Array]:
@@ -198,6 +192,6 @@ class _Survey:
     def _fresh(self) -> tuple[Array, Array, Array, Array]:
         """The model and its deviation at new points, and their nearest rows with weights."""
         model, box = self._model, self._model.box
-        points = _drawn(box, np.random.default_rng(0), _POINTS)
+        points = box.drawn(np.random.default_rng(0), _POINTS)
         nearest = self._rows.nearest((points - box.low) * self._rows.metric)
         return model.predict(points), model.deviation(points), *nearest
