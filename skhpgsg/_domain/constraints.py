@@ -96,8 +96,8 @@ class Constraints:
         squares = (axes.high - axes.low) ** 2
         squares[list(axes.levels)] = 0
         rows, (normals, directions) = np.arange(len(points)), np.zeros((2, *points.shape))
+        values = self.values(points)
         for _ in range(MAX_PROJECTIONS):
-            values = self.values(points[rows])
             is_out = (values > ROUNDING).any(axis=1)
             if len(rows := rows[is_out]) == 0:
                 break
@@ -106,7 +106,8 @@ class Constraints:
             is_blocked = np.where(normal > 0, x <= axes.low, x >= axes.high)
             step = normal * squares * ~is_blocked
             step /= np.maximum(np.vecdot(step, normal), np.finfo(float).tiny)[:, None]
-            points[rows] = self._stepped(x, values[is_out].max(axis=1)[:, None] * step, worst)
+            excess = values[is_out].max(axis=1, keepdims=True)
+            points[rows], values = self._stepped(x, excess * step, worst)
             normals[rows], directions[rows] = normal, step
         return points, normals, directions
 
@@ -128,17 +129,21 @@ class Constraints:
         scales = widths @ np.abs(self.matrix.T)
         return np.where(scales > 0, scales, 1)
 
-    def _stepped(self, points: Array, steps: Array, entries: Array) -> Array:
-        """Halve each step that would pass the border of its entry, as where that is concave."""
+    def _stepped(self, points: Array, steps: Array, entries: Array) -> tuple[Array, Array]:
+        """Halve each step that would pass the border of its entry, as where that is concave.
+
+        Returns the points reached, and their `values`.
+        """
         moved, rows = points.copy(), np.arange(len(points))
+        values = np.empty((len(points), len(self.slack)))
         for halvings in range(MAX_HALVINGS):
             moved[rows] = (points[rows] - steps[rows] / 2**halvings).clip(
                 self.axes.low, self.axes.high
             )
-            after = self.values(moved[rows])[np.arange(len(rows)), entries[rows]]
-            if len(rows := rows[after < -OVERSHOOT]) == 0:
+            values[rows] = self.values(moved[rows])
+            if len(rows := rows[values[rows, entries[rows]] < -OVERSHOOT]) == 0:
                 break
-        return moved
+        return moved, values
 
     def _gradients(self, points: Array) -> Array:
         linear = self.matrix / self._scales(self.axes.widths(points))[:, :, None]

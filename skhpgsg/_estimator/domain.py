@@ -71,7 +71,7 @@ class Domain:
         bounds = np.array([axes.low, axes.high])
         magnitude = np.tile(np.abs(bounds).max(axis=0), (2, 1))
         magnitude[:, axes.curved] = np.abs(bounds[:, axes.curved])
-        width = (axes.box.high - axes.box.low) * axes.stretch(bounds)
+        width = axes.widths(bounds)
         slack = _FLOAT32 * magnitude
         if not single_precision:
             # Far from the origin, float32's rounding can exceed the whole width of the box.

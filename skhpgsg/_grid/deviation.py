@@ -52,6 +52,8 @@ class _Level(NamedTuple):
     prior: float = np.inf  # how many errors `overall` is worth
 
     def at(self, distances: Array, weights: Array) -> Array:
+        if self.prior == np.inf:
+            return np.full(len(distances), self.overall)
         say = np.exp(distances / -self.reach)
         excess = say @ (weights * (self.ratios - self.overall))
         return self.overall + excess / (say @ weights + self.prior)
@@ -101,25 +103,23 @@ class Deviation:
         out = np.empty((len(X), len(levels)))
         for rows in _blocks(len(X), len(levels) if self.draws is None else self.draws.shape[1]):
             out[rows] = self._shape(X[rows], n_threads)
-        if all(level.prior == np.inf for level in levels):
-            out *= [level.overall for level in levels]
-        else:
-            for rows in _blocks(len(X), len(self.points)):
-                distances = self._distances(X[rows])
-                out[rows] *= np.transpose([each.at(distances, self._weights) for each in levels])
-        deviations = self._scale * np.sqrt(np.maximum(out, 0))
-        if self.draws is not None and len(self.points):
-            for rows in _blocks(len(X), len(self.points)):
-                deviations[rows] = np.hypot(deviations[rows], self._far_from_rows(X[rows]))
-        return np.asarray(deviations)
+        if len(self.points) == 0:
+            return np.asarray(self._scale * np.sqrt(np.maximum(out, 0)))
+        for rows in _blocks(len(X), len(self.points)):
+            distances = self._distances(X[rows])
+            out[rows] *= np.transpose([each.at(distances, self._weights) for each in levels])
+            out[rows] = self._scale * np.sqrt(np.maximum(out[rows], 0))
+            if self.draws is not None:
+                out[rows] = np.hypot(out[rows], self._far_from_rows(distances))
+        return out
 
-    def _far_from_rows(self, X: Array) -> Array:
+    def _far_from_rows(self, distances: Array) -> Array:
         """Return the error of the terms that no row could show, as in a gap between the rows.
 
         It grows with the squared distance, as that of linear interpolation does. It begins beyond
         the distances that evenly spread rows would leave, and ends at the spread of the values.
         """
-        squares = self._distances(X).min(axis=1, keepdims=True) / self._even_gap
+        squares = distances.min(axis=1, keepdims=True) / self._even_gap
         spreads = self._usual_values[1]
         return np.minimum(
             self._rms * np.maximum(squares - _BY_CHANCE, 0), np.where(spreads < np.inf, spreads, 0)

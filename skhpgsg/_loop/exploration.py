@@ -52,9 +52,10 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     if is_early or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
     error = in_units(state.least_errors, problem.thresholds.unit).max()
+    is_thorough = is_idle or error < _ACCURATE
     # A grid's first knots lie at the ends of each axis, but other learners may never go there.
-    tails = _tails(box) if problem.settings.branches else none.points
-    count = _MOST + len(tails) if is_idle or error < _ACCURATE else _FIRST
+    tails = _tails(box) if is_thorough and problem.settings.branches else none.points
+    count = _MOST + len(tails) if is_thorough else _FIRST
     least_inputs = 1 if problem.settings.branches else 2
     if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < least_inputs:
         return none
@@ -71,10 +72,8 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
     if not history.worked.all():
         unit = unit * (1 - 2 * INSET)
     points = _nearest_in_region(problem, box.snap(box.to_user(unit)))
-    if count > _FIRST:
-        tails = tails[
-            problem.region.allows(tails) & (problem.region.chances_to_work(tails) > _SAFE)
-        ]
+    if len(tails):
+        tails = tails[_is_safe(problem.region, tails)]
         points = np.vstack([points[:_FIRST], tails, points[_FIRST:]])
     points = rows_not_among(points, pending.points)
     points = points[history.find(points) < 0]
@@ -138,13 +137,17 @@ def _nearest_in_region(problem: Problem, corners: Array) -> Array:
     region = problem.region
     if region.is_whole:
         return corners
-    is_inside = region.allows(corners) & (region.chances_to_work(corners) > _SAFE)
+    is_inside = _is_safe(region, corners)
     pool = region.reference(_EXTREMES_AMONG)[0]
     pool = pool[region.chances_to_work(pool) > _SAFE]
     if len(pool) == 0:
         return np.asarray(corners[is_inside])
     farthest = (region.box.to_unit(corners) @ region.box.to_unit(pool).T).argmax(axis=1)
     return distinct_rows(np.where(is_inside[:, None], corners, pool[farthest]))
+
+
+def _is_safe(region: Region, points: Array) -> Array:
+    return np.asarray(region.allows(points) & (region.chances_to_work(points) > _SAFE))
 
 
 def _tails(box: Box) -> Array:

@@ -72,9 +72,7 @@ class Gate(NamedTuple):
         return shifts
 
     def largest_shift(self, rows: Array) -> float:
-        """A classifier's levels count as at least its noise, as in `levels_at_rows`."""
-        levels = self.border.levels(rows)
-        least = self.border.noise**0.5 if isinstance(self.border, Classifier) else 0.0
+        levels, least = self.border.levels(rows), _least_level(self.border)
         return abs(self.push) * max(
             least, *(float((side * levels).max()) for _, side in self.sides)
         )
@@ -150,10 +148,15 @@ def find_borders(own: Array, against: Array, gains: Array, most: int, n_steps: i
 def levels_at_rows(border: Border, points: Array, own: Array, against: Array) -> Array:
     """Put each row on the side that it was given. Rounding may misplace one on a curved border."""
     levels = border.levels(points)
-    if isinstance(border, Classifier):
-        levels[against] = np.maximum(levels[against], border.noise**0.5)
-        levels[own] = np.minimum(levels[own], -(border.noise**0.5))
+    if least := _least_level(border):
+        levels[against] = np.maximum(levels[against], least)
+        levels[own] = np.minimum(levels[own], -least)
     return levels
+
+
+def _least_level(border: Border) -> float:
+    """Return the size that a row's level has at least. A plane parts its rows exactly."""
+    return border.noise**0.5 if isinstance(border, Classifier) else 0.0
 
 
 def _upright_planes(own: Array, against: Array, gains: Array, most: int) -> Array:
