@@ -21,11 +21,12 @@ from .basis import Basis, Expansion, Split
 from .calibration import USUAL_CALIBRATION, Trial, restrained
 from .jumps import Section, jump_variances, sections_of
 from .kinks import Anchors, Sheet
+from .missing import imputed
 from .network import Network
 from .process import Kernel
 from .registration import Registration
 from .trend import Table, Trend, remainder
-from .uncertainty import Uncertainty, imputed
+from .uncertainty import Uncertainty
 
 MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
 MAX_ROWS = 1500  # a refit's cost is cubic in them
@@ -93,7 +94,7 @@ class Ensemble:
     @cached_property
     def process(self) -> Uncertainty:
         """That of the first member alone. All variances are in units of `unit` squared."""
-        return Uncertainty.of_rows(self.kernel, *self.table[:2])
+        return Uncertainty.of_rows(self.kernel, *self.table[:2], self.table.is_missing)
 
     @property
     def uncertainty(self) -> Uncertainty:
@@ -125,8 +126,11 @@ class Ensemble:
     def conditioned(self, member: Member) -> Expansion:
         """It is as large as the table, so it is made when needed, and no dump holds it."""
         return self._expansions.get(member.kind) or member.basis.conditioned(
-            KINDS[member.kind].split, self.table.points, remainder(member.trend, self.table)
+            KINDS[member.kind].split, self.table.points, self.remainder(member)
         )
+
+    def remainder(self, member: Member) -> Array:
+        return remainder(member.trend, self.table, member.basis.kernels[0])
 
     def forecast(self, member: Member, points: Array, outputs: Array | slice = _ALL) -> Array:
         values, trend = self.conditioned(member).of_outputs(outputs).predict(points), member.trend
@@ -182,6 +186,7 @@ def _step(before: Ensemble, table: Table, fresh: Array, rng: np.random.Generator
             own, first = squares[kind], squares["shared"]
             whole = own.sum() / first.sum()
             met = (np.log(np.maximum(own / first, _BEST_OUTPUT * whole)) + np.log(whole)) / 2
+            met[~is_known.any(axis=0)] = np.log(whole)
             n_scored += len(fresh)
             scores = scores + len(fresh) / n_scored * (met - scores)
         members[kind] = member._replace(scores=scores, n_scored=n_scored)
@@ -236,6 +241,7 @@ def _updated(kind: str, earlier: Member | None, table: Table, rng: np.random.Gen
     model, split, _ = KINDS[kind]
     trend = model.learnt(earlier and earlier.trend, table, rng) if model else None
     start = earlier.basis if earlier else None
-    basis = Basis.learnt(start, split, table.points, remainder(trend, table))
+    guide = start.kernels[0] if start else Kernel.usual(table.points.shape[1])
+    basis = Basis.learnt(start, split, table.points, remainder(trend, table, guide))
     scores = (earlier.scores, earlier.n_scored) if earlier else (np.zeros(len(table.positions)), 0)
     return Member(kind, len(table.points), trend, basis, *scores)

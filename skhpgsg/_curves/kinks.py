@@ -48,11 +48,12 @@ class Sheet:
         lattice = np.column_stack([steps / n_wanted, steps * _GOLDEN % 1])
         new = rng.permutation(lattice * [n_rows - first, len(knots)]).astype(np.int64)
         new[:, 0] += first
+        is_given = table.is_given(outputs)
         if earlier is not None:
-            misses = np.abs(earlier.predict(table.points) - values)
+            misses = np.abs(earlier.predict(table.points) - values) * is_given
             rows = np.argsort(-misses.max(axis=1), kind="stable")[: n_wanted // 3]
             new[: len(rows)] = np.column_stack([rows, misses[rows].argmax(axis=1)])
-        entries = np.vstack([entries, new])
+        entries = np.vstack([entries, new[is_given[*new.T]]])
         entries = entries[np.sort(np.unique(entries, axis=0, return_index=True)[1])]
         points = np.column_stack([table.points[entries[:, 0]], knots[entries[:, 1]]])
         start = earlier.model if earlier else None
@@ -96,8 +97,10 @@ class Anchors(NamedTuple):
             outputs = earlier.outputs
         starts = earlier.models if earlier else [None] * len(outputs)
         models = [
-            _learn(start, table.points, table.values[:, output], table.kinks, rng, len(outputs))
-            for start, output in zip(starts, outputs, strict=True)
+            _learn(
+                start, table.points[has], table.values[has, output], table.kinks, rng, len(outputs)
+            )
+            for start, output, has in zip(starts, outputs, table.is_given(outputs).T, strict=True)
         ]
         sizes = np.abs(centred[:, outputs]).max(axis=0)
         shares = np.linalg.pinv(centred[:, outputs] / sizes, _INDEPENDENT) @ centred

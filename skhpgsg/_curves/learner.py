@@ -18,12 +18,12 @@ from .._core.spread import spread_out
 from .._domain.region import Region
 from .ensemble import MAX_ROWS, Ensemble, learn_curves
 from .jumps import Section
+from .missing import standardised_residuals
 from .model import CurveModel
 from .predictor import CurvePredictor
 from .process import inverse
 from .storage import load, store
 from .trend import Table, read_positions
-from .uncertainty import standardised_residuals
 
 _MAX_GIVEN = 1000  # rows at once; the rest of MAX_ROWS is for new calls
 _FEWEST_ROWS = 4
@@ -111,9 +111,12 @@ class CurveLearner:
         is_due = is_last or len(new) >= _GROWTH * len(state.rows) / (1 + _GROWTH)
         if not (self.can_grow and len(new) and len(state.rows) + len(new) >= _FEWEST_ROWS):
             return
+        if (history.origins[new] == KNOWN).all() and history.never_worked.any():
+            return  # the first rows decide the members' structure, so they must show every output
         if KNOWN in history.origins[new] or len(new) > _MAX_GIVEN:
             # A table may be sorted, and its first rows must stand for all.
             new = new[spread_out(state.frame.to_unit(history.points[new]), _MAX_GIVEN)]
+            new = new[np.argsort(np.isnan(history.values[new]).any(axis=1), kind="stable")]
         elif not is_due:
             return
         with one_blas_thread():
@@ -153,11 +156,10 @@ class CurveLearner:
     def left_out(self, rows: Array) -> Array:
         sizes, ensemble = np.zeros(self._history.values.shape), self._state.ensemble
         if ensemble is not None:
-            factor = ensemble.uncertainty.factor
-            typical = ensemble.unit / np.sqrt(np.median(inverse(factor).diagonal()))
-            sizes[self._state.rows] = typical * standardised_residuals(
-                factor, ensemble.table.values
-            )
+            precision = inverse(ensemble.uncertainty.factor)
+            typical = ensemble.unit / np.sqrt(np.median(precision.diagonal()))
+            residuals = standardised_residuals(precision, ensemble.table.values)
+            sizes[self._state.rows] = typical * residuals
         return sizes[rows]
 
     def predict(self, points: Array, outputs: Array) -> Array:
@@ -199,9 +201,8 @@ class CurveLearner:
         history, state, settings = self._history, self._state, self._settings
         misses = self._misses(history, np.arange(len(state.forecasts), len(history)))
         points, values = state.frame.to_unit(history.points[rows]), history.values[rows]
-        table = Table(
-            np.ascontiguousarray(points), values, state.positions, settings.branches == "auto"
-        )
+        kinks, is_missing = settings.branches == "auto", self._missing(rows)
+        table = Table(np.ascontiguousarray(points), values, state.positions, kinks, is_missing)
         ensemble = learn_curves(state.ensemble, table, [settings.seed, 9])
         pool = self._quadrature()
         at_jumps = ensemble.errors_at_jumps(*pool, state.frame.is_free)
@@ -209,6 +210,14 @@ class CurveLearner:
         errors = np.where(has_model, np.maximum(ensemble.errors(*pool), at_jumps), np.inf)
         forecasts = np.vstack([state.forecasts, misses])
         self._state = CurveState(state.frame, state.positions, rows, forecasts, errors, ensemble)
+
+    def _missing(self, rows: Array) -> Array | None:
+        """Mark the NaN outside the regions that fail. Within them, any guess will do."""
+        is_missing, failures = np.isnan(self._history.values[rows]), self.region.failures
+        if failures is not None and failures.has_region:
+            chances = failures.chances(self._history.points[rows], at_random=False)
+            is_missing &= (chances < 0.5)[:, failures.groups]
+        return is_missing if is_missing.any() else None
 
     def _quadrature(self) -> tuple[Array, Array]:
         pool, weights = self._pool(0)

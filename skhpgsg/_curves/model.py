@@ -17,7 +17,7 @@ from .._core.norms import rms
 from .basis import Block, Expansion, left_vectors
 from .ensemble import Ensemble
 from .jumps import jump_variances, sections_of
-from .trend import Decoder, Trend, remainder
+from .trend import Decoder, Trend
 from .uncertainty import Uncertainty
 
 _TOLERANCE = 0.15  # of an output's error: more shortens the basis, and misses the rows by more
@@ -51,7 +51,7 @@ class CurveModel(NamedTuple):
                 continue
             expansion = ensemble.conditioned(member)
             mean += weights * expansion.mean
-            sizes = remainder(member.trend, ensemble.table).std(axis=0)
+            sizes = ensemble.remainder(member).std(axis=0)
             is_kept = _needs_basis(expansion, sizes, spreads)
             dropped += weights * sizes * ~is_kept
             scales = weights / slack * is_kept
@@ -61,8 +61,7 @@ class CurveModel(NamedTuple):
                 trends.append((member.trend, decoder))
         scores, basis = _merged(centres, blocks, len(slack))
         basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack[outputs]))
-        whole = ensemble.uncertainty
-        own = whole._replace(squares=whole.squares[:, outputs], levels=whole.levels[outputs])
+        own = ensemble.uncertainty.of_outputs(outputs)
         slack = np.hypot(slack, dropped)[outputs]
         return cls(unit * mean[outputs], scores, basis, trends, own, slack, unit)
 

@@ -37,9 +37,11 @@ class Network(NamedTuple):
             knots = table.positions[table.knots(_KNOTS)]
             decoder = Decoder.interpolating(knots, table.positions)
             earlier = cls(layers, table.values.mean(), table.values.std() or 1.0, knots, decoder)
-        targets = (table.values[:, table.knots(_KNOTS)] - earlier.offset) / earlier.scale
-        inputs = with_positions(table.points, earlier.knots)
-        n_steps = min(int(_STEPS_PER_ROOT * np.sqrt(len(targets))), _MAX_STEPS)
+        outputs = table.knots(_KNOTS)
+        is_given = table.is_given(outputs)
+        targets = (table.values[:, outputs][is_given] - earlier.offset) / earlier.scale
+        inputs = with_positions(table.points, earlier.knots)[is_given.ravel()]
+        n_steps = min(int(_STEPS_PER_ROOT * np.sqrt(len(is_given))), _MAX_STEPS)
         return earlier._replace(layers=_trained(earlier.layers, inputs, targets, n_steps, rng))
 
     def predict(self, points: Array) -> Array:
@@ -62,7 +64,7 @@ def _trained(
     start: Layers, inputs: Array, targets: Array, n_steps: int, rng: np.random.Generator
 ) -> list[Array]:
     """Lower the mean squared error, in single precision, which is twice as fast."""
-    rows = np.column_stack([inputs, targets.ravel()]).astype(np.float32, order="C")
+    rows = np.column_stack([inputs, targets]).astype(np.float32, order="C")
     weights = perceptron.flattened(start).astype(np.float32)
     gradient, mean, square = np.zeros((3, len(weights)), np.float32)
     layers, by_layer = (perceptron.shaped_like(start, flat) for flat in (weights, gradient))

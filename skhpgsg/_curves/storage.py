@@ -18,20 +18,20 @@ from .registration import Registration
 from .trend import Decoder, Table
 from .uncertainty import Uncertainty
 
-# Each tag's class, and the keys of its entries in their order.
+# Each tag's class, and the keys of its entries in their order. A key with a default may be absent.
 _PARTS: dict[str, tuple[Any, str]] = {
     "kernel": (Kernel, "warps metric rough stretch linear nugget"),
     "block": (Block, "kernel alpha basis outputs"),
     "expansion": (Expansion, "centres mean blocks"),
     "basis": (Basis, "clusters kernels"),
-    "table": (Table, "points values positions kinks"),
+    "table": (Table, "points values positions kinks is_missing"),
     "decoder": (Decoder, "columns shares"),
     "network": (Network, "layers offset scale knots decoder"),
     "registration": (Registration, "coefficients splines stations aligned knots decoder"),
     "sheet": (Sheet, "model entries knots decoder"),
     "anchors": (Anchors, "models outputs decoder"),
     "member": (Member, "kind n_rows trend basis scores n_scored"),
-    "uncertainty": (Uncertainty, "kernel centres factor squares levels"),
+    "uncertainty": (Uncertainty, "kernel centres factor squares levels gaps"),
     "model": (CurveModel, "mean scores basis trends uncertainty slack unit"),
 }
 _TAGS = {kind: tag for tag, (kind, _) in _PARTS.items()}
@@ -58,4 +58,4 @@ def load(stored: Any) -> Any:
     if stored["part"] == "frame":
         return Frame(**{key: each for key, each in stored.items() if key != "part"})
     kind, keys = _PARTS[stored["part"]]
-    return kind(*(load(stored[key]) for key in keys.split()))
+    return kind(*(load(stored[key]) for key in keys.split() if key in stored))

@@ -11,6 +11,8 @@ import numpy as np
 
 from .._core.jit import Array, frozen, kernel
 from .._core.outputs import numbers_in
+from .missing import imputed
+from .process import Kernel
 
 
 class Table(NamedTuple):
@@ -20,9 +22,17 @@ class Table(NamedTuple):
     values: Array  # (n, n_outputs), without NaN
     positions: Array  # of the outputs, distinct and spanning [-1, 1]
     kinks: bool  # whether branch models may look for any
+    is_missing: Array | None = None  # marks the values that are guesses, and no data
 
     def head(self, n_rows: int) -> "Table":
-        return self._replace(points=self.points[:n_rows], values=self.values[:n_rows])
+        is_missing = None if self.is_missing is None else self.is_missing[:n_rows]
+        return Table(self.points[:n_rows], self.values[:n_rows], *self[2:4], is_missing)
+
+    def is_given(self, outputs: Array) -> Array:
+        """Mark the values of some outputs that are data."""
+        if self.is_missing is None:
+            return np.ones((len(self.points), len(outputs)), bool)
+        return np.asarray(~self.is_missing[:, outputs])
 
     def knots(self, most: int) -> Array:
         """Return up to so many outputs, in the order of their positions and with both ends."""
@@ -71,11 +81,14 @@ class Trend(Protocol):
         """Return its (n, n_inputs, k) slopes."""
 
 
-def remainder(trend: Trend | None, table: Table) -> Array:
-    """Return what a trend leaves of a table's values."""
-    if trend is None:
-        return table.values
-    return trend.decoder.add(-trend.predict(table.points), np.array(table.values, order="C"))
+def remainder(trend: Trend | None, table: Table, guide: Kernel) -> Array:
+    """Return what a trend leaves of a table's values. The guide infers it at the missing ones."""
+    left = table.values
+    if trend is not None:
+        left = trend.decoder.add(-trend.predict(table.points), np.array(left, order="C"))
+    if table.is_missing is None:
+        return left
+    return imputed(guide, table.points, np.where(table.is_missing, np.nan, left))
 
 
 def locate(knots: Array, places: Array) -> tuple[Array, Array]:

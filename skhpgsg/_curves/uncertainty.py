@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
 from .._core.jit import Array
+from .missing import left_out_of_own_rows, standardised_residuals
 from .process import Kernel, inverse
 
 _EVEN_SHARE = 0.2  # of w, spread over all rows: the neighbours may fit by luck
@@ -27,14 +28,26 @@ class Uncertainty(NamedTuple):
     factor: Array  # the Cholesky factor at the centres
     squares: Array  # e^2 over its mean by output, in single precision
     levels: Array
+    gaps: Array | None = None  # g, in single precision
 
     @classmethod
-    def of_rows(cls, kernel: Kernel, points: Array, values: Array) -> "Uncertainty":
+    def of_rows(
+        cls, kernel: Kernel, points: Array, values: Array, is_missing: Array | None = None
+    ) -> "Uncertainty":
         """Return that of the process alone."""
         factor = kernel.factor(points)
-        squares = standardised_residuals(factor, values) ** 2
+        if is_missing is None:
+            squares, gaps = standardised_residuals(inverse(factor), values) ** 2, None
+        else:
+            residuals, variances = left_out_of_own_rows(inverse(factor), values, is_missing)
+            usual = (residuals**2).sum(axis=0) / np.maximum((~is_missing).sum(axis=0), 1)
+            squares, gaps = np.where(is_missing, usual, residuals**2), variances.astype(np.float32)
         levels = squares.mean(axis=0) + 1e-300
-        return cls(kernel, points, factor, (squares / levels).astype(np.float32), levels)
+        return cls(kernel, points, factor, (squares / levels).astype(np.float32), levels, gaps)
+
+    def of_outputs(self, outputs: Array) -> "Uncertainty":
+        gaps = None if self.gaps is None else self.gaps[:, outputs]
+        return Uncertainty(*self[:3], self.squares[:, outputs], self.levels[outputs], gaps)
 
     @property
     def noise_share(self) -> float:
@@ -44,19 +57,27 @@ class Uncertainty(NamedTuple):
     def variances(self, points: Array) -> Array:
         """Return (n, n_outputs) variances."""
         own, closeness = self._factors(points)
-        return np.asarray(
-            (closeness.astype(np.float32) @ self.squares) * own[:, None] * self.levels
-        )
+        closeness = closeness.astype(np.float32)
+        variances = (closeness @ self.squares) * own[:, None]
+        if self.gaps is not None:
+            variances += closeness @ self.gaps
+        return np.asarray(variances * self.levels)
 
     def mean_variances(self, points: Array, weights: Array) -> Array:
         """Return weights @ variances, without that table."""
         own, closeness = self._factors(points)
-        return np.asarray(weights * own @ closeness @ self.squares * self.levels)
+        means = weights * own @ closeness @ self.squares
+        if self.gaps is not None:
+            means += weights @ closeness @ self.gaps
+        return np.asarray(means * self.levels)
 
     def losses(self, points: Array, importance: Array) -> Array:
         """Return variances @ importance, likewise."""
         own, closeness = self._factors(points)
-        return np.asarray(own * (closeness @ (self.squares @ (self.levels * importance))))
+        losses = own * (closeness @ (self.squares @ (self.levels * importance)))
+        if self.gaps is not None:
+            losses += closeness @ (self.gaps @ (self.levels * importance))
+        return np.asarray(losses)
 
     def best_points(self, pool: Array, losses: Array, coming: Array, count: int) -> Array:
         """Return the numbers of points of the pool that remove the most of its summed `losses`.
@@ -97,25 +118,3 @@ class Uncertainty(NamedTuple):
     def _whitened(self, points: Array) -> Array:
         table = self.kernel.between(points, self.centres)
         return np.asarray(solve_triangular(self.factor, table.T, lower=True, check_finite=False).T)
-
-
-def standardised_residuals(factor: Array, values: Array) -> Array:
-    """Return the leave-one-out residuals over their deviations (GPML eq. 5.12)."""
-    precision = inverse(factor)
-    residuals = precision @ (values - values.mean(axis=0))
-    return np.asarray(residuals / np.sqrt(precision.diagonal())[:, None])
-
-
-def imputed(kernel: Kernel, points: Array, values: Array) -> Array:
-    """Replace each NaN by the process's mean, given that output's other rows."""
-    is_missing = np.isnan(values)
-    if not is_missing.any():
-        return values
-    means = np.nansum(values, axis=0) / np.maximum((~is_missing).sum(axis=0), 1)
-    centred, precision = np.where(is_missing, 0, values - means), inverse(kernel.factor(points))
-    patterns, numbers = np.unique(is_missing.T, axis=0, return_inverse=True)
-    for number, rows in enumerate(patterns):
-        outputs = numbers.ravel() == number
-        pulls = precision[rows] @ centred[:, outputs]
-        centred[np.ix_(rows, outputs)] = -np.linalg.solve(precision[np.ix_(rows, rows)], pulls)
-    return np.where(is_missing, centred + means, values)
