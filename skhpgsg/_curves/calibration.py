@@ -9,7 +9,7 @@ from .uncertainty import Uncertainty
 
 USUAL_CALIBRATION, _ROWS_TO_TRUST = 2.0, 6  # leave-one-out residuals of a tuned kernel are small
 _MOST_RATIO = 1e8  # of two variances: that of a constant output is 0
-_IN_MARGIN = 3.0  # deviations at a jump, which explain a miss
+_FORESEEN = 3.0  # deviations of the sections, which explain a miss
 _UNUSUAL = 10.0  # an output's calibration, over that of the whole curve
 _FASTEST_ORDER = 7  # until new rows show more, an error is trusted to fall as n_rows^-7 at most
 _MIDPOINTS = 128  # between rows, at which that fall is measured
@@ -23,10 +23,10 @@ class Trial(NamedTuple):
     n_rows: int
 
     @classmethod
-    def of(cls, misses: Array, foreseen: Array, at_jumps: Array | float) -> "Trial":
-        """A miss that is NaN, or in the margin of a jump, says nothing of the process."""
+    def of(cls, misses: Array, foreseen: Array, of_sections: Array | float) -> "Trial":
+        """A miss that is NaN, or that a section foresaw, says nothing of the process."""
         squares = misses**2
-        counts = (squares <= foreseen) | (squares > _IN_MARGIN**2 * at_jumps)
+        counts = (squares <= foreseen) | (squares > _FORESEEN**2 * of_sections)
         return cls(squares.sum(axis=0, where=counts), foreseen.sum(0, where=counts), len(misses))
 
     def recalibrated(self, calibration: Array, floors: Array) -> Array:

@@ -19,12 +19,12 @@ from .._core.jit import Array
 from .._core.norms import typical_size
 from .basis import Basis, Expansion, Split
 from .calibration import USUAL_CALIBRATION, Trial, restrained
-from .jumps import Section, jump_variances, sections_of
 from .kinks import Anchors, Sheet
 from .missing import imputed
 from .network import Network
 from .process import Kernel
 from .registration import Registration
+from .sections import Section, section_variances, sections_of
 from .trend import Table, Trend, remainder
 from .uncertainty import Uncertainty
 
@@ -102,15 +102,14 @@ class Ensemble:
 
     @cached_property
     def sections(self) -> list[Section]:
-        """Those with a jump."""
         return _sections(self.members, self.weights)
 
     def errors(self, points: Array, weights: Array) -> Array:
         """Return the outputs' RMS errors over a quadrature, as far as new rows have shown them."""
         return np.asarray(self.unit * np.sqrt(self.uncertainty.mean_variances(points, weights)))
 
-    def errors_at_jumps(self, points: Array, weights: Array, is_free: Array) -> Array:
-        """Likewise for the margins of jumps. `is_free` marks the columns without levels."""
+    def errors_of_sections(self, points: Array, weights: Array, is_free: Array) -> Array:
+        """Likewise for the `sections`. `is_free` marks the columns without levels."""
         variances = (each.mean_variances(points, weights, is_free) for each in self.sections)
         return np.asarray(self.unit * np.sqrt(sum(variances, np.zeros(len(self.calibration)))))
 
@@ -193,8 +192,8 @@ def _step(before: Ensemble, table: Table, fresh: Array, rng: np.random.Generator
 
     weights = dict(zip(members, _weights(list(members.values()), n_old), strict=True))
     together = np.where(is_known, sum(weights[kind] * misses[kind] for kind in misses), np.nan)
-    at_jumps = jump_variances(_sections(members.values(), weights.values()), points)
-    trial = Trial.of(together, before.uncertainty.variances(points), at_jumps)
+    of_sections = section_variances(_sections(members.values(), weights.values()), points)
+    trial = Trial.of(together, before.uncertainty.variances(points), of_sections)
     for kind, member in members.items():
         if kind == "shared" or weights[kind].any():
             members[kind] = _updated(kind, member, table, rng)

@@ -17,11 +17,11 @@ from .._core.settings import Settings
 from .._core.spread import spread_out
 from .._domain.region import Region
 from .ensemble import MAX_ROWS, Ensemble, learn_curves
-from .jumps import Section
 from .missing import standardised_residuals
 from .model import CurveModel
 from .predictor import CurvePredictor
 from .process import inverse
+from .sections import Section
 from .storage import load, store
 from .trend import Table, read_positions
 
@@ -133,15 +133,15 @@ class CurveLearner:
         unit, shares = frame.to_unit(pool), is_served * needs / needs[is_served].max()
         with one_blas_thread():
             means = ensemble.uncertainty.mean_variances(unit, weights) + 1e-300
-            at_jumps = [
+            of_sections = [
                 each.mean_variances(unit, weights, frame.is_free) for each in ensemble.sections
             ]
-            means += sum(at_jumps)
+            means += sum(of_sections)
             importance = is_served / (is_served @ means) + shares**2 / (shares @ shares) / means
-            picks, stakes = pool[:0], [each @ importance for each in at_jumps]
+            picks, stakes = pool[:0], [each @ importance for each in of_sections]
             if count := round(n * sum(stakes) / (means @ importance)):
                 section = ensemble.sections[int(np.argmax(stakes))]
-                picks = self._in_margins(section, (unit, weights), coming, count)
+                picks = self._for_section(section, (unit, weights), coming, count)
             losses = weights * ensemble.uncertainty.losses(unit, importance)
             coming = frame.to_unit(np.vstack([coming, picks]))
             best = ensemble.uncertainty.best_points(unit, losses, coming, n - len(picks))
@@ -176,10 +176,10 @@ class CurveLearner:
             )
         return CurvePredictor(fallback, state.frame, model, outputs)
 
-    def _in_margins(
+    def _for_section(
         self, section: Section, pool: tuple[Array, Array], coming: Array, count: int
     ) -> Array:
-        """Return the points that are expected to place a jump best."""
+        """Return the points that are expected to teach its branch model most."""
         frame, box = self._state.frame, self.region.box
         unit, weights = section.focused(*pool, frame.is_free)
         points = frame.from_unit(unit, box.low).clip(box.low, box.high)
@@ -205,9 +205,9 @@ class CurveLearner:
         table = Table(np.ascontiguousarray(points), values, state.positions, kinks, is_missing)
         ensemble = learn_curves(state.ensemble, table, [settings.seed, 9])
         pool = self._quadrature()
-        at_jumps = ensemble.errors_at_jumps(*pool, state.frame.is_free)
+        of_sections = ensemble.errors_of_sections(*pool, state.frame.is_free)
         has_model = (~np.isnan(values)).sum(axis=0) >= _FEWEST_ROWS
-        errors = np.where(has_model, np.maximum(ensemble.errors(*pool), at_jumps), np.inf)
+        errors = np.where(has_model, np.maximum(ensemble.errors(*pool), of_sections), np.inf)
         forecasts = np.vstack([state.forecasts, misses])
         self._state = CurveState(state.frame, state.positions, rows, forecasts, errors, ensemble)
 

@@ -16,7 +16,7 @@ from .._core.jit import Array
 from .._core.norms import rms
 from .basis import Block, Expansion, left_vectors
 from .ensemble import Ensemble
-from .jumps import jump_variances, sections_of
+from .sections import section_variances, sections_of
 from .trend import Decoder, Trend
 from .uncertainty import Uncertainty
 
@@ -40,7 +40,7 @@ class CurveModel(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, errors: Array, outputs: Array) -> "CurveModel":
-        """Return the model of some outputs. `errors` has every output's, apart from jumps."""
+        """Return the model of some outputs. `errors` has every output's, apart from sections."""
         (centres, values, *_), unit = ensemble.table, ensemble.unit
         slack = _TOLERANCE * errors / unit + _ROUNDING * np.abs(values).max(axis=0) + 1e-100
         slack = np.where(np.isin(np.arange(len(slack)), outputs), slack, np.inf)
@@ -76,7 +76,9 @@ class CurveModel(NamedTuple):
         scaled = (
             (trend, own._replace(shares=own.shares / self.unit)) for trend, own in self.trends
         )
-        variances = self.uncertainty.variances(points) + jump_variances(sections_of(scaled), points)
+        variances = self.uncertainty.variances(points) + section_variances(
+            sections_of(scaled), points
+        )
         return np.asarray(self.unit * np.sqrt(variances + self.slack**2))
 
 

@@ -1,11 +1,12 @@
 """The predictive variance of each output, and the points that lower it most.
 
-    variance_j(x) = level_j v(x) sum_i w_i(x) e_ij^2
+    variance_j(x) = level_j sum_i w_i(x) (v(x) e_ij^2 + g_ij)
 
 v is the variance of one process of all outputs (GPML eq. 2.26), which grows away from the rows.
 e_ij is its leave-one-out residual at row i over the deviation expected there, and w favours the
 nearest rows. That says where, in the box and along the curve, f is hard. `levels` calibrates the
-product by the errors that the whole ensemble has made at rows that it had not seen.
+product by the errors that the whole ensemble has made at rows that it had not seen. g_ij is
+0, unless row i lacks output j. Then it is the variance there, given the rows that have that output.
 """
 
 from typing import NamedTuple

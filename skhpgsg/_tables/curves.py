@@ -48,10 +48,10 @@ def fit_curves(
             ensemble = learn_curves(ensemble, rows, [settings.seed, 9])
         quadrature = frame.to_unit(new), np.full(len(new), 1 / len(new))
         errors = ensemble.errors(*quadrature)
-        with_jumps = np.maximum(errors, ensemble.errors_at_jumps(*quadrature, frame.is_free))
+        in_all = np.maximum(errors, ensemble.errors_of_sections(*quadrature, frame.is_free))
         own_shares = np.full(len(outputs), np.sqrt(1 - ensemble.uncertainty.noise_share))
         # The deviation rests on rows that the model had not seen, so no more is to be added.
-        estimate = Estimate(with_jumps[outputs], own_shares, np.zeros(len(outputs)))
+        estimate = Estimate(in_all[outputs], own_shares, np.zeros(len(outputs)))
         return CurveFit(
             CurveModel.of(ensemble, errors, outputs), outputs, held_out[outputs], estimate
         )

@@ -90,6 +90,37 @@ def test_missing_entries_and_a_huge_scale():
     assert np.delete(misses.std(axis=0), 1).max() < 0.05
 
 
+@pytest.mark.parametrize("lacking", [slice(20, None), slice(-1, None)], ids=["short", "gained"])
+def test_an_output_that_the_known_rows_lack_is_learnt_from_the_calls(lacking):
+    def f(X):
+        curve = np.exp(-np.linspace(0, 3, 40) * X[:, :1]) * np.cos(np.linspace(0, 4, 40) * X[:, 1:])
+        return np.column_stack([curve, np.sin(4 * X[:, 0]) + X[:, 1] ** 2])
+
+    old = f(X[:25])
+    old[:, lacking] = np.nan
+    model = HPSparseGridInterpolator(branches="smooth", max_evals=20, w_max=0, vectorized=True)
+    model = pickle.loads(pickle.dumps(model.fit(f, SQUARE, known=(X[:25], old))))
+    errors = rms_error(model, f, X)[lacking]
+    assert errors.max() < 0.05
+    assert (errors < 5 * model.error_estimate_[lacking]).all()
+    values, deviations = model.predict(X[:25], return_std=True)
+    assert (np.abs(values - f(X[:25])) < 3 * deviations)[:, lacking].mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, 4])
+def test_calls_go_to_the_corner_into_which_a_sheet_extrapolates(seed):
+    def f(X):
+        return np.minimum(X[:, :1] * (1 - np.exp(-np.linspace(0, 10, 40) / X[:, 1:2])), X[:, 2:])
+
+    bounds = [(1, 2), (1, 4), (0.5, 1.5)]
+    old = f(rows := uniform(bounds, 60, seed=seed))
+    old[:, 20:] = np.nan
+    model = HPSparseGridInterpolator(branches="auto", max_evals=30, w_max=0, random_state=seed)
+    model.fit(f, bounds, known=(rows, old))
+    assert (rms_error(model, f, uniform(bounds)) < 10 * model.error_estimate_ + 1e-5).all()
+
+
 def test_the_regressor_learns_many_outputs_as_one():
     model = HPSparseGridRegressor(branches="smooth").fit(X[:40], field(X[:40]))
     inside = 0.1 + 0.8 * X
@@ -179,5 +210,6 @@ def test_an_output_that_never_moves_stays_exact():
     def ramp(X):
         return np.minimum(X[:, :1] * np.linspace(0, 1, 40), X[:, 1:])
 
-    errors = rms_error(fit(ramp, SQUARE, 50, branches="auto", vectorized=True), ramp, X)
+    model = fit(ramp, SQUARE, 50, branches="auto", vectorized=True, random_state=1)
+    errors = rms_error(model, ramp, X)
     assert errors[0] == 0 and errors.max() < 0.01

@@ -11,10 +11,11 @@ from scipy.optimize import approx_fprime
 from skhpgsg._curves import process, registration, storage
 from skhpgsg._curves.basis import Basis, Split
 from skhpgsg._curves.kinks import Anchors, Sheet
+from skhpgsg._curves.missing import imputed, left_out_of_own_rows
 from skhpgsg._curves.model import Synthesis, _needs_basis
 from skhpgsg._curves.network import Network
 from skhpgsg._curves.trend import Decoder, Table, read_positions
-from skhpgsg._curves.uncertainty import Uncertainty, imputed
+from skhpgsg._curves.uncertainty import Uncertainty
 
 seeded = settings(max_examples=8, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32 - 1)
@@ -95,6 +96,20 @@ def test_a_missing_value_is_predicted_from_its_outputs_other_rows(seed):
         np.testing.assert_array_equal(filled[has], y[has])
         expected = mean + posterior(kernel, X[has], y[has] - mean, X[~has])
         np.testing.assert_allclose(filled[~has], expected, atol=1e-8)
+
+
+@seeded
+@given(seeds)
+def test_an_output_is_judged_by_its_own_rows_alone(seed):
+    rng, X, _, kernel = problem(seed)
+    Y, is_missing = rng.normal(size=(len(X), 4)), rng.random((len(X), 4)) < 0.3
+    K = covariance(kernel, X, X) + kernel.nugget * np.eye(len(X))
+    residuals, variances = left_out_of_own_rows(np.linalg.inv(K), Y, is_missing)
+    for j, has in enumerate(~is_missing.T):
+        own, y = np.linalg.inv(K[np.ix_(has, has)]), Y[has, j] - Y[has, j].mean()
+        np.testing.assert_allclose(residuals[has, j], own @ y / own.diagonal() ** 0.5, atol=1e-7)
+        left = K - K[:, has] @ own @ K[has]
+        np.testing.assert_allclose(variances[:, j], left.diagonal(), atol=1e-8)
 
 
 @seeded
