@@ -77,6 +77,9 @@ class Deviation:
         None for an interpolant, whose deviation is that of f less the grid. For a fit of data,
         draws of the surpluses' errors under noise of deviation 1. Then `errors` are residuals,
         and the deviation is that of a new row: it includes the noise.
+    crowding : float
+        For a fit of data, the squared distance between its rows over that between even ones. Its
+        residuals say nothing of points that lie much farther from the rows than that.
     """
 
     grid: Interpolant
@@ -85,6 +88,7 @@ class Deviation:
     errors: Array
     weights: Array | None = None
     draws: Array | None = None
+    crowding: float = 1.0
 
     @classmethod
     def from_estimate(cls, grid: Interpolant, error_estimate: Array, of_data: bool) -> "Deviation":
@@ -93,8 +97,8 @@ class Deviation:
         draws = np.zeros((len(grid.factors), 1)) if of_data else None
         return cls(grid, np.atleast_1d(error_estimate), points, errors, draws=draws)
 
-    def stored(self) -> dict[str, Array | None]:
-        """Return all but the grid, as plain arrays or None."""
+    def stored(self) -> dict[str, Array | float | None]:
+        """Return all but the grid, as plain arrays, numbers or None."""
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
 
     def predict(self, X: Array, n_threads: int = 1) -> Array:
@@ -117,9 +121,9 @@ class Deviation:
         """Return the error of the terms that no row could show, as in a gap between the rows.
 
         It grows with the squared distance, as that of linear interpolation does. It begins beyond
-        the distances that evenly spread rows would leave, and ends at the spread of the values.
+        the distances that the rows leave between them, and ends at the spread of the values.
         """
-        squares = distances.min(axis=1, keepdims=True) / self._even_gap
+        squares = distances.min(axis=1, keepdims=True) / (self.crowding * self._even_gap)
         spreads = self._usual_values[1]
         return np.minimum(
             self._rms * np.maximum(squares - _BY_CHANCE, 0), np.where(spreads < np.inf, spreads, 0)

@@ -1,5 +1,6 @@
 """Which part of the inputs' space some rows cover, and what the rest may cost."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
 _ROWS_OF_A_TAIL, _EVIDENCE = 100, 1.0  # nats; a uniform column seldom comes near
 _KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
 _FAR = 1.5  # times the distance within which evenly spread rows would leave 95% of the points
+_CROWD, _MOST_ROWS = 2000, 0.9  # rows whose distances are measured, and a share of them
 _FEW = 12  # values of a count: among more, spreading it evenly changes a statistic little
 MUCH_UNSEEN = 0.2  # of a box; evenly spread rows leave a few percent
 
@@ -82,11 +84,26 @@ def points_like(X: Array) -> Array:
     return np.vstack([coverage.rows / 2 + coverage.rows[n] / 2 for n in search.kneighbors()[1].T])
 
 
+def crowding(X: Array, held_out: Array) -> float:
+    """Return the squared distance of most held-out rows from the rest, over that of even rows."""
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(X))[:_CROWD]
+    unit, is_held = _to_unit(X[rows], ranges_of(X)), np.isin(rows, held_out)
+    if is_held.all() or not is_held.any():
+        return 1.0
+    own, even = (
+        np.quantile(nearest_distances(each[is_held], each[~is_held]), _MOST_ROWS)
+        for each in (unit, rng.random(unit.shape) * (np.ptp(X, axis=0) > 0))
+    )
+    return float(np.clip(own / even, SAME, 1) ** 2)
+
+
 def with_margin(X: Array) -> Array:
     """Return (n_inputs, 2) bounds that hold new rows too: the range, and a margin at each end."""
     ranges, most = ranges_of(X), _MAX_MARGIN * np.ptp(X, axis=0)[:, None]
     with np.errstate(over="ignore"):
-        wider = ranges + np.minimum(_outer_gaps(X).sum(axis=0), most) * [-1, 1]
+        gaps = [_outer_gaps(X[rows, axis]).sum(axis=0) for axis, rows in enumerate(_draws(X))]
+        wider = ranges + np.minimum(gaps, most) * [-1, 1]
         return np.where(np.isfinite(np.ptp(wider, axis=1, keepdims=True)), wider, ranges)
 
 
@@ -94,24 +111,31 @@ def clipping_error(grid: Interpolant, X: Array) -> Array:
     """Return each output's RMS error from clipping new rows, like these, to the grid's box.
 
     One in n lies beyond each end of their range, by about the gap between the outermost rows. A
-    margin holds it, unless the column has a tail. One that falls as exp(-x / s) leaves a mean
-    squared excess of 2 s^2 exp(-margin / s), and s is the mean over k of k times the k-th gap
-    (Renyi 1953).
+    margin holds it, unless the rows are few or the column has a tail. One that falls as exp(-x / s)
+    leaves a mean squared excess of 2 s^2 exp(-margin / s), and s is the mean over k of k times the
+    k-th gap (Renyi 1953).
     """
-    gaps, errors = _outer_gaps(X), np.zeros(grid.n_outputs)
+    errors = np.zeros(grid.n_outputs)
     margins = np.abs(np.column_stack([grid.box.low, grid.box.high]) - ranges_of(X))
-    for axis, end in np.argwhere(gaps.any(axis=0)):
-        inward, own, margin = 1 - 2 * end, gaps[:, axis, end], margins[axis, end]
-        order = np.argsort(inward * X[:, axis])
-        outer, excess = X[order[: len(own)]], rms(own) * (margin == 0)
-        if _has_tail(inward * X[order, axis]):
-            scale = np.mean(own * np.arange(1, len(own) + 1))
-            excess = np.sqrt(2) * scale * np.exp(-margin / scale / 2)
-        moved = outer.copy()
-        moved[:, axis] += inward * own
-        changes = rms(grid.predict(outer) - grid.predict(moved))
-        errors = np.hypot(errors, changes * (excess / rms(own)))
-    return np.asarray(errors / np.sqrt(len(X)))
+    for axis, rows in enumerate(_draws(X)):
+        gaps = _outer_gaps(X[rows, axis])
+        for end in np.flatnonzero(gaps.any(axis=0)):
+            inward, own, margin = 1 - 2 * end, gaps[:, end], margins[axis, end]
+            order = rows[np.argsort(inward * X[rows, axis])]
+            chance = 2.0 ** -len(own)  # that the column goes on beyond its margin
+            is_likely = 2 * X.shape[1] * chance > 0.5  # that one of them does
+            outer, excess = (
+                X[order[: len(own)]],
+                rms(own) * (chance**0.5 * is_likely if margin else 1),
+            )
+            if _has_tail(inward * X[order, axis]):
+                scale = np.mean(own * np.arange(1, len(own) + 1))
+                excess = np.sqrt(2) * scale * np.exp(-margin / scale / 2)
+            moved = outer.copy()
+            moved[:, axis] += inward * own
+            changes = rms(grid.predict(outer) - grid.predict(moved))
+            errors = np.hypot(errors, changes * (excess / rms(own)) / np.sqrt(len(rows)))
+    return errors
 
 
 def _has_tail(ordered: Array) -> bool:
@@ -161,15 +185,29 @@ def nearest_distances(points: Array, rows: Array, rank: int = 1) -> Array:
     return np.asarray(search.kneighbors(points)[0][:, -1])
 
 
-def _outer_gaps(X: Array) -> Array:
-    """Return (k, n_inputs, 2) gaps between the outermost rows.
+def _draws(X: Array) -> list[Array]:
+    """Return, by column, the rows at which its value was chosen anew. The rows are sorted.
 
-    They are 0 where a column repeats its end, as a design or a clipped input does.
+    A replicate repeats the row before it. The inputs of a run repeat together over its steps,
+    while a factor of a design is crossed with the others.
     """
-    ordered, count = np.sort(X, axis=0), min(_MIRRORED, len(X) // _ROWS_PER_MIRRORED)
-    ends = np.stack([ordered[: count + 1], ordered[::-1][: count + 1]], axis=2)
-    gaps = np.abs(np.diff(ends, axis=0))
-    return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(X, axis=0)[:, None]))
+    places = np.flatnonzero(np.append(True, (X[1:] != X[:-1]).any(axis=1)))
+    firsts = [
+        np.sort(np.unique(X[places, axis], return_index=True)[1]) for axis in range(X.shape[1])
+    ]
+    n_alike = Counter(each.tobytes() for each in firsts)
+    is_of_runs = (len(each) < len(places) and n_alike[each.tobytes()] > 1 for each in firsts)
+    return [places[own] if one else places for own, one in zip(firsts, is_of_runs, strict=True)]
+
+
+def _outer_gaps(column: Array) -> Array:
+    """Return the (k, 2) gaps between the outermost values at either end.
+
+    They are 0 where the column repeats its end, as a design or a clipped input does.
+    """
+    ordered, count = np.sort(column), min(_MIRRORED, len(column) // _ROWS_PER_MIRRORED)
+    gaps = np.abs(np.diff([ordered[: count + 1], ordered[::-1][: count + 1]])).T
+    return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(column)))
 
 
 def _to_unit(X: Array, ranges: Array) -> Array:

@@ -99,6 +99,21 @@ def test_fresh_rows_just_beyond_the_data_are_not_clipped(branches, f):
     assert model.integrate() == pytest.approx(mean * np.ptp(ranges, axis=1).prod(), rel=1e-4)
 
 
+def test_replicates_keep_the_margin():
+    X = np.tile(uniform(cube(3), 120, seed=1), (2, 1))
+    y = polynomial(X) + np.random.default_rng(0).normal(0, 1e-6, len(X))
+    assert rms_error(HPSparseGridRegressor().fit(X, y), polynomial, uniform(cube(3))) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_counts_the_fresh_runs_that_lie_beyond_a_few_old_ones(seed):
+    runs, steps = uniform(cube(2), 25, seed=seed), np.linspace(*cube(1)[0], 10)
+    X = np.column_stack([runs.repeat(10, axis=0), np.tile(steps, 25)])
+    model = HPSparseGridRegressor().fit(X, polynomial(X))
+    assert rms_error(model, polynomial, uniform(cube(3))) < 5 * model.error_estimate_
+    assert_array_equal(model.bounds_[2], cube(1)[0])
+
+
 def test_the_box_has_no_margin_where_it_guards_or_would_not_pay():
     X = uniform(cube(3), 150)
     for y, out_of_bounds in ((polynomial(X), "raise"), (np.sin(9 * X.sum(axis=1)), "clip")):
@@ -286,6 +301,18 @@ def test_the_deviation_grows_in_a_gap_between_the_rows(seed):
     values, deviations = model.predict(new := uniform([(0.35, 0.45), (0, 1)], 200), return_std=True)
     assert np.mean(np.abs(values - f(new)) < 3 * deviations) > 0.8
     assert np.median(model.predict(X, return_std=True)[1]) < 0.05
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_deviation_grows_away_from_a_thin_cloud_of_rows(seed):
+    def f(X):
+        return np.sin(3 * X[:, 0]) * np.exp(X[:, 1]) + 2 * (X[:, 2] - X[:, 0]) ** 4
+
+    rng = np.random.default_rng(seed)
+    X = 0.8 * rng.random((140, 1)) + 0.2 * rng.random((140, 3))
+    new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]), 500)
+    model = HPSparseGridRegressor().fit(X, f(X))
+    assert rms_error(model, f, new) < 3 * np.sqrt(np.mean(model.predict(new, True)[1] ** 2))
 
 
 def test_one_row_gives_a_label_its_offset():
