@@ -84,6 +84,7 @@ def report_ending(
         )
     check_for_sentinels(run.ledger.values, run.ledger.output_names, _NOT_A_NUMBER)
     _check_variation(run)
+    _check_inputs(run, input_names)
     _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
@@ -101,6 +102,21 @@ def _check_variation(run: Run) -> None:
             "f gave the same value at every point, so the surrogate is a constant. But f may "
             f"differ on up to {share:.0%} of the region, which error_estimate_ does not show. "
             "Raise max_evals, or give a known row at which it differs.",
+            AccuracyWarning,
+        )
+
+
+def _check_inputs(run: Run, input_names: Sequence[str] | None) -> None:
+    """A grid begins with two knots along each input in turn, and a budget may end before that."""
+    history, box = run.loop.problem.history, run.loop.problem.region.box
+    is_idle = (np.ptp(history.points[history.was_tried], axis=0) == 0) & (box.low < box.high)
+    is_idle &= run.stop_reason == "max_evals"
+    if run.settings.spends_budget and is_idle.any():  # any other fit says that it stopped short
+        names = [name_input(axis, input_names) for axis in np.flatnonzero(is_idle).tolist()]
+        warn(
+            f"The budget ended before any call varied {list_some(names)}. The surrogate ignores "
+            "such inputs, and its deviation and Sobol indices do not show whether they matter. "
+            f"Raise max_evals to {3 * box.n_inputs + 1} or more.",
             AccuracyWarning,
         )
 

@@ -51,7 +51,7 @@ def test_sampled_indices_of_an_oblique_kink_in_eight_inputs():
     own, others = (np.arange(400) + 0.5) / 400, (np.arange(2800) + 0.5) / 400
     table, weights = ridge(others[:, None] + own), stats.irwinhall(7).pdf(others) / 400
     variance = weights @ (table**2).mean(axis=1) - (weights @ table.mean(axis=1)) ** 2
-    box = fit(np.sum, cube(8), 1)._domain.box
+    box = fit(np.sum, cube(8), 17)._domain.box
     first, total = Integrator(lambda X: ridge(X @ np.ones((8, 1))), box, [None] * 8).sobol_indices()
     assert_allclose(first, (weights @ table).var() / variance, atol=1e-3)
     assert_allclose(total, weights @ table.var(axis=1) / variance, atol=1e-3)

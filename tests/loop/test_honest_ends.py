@@ -85,10 +85,17 @@ def test_an_exact_grid_explores_and_finds_a_regime_in_a_corner():
 def test_tiny_budgets(branches):
     line = fit(lambda X: 2 * X[:, 0], cube(1), 4, branches=branches)
     assert_allclose(line.predict([[0.1], [0.9]]), [0.2, 1.8], atol=0.02)
-    assert fit(kinked, cube(2), 1, branches=branches).predict([[0, 0]], return_std=True)[1] > 0.1
+    with pytest.warns(AccuracyWarning, match="before any call varied"):
+        single = fit(kinked, cube(2), 1, branches=branches)
+    assert single.predict([[0, 0]], return_std=True)[1] > 0.1
     for calls in (11, 16, 25):
         model = fit(kinked, cube(2), calls, branches=branches)
         assert rms_error(model, kinked) < 10 * model.error_estimate_
+
+
+def test_inputs_that_the_budget_never_reached_are_named():
+    with pytest.warns(AccuracyWarning, match="varied input 15, input 16, .* to 76 or more"):
+        fit(lambda X: X[:, -1], cube(25), 30)
 
 
 def test_a_fit_well_within_w_max_does_not_advise_raising_it(recwarn):
