@@ -1,5 +1,6 @@
 """The paid and the known rows in the user's units, and their way into a history and back."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from .audit import Audit
 from .state import Problem
 
 _KNOWN_MARGIN = 0.1  # of the box's width: rows a little outside still say much about it
+_HAIR = 1e-10 / 3  # of an input's range: it changes no value, and ends on no knot
 _FINEST_KNOT = 2.0**-36  # on [-1, 1]; coarser than the rounding of a curve and its inverse
 
 
@@ -104,11 +106,12 @@ class UserRows(NamedTuple):
 
     def with_known(self, history: History) -> History:
         """Add the known rows that it lacks. Where f was called too, its own value counts."""
-        known = self.known
-        if len(known) == 0:
+        if len(self.known) == 0:
             return history
+        known = self._off_the_knots()
         is_new = self.axes.holds(known.points, _KNOWN_MARGIN)
-        is_new &= history.find_given(known.points) < 0
+        for points in (known.points, self.known.points):
+            is_new &= history.find_given(points) < 0
         is_new &= (known.numbers == CARRIED) | (self.ledger.find(known.points) < 0)
         set_aside = _keys_set_aside(history)
         known = known.select(is_new & [key not in set_aside for key in row_keys(known.points)])
@@ -130,7 +133,7 @@ class UserRows(NamedTuple):
         if not self.logs().any():
             return history.points[rows], history.values[rows]
         values = Ledger(self.ledger.n_inputs)
-        for each in (self.known, self.ledger):
+        for each in (self.known, self._off_the_knots(), self.ledger):
             values.record(each.points, each.values)
         return history.points[rows], values.values[values.find(history.given[rows])]
 
@@ -138,7 +141,23 @@ class UserRows(NamedTuple):
         """Return the numbers of the known rows that were set aside."""
         if not (keys := _keys_set_aside(history)):
             return np.empty(0, np.int64)
-        return np.sort(self.known.numbers[[key in keys for key in row_keys(self.known.points)]])
+        pairs = zip(
+            row_keys(self.known.points), row_keys(self._off_the_knots().points), strict=True
+        )
+        return np.sort(self.known.numbers[[not keys.isdisjoint(each) for each in pairs]])
+
+    def _off_the_knots(self) -> KnownRows:
+        """Move the known rows by a hair if f has an output that they all lack.
+
+        A row on a knot would spare its call, and leave a hole in that output's grid for good.
+        """
+        known, axes = self.known, self.axes
+        is_missing = np.isnan(known.values)
+        if not is_missing.all(axis=0).any():
+            return known
+        steps = _HAIR * axes.widths(known.points) * np.where(known.points < axes.high, 1, -1)
+        steps[:, list(axes.levels)] = steps[is_missing.all(axis=1) | (known.numbers == CARRIED)] = 0
+        return replace(known, points=known.points + steps)
 
 
 def _keys_set_aside(history: History) -> set[bytes]:

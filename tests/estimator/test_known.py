@@ -185,3 +185,19 @@ def test_a_warm_start_on_other_bounds_keeps_every_value():
     assert (np.abs(f.points[130:, 0] - 0.5) <= 0.1).all()
     model = pickle.loads(pickle.dumps(model)).set_params(max_evals=161)
     assert len(offered(model.start(cube(2)))[0]) == 160
+
+
+@pytest.mark.parametrize("output_scale", ["linear", "log"])
+def test_old_knots_that_lack_a_new_output_leave_no_holes_in_its_grid(output_scale):
+    def f(X):
+        return np.column_stack([np.exp(X[:, 0] * X[:, 1]), 2 + np.abs(X[:, 0] - X[:, 1] ** 2)])
+
+    old = f(rows := fit(lambda X: f(X)[:, 0], cube(2), 80).X_train_)
+    old[:, 1] = np.nan
+    old[np.abs(rows).sum(axis=1).argmin(), 0] *= 50
+    with pytest.warns(UserWarning, match="set aside|contradict"):
+        model = spending(120, output_scale=output_scale).fit(f, cube(2), known=(rows, old))
+    assert_array_equal(model.outliers_, [np.abs(rows).sum(axis=1).argmin()])
+    assert_allclose(model.predict(model.knots_), f(model.knots_), atol=1e-9)
+    is_called = ~np.isnan(model.y_train_[:, 1])
+    assert is_called.sum() == 120 and len(np.unique(model.X_train_, axis=0)) == len(is_called)
