@@ -80,6 +80,8 @@ class Deviation:
     crowding : float
         For a fit of data, the squared distance between its rows over that between even ones. Its
         residuals say nothing of points that lie much farther from the rows than that.
+    groups : array of shape (n_outputs,), or None for one group
+        Outputs that were fitted together. Each group has an equal block of the draws.
     """
 
     grid: Interpolant
@@ -89,6 +91,7 @@ class Deviation:
     weights: Array | None = None
     draws: Array | None = None
     crowding: float = 1.0
+    groups: Array | None = None
 
     @classmethod
     def from_estimate(cls, grid: Interpolant, error_estimate: Array, of_data: bool) -> "Deviation":
@@ -105,7 +108,9 @@ class Deviation:
         """Return (n, n_outputs) deviations, at such points as `Interpolant.predict` takes."""
         levels = self._levels
         out = np.empty((len(X), len(levels)))
-        for rows in _blocks(len(X), len(levels) if self.draws is None else self.draws.shape[1]):
+        for rows in _blocks(
+            len(X), len(levels) + (0 if self.draws is None else self.draws.shape[1])
+        ):
             out[rows] = self._shape(X[rows], n_threads)
         if len(self.points) == 0:
             return np.asarray(self._scale * np.sqrt(np.maximum(out, 0)))
@@ -141,7 +146,9 @@ class Deviation:
     def _shape(self, X: Array, n_threads: int = 1) -> Array:
         if self.draws is None:
             return self._gaps[0].predict(X, n_threads) * self._emphasis(X, n_threads)
-        return 1 + (self._drawn.predict(X, n_threads) ** 2).mean(axis=1, keepdims=True)
+        groups = np.zeros(self.grid.n_outputs, np.int64) if self.groups is None else self.groups
+        squares = self._drawn.predict(X, n_threads).reshape(len(X), groups.max() + 1, -1) ** 2
+        return np.asarray(1 + squares.mean(axis=2)[:, groups])
 
     def _emphasis(self, X: Array, n_threads: int = 1) -> Array:
         median, spread = self._usual_values
@@ -214,19 +221,20 @@ class Deviation:
             return [_Level(each) for each in squares.T]
         shapes = self._shape(self.points)
         if self.draws is not None:
-            return self._cross_validate(squares, shapes[:, 0])
+            return self._cross_validate(squares, shapes)
         # A point beside a knot has a shape near 0, and must not decide the level alone.
         ratios = squares / np.maximum(shapes, _BLIND_SHARE / 5)
         reach = _REACH * _spacing(self._distances(self._reference))
         return [_Level(each, reach=reach, prior=_PRIOR) for each in ratios.T]
 
-    def _cross_validate(self, squares: Array, shape: Array) -> list[_Level]:
+    def _cross_validate(self, squares: Array, shapes: Array) -> list[_Level]:
         """Return, for each output, the level that best predicts a residual from the others."""
         weights, distances = self._weights, self._distances(self.points)
         np.fill_diagonal(distances, np.inf)
         spacing, total, levels = _spacing(distances), weights.sum(), []
         # What each row's squared error would be, had it been new.
-        for square in squares.T * shape / (1 - np.minimum(shape - 1, _MAX_LEVERAGE)):
+        squares = squares * shapes / (1 - np.minimum(shapes - 1, _MAX_LEVERAGE))
+        for square, shape in zip(squares.T, shapes.T, strict=True):
             square = square * _over(total, weights @ square)
             best = constant = _Level(square / shape, total / (weights @ shape))
             least = _deviance(square, shape, weights) - _EVIDENCE

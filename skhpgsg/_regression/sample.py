@@ -1,6 +1,6 @@
 """Rows of data in the form that the regression works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,10 @@ class Sample:
             scale * size,
             np.ptp(Y, axis=0),
         )
+
+    def of_outputs(self, outputs: Array) -> "Sample":
+        names = "targets", "offset", "scale", "spread"
+        return replace(self, **{name: getattr(self, name)[outputs] for name in names})
 
 
 def repeats_by_nature(X: Array, Y: Array) -> bool:

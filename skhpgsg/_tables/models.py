@@ -17,6 +17,7 @@ from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
 from .._core.settings import Settings
+from .._regression.groups import fit_in_groups
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
 from .coverage import SAME
@@ -91,7 +92,13 @@ class GridFits:
             np.min((tight.high - tight.low)[widths > 0] / widths[widths > 0], initial=1) ** 6
         )
         sample = replace(sample, least_squares=sample.least_squares * shrinking)
-        return Growth(box, sample, settings, alpha, max_knots).run(), sample.count
+
+        def fit(own: Sample) -> DataFit:
+            return Growth(box, own, settings, alpha, max_knots).run()
+
+        # A limit on the knots, or a threshold for each output, is meant for one basis.
+        is_one = max_knots is not None or (settings.w_max is not None and len(settings.w_max) > 1)
+        return fit(sample) if is_one else fit_in_groups(fit, sample), sample.count
 
 
 class BranchFits:

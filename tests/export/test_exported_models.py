@@ -263,3 +263,11 @@ def test_random_trends_beside_a_grid(kinked, curves):
     frame, outputs = Frame.of(model._domain.box), np.arange(2, 21)
     predictor = CurvePredictor(model._predictor, frame, whole, outputs)
     assert_agrees(answering_with(model, predictor), around(model, 100), level="-O1")
+
+
+def test_a_grid_that_holds_a_knot_with_two_degrees():
+    X = uniform(cube(2), 200)
+    Y = np.column_stack([np.abs(X[:, 0] - X[:, 1]), np.exp(X[:, 0]) * np.sin(2 * X[:, 1])])
+    model = HPSparseGridRegressor().fit(X, Y)
+    assert len(np.unique(model.knots_, axis=0)) < len(model.knots_)
+    assert_agrees(model, around(model))

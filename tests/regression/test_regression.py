@@ -1,10 +1,13 @@
 """HPSparseGridRegressor on rows of data."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import qmc
 from sklearn.datasets import load_diabetes, make_friedman1
 from sklearn.model_selection import cross_val_score
 from support import STRATEGIES, cube, naive_predict, rms_error, uniform
@@ -60,7 +63,8 @@ def test_a_polynomial_is_recovered_with_its_moments():
 def test_the_result_is_an_ordinary_grid(strategy):
     X, y = noisy(lambda X: np.column_stack([f3(X), 1e9 * f1(X)]), 2, 600, 0.01)
     model = HPSparseGridRegressor(strategy=strategy, breakpoints=[None, 0.4]).fit(X, y)
-    assert len(np.unique(model.knots_, axis=0)) == len(model.knots_)
+    terms = np.hstack([model.knots_, model.degrees_])
+    assert len(np.unique(terms, axis=0)) == len(terms)
     assert_allclose(model.predict(X) / [1, 1e9], naive_predict(model, X) / [1, 1e9], atol=1e-9)
     assert model.degrees_.max() <= {"linear": 1, "quadratic": 2}.get(strategy, 6)
     assert model.score(X, y) > 0.9
@@ -224,3 +228,18 @@ def test_repeated_rows_of_discrete_data_are_observations():
 def test_q_max_of_zero_leaves_the_mean():
     X, y = noisy(f1, 2, 50)
     assert_allclose(HPSparseGridRegressor(q_max=0).fit(X, y).predict(X), y.mean())
+
+
+def test_a_noisy_output_does_not_spoil_an_exact_one():
+    def f(X):
+        return np.column_stack([np.abs(X[:, 0] - X[:, 1]), np.exp(X[:, 0]) * np.sin(2 * X[:, 1])])
+
+    X, new = uniform(cube(2), 300, seed=1), qmc.Sobol(2, rng=0).random(2**14)
+    Y = f(X) + np.random.default_rng(0).normal(0, [0.3, 0], (300, 2))
+    model = pickle.loads(pickle.dumps(HPSparseGridRegressor().fit(X, Y, bounds=cube(2))))
+    alone = HPSparseGridRegressor().fit(X, Y[:, 1], bounds=cube(2))
+    values, deviations = model.predict(new, return_std=True)
+    assert_allclose(values[:, 1], alone.predict(new), atol=1e-9)
+    assert_allclose(deviations[:, 1].mean(), alone.predict(new, True)[1].mean(), rtol=0.5)
+    assert 0.2 < deviations[:, 0].mean() < 0.4 and rms_error(model, f, new)[0] < 0.15
+    assert_allclose(model.variance(), values.var(axis=0), rtol=1e-3)
