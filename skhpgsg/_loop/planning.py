@@ -56,12 +56,13 @@ def _propose(loop: "Loop", pending: Batch, least: int) -> Batch:
         loop.release(n_rows)
     sizes = allocation.batch_sizes(problem, loop.learners, needs, pending, least)
     n_knots, n_scattered = int(sizes[0]), int(sizes[1:].sum())
-    tests = _tests(loop, pending, n_knots, n_scattered)
+    is_first_level = len(problem.history) == 0 and not least
+    tests = _tests(loop, pending, n_knots, n_scattered, is_first_level)
     # The grid's batch comes on top of the tests, unless there is a size to keep.
     room = max(sizes.sum() - tests.size, 0) if least or not n_knots else sizes.sum()
     own = _ask_learners(loop, pending, tests, needs, sizes, room)
     # At first a tiny budget should buy knots, and not the rows to test them by.
-    batch = (Batch.interleaved if len(problem.history) else Batch.joined)(own, tests)
+    batch = (Batch.joined if is_first_level else Batch.interleaved)(own, tests)
     batch = loop.problem.only_new(batch, pending) if least else batch  # a corner may be a knot too
 
     if own.size == 0 and not (n_knots and grid.verdict is None):
@@ -91,14 +92,16 @@ def _ask_learners(
     return loop.problem.only_new(Batch.interleaved(pending.none(), *asked), pending)
 
 
-def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batch:
+def _tests(
+    loop: "Loop", pending: Batch, n_knots: int, n_scattered: int, is_first_level: bool
+) -> Batch:
     """Return the loop's own points, which go with a batch of these sizes."""
     problem, state, history = loop.problem, loop.state, loop.problem.history
     grid_size = 0  # after this batch, if the grid grows
     if n_knots and loop.grid.verdict is None:
         grid_size = loop.grid.builder.n_knots + pending.n_for(GRID) + n_knots
-    if len(history) == 0 and not problem.settings.batch_size:
-        grid_size = min(grid_size, 2 * problem.region.box.n_inputs + 1)  # the first level
+    if is_first_level:
+        grid_size = min(grid_size, 2 * problem.region.box.n_inputs + 1)
     n_probes = np.count_nonzero(~history.is_held_out) + pending.n_for(EXPLORATION)
     n_probes -= np.count_nonzero(history.origins == CORNER)
     n_lacking = validation.for_grid(grid_size) - int(n_probes)
