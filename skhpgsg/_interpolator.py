@@ -209,8 +209,9 @@ class HPSparseGridInterpolator(FunctionSurrogate):
     def abandon(self, X: ArrayLike) -> Self:
         """Go on without the values at some points of `pending_`, such as those of lost jobs.
 
-        They count towards `max_evals` and join `failed_points_`, but are no sign that f fails
-        there. A value that comes after all can still be told, and is kept for a warm start.
+        They count towards `max_evals` and join `failed_points_`, but count as failures of f
+        only where they form a region. A value that comes after all can still be told, and is kept
+        for a warm start.
         """
         run, names = self._started(), self._feature_names
         points, unused = read_points(X, run.axes, names), Ledger(run.ledger.n_inputs)
@@ -221,7 +222,7 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         points = match_told(points, blanks, run.in_flight(), unused, run.axes, names)[0]
         if len(points):
             self._is_behind = True
-            run.abandon(points)
+            run.ledger.abandon(points)
         self._catch_up(run)
         return self
 

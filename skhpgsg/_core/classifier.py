@@ -42,6 +42,13 @@ class Classifier(NamedTuple):
     noise: float
     nlml: float  # minus the log probability of the classes
 
+    @property
+    def cost(self) -> float:
+        """The `nlml`, and the nats by which the hyperparameters are less likely than usual ones."""
+        usual, root = _hyperprior(len(self.inverse_lengths))
+        logs = np.log([self.variance, *self.inverse_lengths])
+        return self.nlml + float((solve_triangular(root, logs - usual, lower=True) ** 2).sum()) / 2
+
     def levels(self, points: Array) -> Array:
         """Return the mean of h."""
         return np.asarray(self.covariance(points, self.centres) @ self.alpha)
@@ -97,11 +104,7 @@ def classify(
         rows = np.sort(np.argsort(distances, kind="stable")[:MAX_ROWS])
         points, is_positive = points[rows], is_positive[rows]
     n_inputs, signs = points.shape[1], np.where(is_positive, 1.0, -1.0)
-    inverse_length = _USUAL_INVERSE_LENGTH * min(1, 2 / n_inputs**0.5)
-    usual = np.log([_USUAL_VARIANCE, *[inverse_length] * n_inputs])
-    hyperprior = np.diag([_OF_LOG_VARIANCE**2, *[_OF_EACH_LOG_LENGTH**2] * n_inputs])
-    hyperprior[1:, 1:] += _OF_ALL_LOG_LENGTHS**2
-    root, trials = np.linalg.cholesky(hyperprior), []
+    (usual, root), trials = _hyperprior(n_inputs), []
 
     def objective(offsets: Array) -> tuple[float, Array]:
         theta = np.exp(usual + root @ offsets)
@@ -115,6 +118,14 @@ def classify(
     options = {"maxfun": n_steps, "maxls": 3, "ftol": 3e-3}
     minimize(objective, 0 * usual, jac=True, bounds=bounds, options=options)
     return min(trials, key=lambda each: each[0])[1]
+
+
+def _hyperprior(n_inputs: int) -> tuple[Array, Array]:
+    """Return the mean of the log variance and inverse lengths, and their covariance's root."""
+    inverse_length = _USUAL_INVERSE_LENGTH * min(1, 2 / n_inputs**0.5)
+    covariance = np.diag([_OF_LOG_VARIANCE**2, *[_OF_EACH_LOG_LENGTH**2] * n_inputs])
+    covariance[1:, 1:] += _OF_ALL_LOG_LENGTHS**2
+    return np.log([_USUAL_VARIANCE, *[inverse_length] * n_inputs]), np.linalg.cholesky(covariance)
 
 
 def _fitted(

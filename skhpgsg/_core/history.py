@@ -41,7 +41,7 @@ class History:
     given: Array  # the points in the user's units, by which they are recognised
     points: Array
     values: Array
-    origins: Array
+    origins: Array  # ~origin, which is negative, where the user has abandoned the call
     n_released: int = 0  # validation rows before this one are no longer held out
     _index: dict[bytes, int] = field(default_factory=dict)  # shared with longer histories
 
@@ -117,7 +117,12 @@ class History:
     @cached_property
     def was_tried(self) -> Array:
         """Whether a row says how f behaves there, by a value or by a failure."""
-        return np.asarray((self.origins != EXCLUDED) & (self.origins != SET_ASIDE))
+        return np.asarray((self.origins == GRID) | (self.origins >= KNOWN))
+
+    @cached_property
+    def purposes(self) -> Array:
+        """The origins, also of the rows that were abandoned."""
+        return np.asarray(np.maximum(self.origins, ~self.origins))
 
     @cached_property
     def spreads(self) -> Array:

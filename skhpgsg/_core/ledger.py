@@ -61,6 +61,7 @@ class Ledger:
         self._values = np.full((64, 1), np.nan)
         self._a_success = 0  # the row of one, if there is any
         self._raised: set[int] = set()
+        self._abandoned: set[int] = set()  # those of them whose value merely never came
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -104,6 +105,16 @@ class Ledger:
         ]
         return np.unique(self.points[rows], axis=0) if rows else np.empty((0, self.n_inputs))
 
+    def are_abandoned(self, rows: Array) -> Array:
+        return (
+            np.isin(rows, list(self._abandoned)) if self._abandoned else np.zeros_like(rows, bool)
+        )
+
+    def abandon(self, points: Array) -> None:
+        """Add distinct points that are spent, but have no value so far."""
+        self.record(points, np.full((len(points), 1), np.nan), raised=True)
+        self._abandoned.update(self.find(points).tolist())
+
     def record(self, points: Array, values: Array, raised: bool = False) -> None:
         """Add distinct points. An entry that is not finite is a failure of that output.
 
@@ -128,6 +139,7 @@ class Ledger:
             np.where(np.isfinite(values), values, np.nan) if succeeded.any() else np.nan
         )
         (self._raised.update if raised else self._raised.difference_update)(rows.tolist())
+        self._abandoned.difference_update(rows.tolist())
         self._rows.update(zip(keys, rows.tolist(), strict=True))
 
     def reorder_outputs(self, names: Sequence[str], columns: Sequence[int]) -> None:
@@ -143,6 +155,7 @@ class Ledger:
             "entries": points[differs],
             "values": self.values.copy(),
             "raised": np.sort(self.find(self.raised_points())),
+            "abandoned": np.array(sorted(self._abandoned), np.int64),
             "output_names": np.array(self.output_names or [], dtype=str),
             "vectorized": np.array([self.vectorized] * (self.vectorized is not None), bool),
         }
@@ -155,6 +168,7 @@ class Ledger:
         points[differs.astype(bool)] = packed["entries"]
         ledger.record(points, packed["values"])
         ledger._raised = set(np.asarray(packed.get("raised", ())).tolist())
+        ledger._abandoned = set(np.asarray(packed.get("abandoned", ())).tolist())
         ledger.output_names = np.asarray(packed.get("output_names", ())).tolist() or None
         ledger.vectorized = next(map(bool, packed.get("vectorized", ())), None)
         return ledger

@@ -111,16 +111,19 @@ class Failures:
 def learn_failures(
     earlier: Failures | None, history: History, box: Box, is_last: bool, may_fail: bool
 ) -> Failures | None:
-    """Return what the history says, or the `earlier` answer while that has few rows to catch up."""
-    rows = history.was_tried
-    failed = _failed(history, may_fail)[rows]
+    """Return what the history says, or the `earlier` answer while that has few rows to catch up.
+
+    Abandoned calls can form a region, as under a queue's time limit. Elsewhere they say nothing.
+    """
+    rows = history.was_tried | (history.origins < 0)
+    failed, was_tried = _failed(history, may_fail)[rows], history.was_tried[rows]
     if not failed.any() or failed.all():
         return None
     if earlier is not None and len(failed) < earlier.n_rows * (1 if is_last else _GROWTH) + 1:
         return earlier
     groups = _grouped(failed)
     patterns = np.transpose([failed[:, groups == each].any(axis=1) for each in np.unique(groups)])
-    frame, origins = Frame.of(box, history.points[rows]), history.origins[rows]
+    frame, origins = Frame.of(box, history.points[rows]), history.purposes[rows]
     # Knots and corners lie on faces and planes, where f may fail with no region behind them.
     is_generic = (origins >= KNOWN) & (origins != CORNER)
     unit, regions, rates = frame.to_unit(history.points[rows]), [], []
@@ -128,11 +131,11 @@ def learn_failures(
         is_open = pattern[is_generic].any() and not pattern.all() and len(frame.axes) > 0
         region, is_stray = _region(unit, pattern) if is_open else (None, pattern)
         regions.append(region)
-        is_outside = is_stray | ~pattern
+        is_outside = (is_stray | ~pattern) & was_tried
         rates.append(_rate(is_stray[is_outside], is_generic[is_outside]))
     is_placed = np.array([each is not None for each in regions])[groups]
     coarseness = (patterns[:, groups] != failed).mean(axis=0).max(initial=0, where=is_placed)
-    called = (history.points[rows], patterns) if box.is_finite else None
+    called = (history.points[rows][was_tried], patterns[was_tried]) if box.is_finite else None
     return Failures(
         frame,
         groups,
@@ -181,15 +184,15 @@ def _region(points: Array, failed: Array) -> tuple[Classifier | None, Array]:
     """
     with one_blas_thread():
         trials = [classify(points, failed, noise, _STEPS) for noise in _NOISES]
-        best = min(trials, key=lambda each: each.nlml)
-        cost, is_stray, rate = best.nlml, np.zeros(len(points), bool), failed.mean() / 2
+        best = min(trials, key=lambda each: each.cost)
+        cost, is_stray, rate = best.cost, np.zeros(len(points), bool), failed.mean() / 2
         for _ in range(_RATES_TRIED):
             trial = classify(points, failed, _NOISES[0], _STEPS, by_chance=rate)
             is_outside = trial.levels(points) <= 0
             if is_outside.all() or not failed[is_outside].any():
                 break
             rate = failed[is_outside].mean()
-            if (own := trial.nlml + np.log(len(points)) / 2) < cost:
+            if (own := trial.cost + np.log(len(points)) / 2) < cost:
                 best, cost, is_stray = trial, own, failed & is_outside
     if len(points) > MAX_ROWS:  # it has learnt only some, so ask how it does on all
         is_right = (best.levels(points) > 0) == failed

@@ -29,6 +29,10 @@ _REMEDIES = {
     "resolution": "some knots came as close together as doubles allow, as they do at a jump or a "
     "singularity. Raise w_max, or shift bounds that are narrow and far from 0",
 }
+_ONLY_NOISE = (
+    " An output that is nothing but noise, such as the residual of a balance, takes calls from the "
+    "others: leave it out."
+)
 _NOT_A_NUMBER = 'return NaN in its place, and set on_error="skip"'
 # With this many scattered rows, in all and per call, learning from them gains several times.
 _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
@@ -39,7 +43,9 @@ def report_ending(
     run: Run, input_names: Sequence[str] | None, last_exception: BaseException | None
 ) -> None:
     """Raise if the run gave no model, and warn of whatever fell short."""
-    n_calls, failed = len(run.ledger), run.ledger.failed_points()
+    n_calls = len(run.ledger)
+    lost = run.ledger.points[run.ledger.are_abandoned(np.arange(n_calls))]
+    failed = rows_not_among(run.ledger.failed_points(), lost)
     _check_warm_start(run)
     if not run.progress:
         raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
@@ -53,6 +59,8 @@ def report_ending(
             "lists them, and predict_failure says where f is likely to fail.",
             FailedPointsWarning,
         )
+    if len(lost):
+        _report_abandoned(run, lost)
     if (is_empty := run.loop.problem.history.never_worked).any():
         output = name_output(int(is_empty.argmax()), run.ledger.output_names)
         warn(
@@ -66,7 +74,7 @@ def report_ending(
             f"f is noisy{_describe_noise(noise, run)}, so refinement stopped after {n_calls} "
             "calls: more would only follow the noise. Make f more exact (more samples or digits, "
             "a tighter tolerance), set w_max to a few times the noise, or average it out with "
-            "HPSparseGridRegressor().fit(X, y).",
+            "HPSparseGridRegressor().fit(X, y)." + _ONLY_NOISE * (run.rows.n_outputs > 1),
             ConvergenceWarning,
         )
     elif run.stop_reason == "max_evals" and run.loop.state.is_confirming:
@@ -88,6 +96,23 @@ def report_ending(
     _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
+
+
+def _report_abandoned(run: Run, lost: Array) -> None:
+    n_in_region = np.count_nonzero(
+        ~run.loop.problem.region.is_promising(run.rows.model_points(lost))
+    )
+    region = (
+        f" Of these, {n_in_region} lie in a region that gave no value. It is treated as one where "
+        "f fails: the surrogate is a guess there, and error_estimate_ and statistics leave it out. "
+        "predict_failure shows it. If those jobs only needed more time, run them again, tell their "
+        "values, and go on with warm_start=True."
+    )
+    warn(
+        f"{len(lost)} of {len(run.ledger)} points were abandoned, and failed_points_ lists them."
+        + region * bool(n_in_region),
+        FailedPointsWarning,
+    )
 
 
 def _check_variation(run: Run) -> None:

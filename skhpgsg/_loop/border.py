@@ -22,7 +22,7 @@ def border_calls(problem: Problem, pending: Batch, batch_size: int) -> Batch:
     region, history = problem.region, problem.history
     if (failures := region.failures) is None:
         return Batch.of(history.points[:0], BORDER)
-    n_made = int(np.count_nonzero(history.origins == BORDER)) + pending.n_for(BORDER)
+    n_made = int(np.count_nonzero(history.purposes == BORDER)) + pending.n_for(BORDER)
     seed = [problem.settings.seed, 9, len(history), pending.size]
     if not failures.has_region:  # a few calls beside the failures tell a region from bad luck
         failed = history.points[np.isnan(history.values).any(axis=1) & history.was_tried]

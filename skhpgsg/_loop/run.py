@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._core.axes import Axes
-from .._core.history import EARLIER, EXCLUDED, History
+from .._core.history import EARLIER, History
 from .._core.jit import Array
 from .._core.known import KnownRows
-from .._core.ledger import Ledger, row_keys, rows_not_among
+from .._core.ledger import Ledger, rows_not_among
 from .._core.outputs import OutputScale
 from .._core.settings import Settings, StopReason
 from .._domain.region import Region
@@ -120,14 +120,6 @@ class Run:
             rest = replace(now, pending=now.pending.at(kept), batch=now.batch[kept])
             self._checkpoint = replace(rest, late=self.accepted(), is_cut_short=True)
 
-    def abandon(self, points: Array) -> None:
-        """Go on without the values at some waiting points. They are spent, but say nothing of f."""
-        now, keys = self._checkpoint, set(row_keys(points))
-        origins = now.pending.origins.copy()
-        origins[[key in keys for key in row_keys(now.batch[: len(origins)])]] = EXCLUDED
-        self.ledger.record(points, np.full((len(points), 1), np.nan), raised=True)
-        self._checkpoint = replace(now, pending=now.pending._replace(origins=origins))
-
     def allows(self, given: Array) -> Array:
         """Say at which of the user's points f may be called."""
         allows = self.axes.holds(given)
@@ -181,6 +173,7 @@ class Run:
         """Add a batch to the pending points, as far as the budget allows."""
         ledger, pending = self.ledger, now.pending
         room = self.settings.max_evals - len(ledger) - pending.size
+        least = min(least, max(room, 1))  # the tests among the points are spread over that many
         batch = pending.none() if room <= 0 < pending.size else loop.plan(pending, least)
         now.must_wait = batch.size == 0 < pending.size
         given = self.axes.to_user(batch.points)
@@ -205,6 +198,7 @@ class Run:
         elif (has_come := (rows >= 0) & (self.settings.asynchronous or (rows >= 0).all())).any():
             points, origins = pending.at(has_come)
             values = self.rows.model_values(ledger.values[rows[has_come]])
+            origins = self._marked(origins, rows[has_come])
             history = history.extended(now.batch[has_come], points, values, origins)
             now.pending, now.batch = pending.at(~has_come), now.batch[~has_come]
             now.n_sent -= int(has_come[: now.n_sent].sum())
@@ -238,7 +232,11 @@ class Run:
         given = self.ledger.points[rows]
         # Such a run cannot retrace the earlier one, and would else pay for its validation again.
         origins = loop.origins_of(given) if self.settings.asynchronous else EARLIER
-        return self.rows.extended(history, given, self.ledger.values[rows], origins)
+        values = self.ledger.values[rows]
+        return self.rows.extended(history, given, values, self._marked(origins, rows))
+
+    def _marked(self, origins: Array | int, rows: Array) -> Array:
+        return np.where(self.ledger.are_abandoned(rows), np.invert(origins), origins)
 
     def _order_outputs(self) -> None:
         ledger, order = self.ledger, self._output_order

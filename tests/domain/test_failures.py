@@ -245,8 +245,8 @@ def test_bad_luck_beside_a_region_seldom_moves_its_border():
 
     # In one fit of six, the only calls in a strip along the border all fail by chance.
     settings = {"on_error": "skip", "branches": "smooth", "vectorized": False}
-    models = [pickle.loads(pickle.dumps(fit(f, cube(2), 100, **settings))) for _ in range(5)]
-    chances = np.array([model.predict_failure(X) for model in models])
+    models = [fit(f, cube(2), 100, random_state=seed, **settings) for seed in range(5)]
+    chances = np.array([pickle.loads(pickle.dumps(each)).predict_failure(X) for each in models])
     assert np.median(np.mean((chances > 0.5) != is_beyond, axis=1)) < 0.012
     assert np.median(chances) == pytest.approx(0.15, abs=0.07)
 

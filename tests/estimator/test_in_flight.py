@@ -1,5 +1,6 @@
 """asynchronous=True in ask and tell."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from support import REFINEMENTS, cube, fit, rms_error
+from support import REFINEMENTS, cube, fit, rms_error, uniform
 
 from skhpgsg import FailedPointsWarning, HPSparseGridInterpolator
 from skhpgsg._core.history import CORNER, VALIDATION
@@ -105,6 +106,50 @@ def test_a_lost_job_can_be_given_up_and_its_late_value_is_kept(asynchronous):
             model.tell(more, kinked(more))
     assert_array_equal(model.failed_points_, X[2:3])
     assert X[1].tolist() in model.X_train_.tolist()
+
+
+@pytest.mark.parametrize("asynchronous", [True, False])
+@pytest.mark.parametrize("n_workers", [100, 1000])
+def test_a_first_batch_that_takes_the_whole_budget_still_tests_the_grid(n_workers, asynchronous):
+    size = "auto" if asynchronous else n_workers
+    model = started(branches=None, asynchronous=asynchronous, batch_size=size, random_state=0)
+    model.tell(X := model.ask(n_workers), kinked(X))
+    assert len(X) == 100
+    assert 1 / 4 < model.error_estimate_ / rms_error(model, kinked, uniform(cube(2))) < 4
+
+
+def abandoning(model, are_lost):
+    with pytest.warns(FailedPointsWarning, match="were abandoned") as caught:
+        while len(X := model.ask(100)):
+            lost = are_lost(X)
+            model.abandon(X[lost]).tell(X[~lost], kinked(X[~lost]))
+    return " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+def test_jobs_that_are_always_lost_in_one_part_make_it_a_failing_region(branches):
+    model, X = started(branches=branches), uniform(cube(2))
+    assert "lie in a region" in abandoning(model, lambda X: X[:, 0] > 0.7)
+    assert np.mean((model.predict_failure(X) > 0.5) != (X[:, 0] > 0.7)) < 0.04
+    assert model.predict([[0.95, 0.5]], return_std=True)[1] > 1
+    assert len(model.failed_points_) < 30
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+def test_jobs_that_are_lost_by_chance_say_nothing_of_f_also_after_a_warm_start(branches):
+    model, rng = started(branches=branches, warm_start=True), np.random.default_rng(0)
+    for calls in (100, 130):
+        model = pickle.loads(pickle.dumps(model)).set_params(max_evals=calls).start(cube(2))
+        message = abandoning(model, lambda X: rng.random(len(X)) < 0.15)
+        assert "region" not in message and "f failed" not in message
+        assert model.failure_probability() == 0
+
+
+def test_a_pattern_in_the_sequence_makes_no_region_of_a_lost_batch():
+    model = started(60, cube(4), branches="smooth", asynchronous=False, random_state=5)
+    batches = itertools.count()
+    abandoning(model, lambda X: np.full(len(X), next(batches) == 0))
+    assert model.failure_probability() == 0
 
 
 def test_a_warm_start_takes_over_the_points_in_flight():
