@@ -38,6 +38,11 @@ class Settings:
         return self.w_max is not None and bool((self.w_max == 0).any())
 
     @property
+    def asks_ahead(self) -> bool:
+        """Whether the grid must fill a batch, even before the values that would guide it."""
+        return bool(self.batch_size) or self.asynchronous
+
+    @property
     def fills_batches(self) -> bool:
         """Whether a free worker is reason enough for a call."""
         return bool(self.batch_size) or (self.asynchronous and self.spends_budget)

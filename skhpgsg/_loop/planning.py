@@ -15,7 +15,7 @@ from .._core.jit import Array
 from . import allocation, exploration, stopping, validation
 from .audit import Audit, failure_check
 from .border import border_calls
-from .state import Batch
+from .state import Batch, Problem
 
 if TYPE_CHECKING:
     from .loop import Loop
@@ -56,13 +56,13 @@ def _propose(loop: "Loop", pending: Batch, least: int) -> Batch:
         loop.release(n_rows)
     sizes = allocation.batch_sizes(problem, loop.learners, needs, pending, least)
     n_knots, n_scattered = int(sizes[0]), int(sizes[1:].sum())
-    is_first_level = len(problem.history) == 0 and not least
-    tests = _tests(loop, pending, n_knots, n_scattered, is_first_level)
+    tests = _tests(loop, pending, n_knots, n_scattered)
     # The grid's batch comes on top of the tests, unless there is a size to keep.
     room = max(sizes.sum() - tests.size, 0) if least or not n_knots else sizes.sum()
     own = _ask_learners(loop, pending, tests, needs, sizes, room)
-    # At first a tiny budget should buy knots, and not the rows to test them by.
-    batch = (Batch.joined if is_first_level else Batch.interleaved)(own, tests)
+    batch = (
+        Batch.interleaved(own, tests) if len(problem.history) else _first_batch(problem, own, tests)
+    )
     batch = loop.problem.only_new(batch, pending) if least else batch  # a corner may be a knot too
 
     if own.size == 0 and not (n_knots and grid.verdict is None):
@@ -76,6 +76,14 @@ def _propose(loop: "Loop", pending: Batch, least: int) -> Batch:
     if n_spare > 0 and goes_on and loop.state.stop_reason is None:
         return Batch.joined(batch, _spare(loop, Batch.joined(pending, batch), n_spare))
     return batch
+
+
+def _first_batch(problem: Problem, own: Batch, tests: Batch) -> Batch:
+    """Order a large one so that its first n points hold the sqrt(n) tests that they are due."""
+    if not problem.settings.asks_ahead:  # a tiny budget should buy knots, not rows to test them by
+        return Batch.joined(own, tests)
+    places = np.arange(own.size) / own.size, (np.arange(1, tests.size + 1) / tests.size) ** 2
+    return Batch.joined(own, tests).at(np.argsort(np.concatenate(places), kind="stable"))
 
 
 def _ask_learners(
@@ -92,15 +100,13 @@ def _ask_learners(
     return loop.problem.only_new(Batch.interleaved(pending.none(), *asked), pending)
 
 
-def _tests(
-    loop: "Loop", pending: Batch, n_knots: int, n_scattered: int, is_first_level: bool
-) -> Batch:
+def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batch:
     """Return the loop's own points, which go with a batch of these sizes."""
     problem, state, history = loop.problem, loop.state, loop.problem.history
     grid_size = 0  # after this batch, if the grid grows
     if n_knots and loop.grid.verdict is None:
         grid_size = loop.grid.builder.n_knots + pending.n_for(GRID) + n_knots
-    if is_first_level:
+    if len(history) == 0 and not problem.settings.asks_ahead:  # then it is the first level
         grid_size = min(grid_size, 2 * problem.region.box.n_inputs + 1)
     n_probes = np.count_nonzero(~history.is_held_out) + pending.n_for(EXPLORATION)
     n_probes -= np.count_nonzero(history.origins == CORNER)

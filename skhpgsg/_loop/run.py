@@ -173,7 +173,6 @@ class Run:
         """Add a batch to the pending points, as far as the budget allows."""
         ledger, pending = self.ledger, now.pending
         room = self.settings.max_evals - len(ledger) - pending.size
-        least = min(least, max(room, 1))  # the tests among the points are spread over that many
         batch = pending.none() if room <= 0 < pending.size else loop.plan(pending, least)
         now.must_wait = batch.size == 0 < pending.size
         given = self.axes.to_user(batch.points)

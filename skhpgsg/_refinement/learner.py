@@ -62,7 +62,7 @@ class GridLearner:
 
     def ask(self, n: int, pending: Array, needs: Array) -> Array:
         settings = self._settings
-        least = n if settings.batch_size or settings.asynchronous else 1
+        least = n if settings.asks_ahead else 1
         if len(needs) > 1 and not np.all((is_served := needs > 0) == self._is_served):
             self._do("serve", is_served)
         wanted = rows_not_among(self._searches.wanted(), pending)

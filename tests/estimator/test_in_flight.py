@@ -115,6 +115,12 @@ def test_a_first_batch_that_takes_the_whole_budget_still_tests_the_grid(n_worker
     model = started(branches=None, asynchronous=asynchronous, batch_size=size, random_state=0)
     model.tell(X := model.ask(n_workers), kinked(X))
     assert len(X) == 100
+    assert 8 <= np.count_nonzero(X[:, 0] * 2**20 % 1) <= 12  # points that are no knots
+    assert 1 / 4 < model.error_estimate_ / rms_error(model, kinked, uniform(cube(2))) < 4
+
+
+def test_a_budget_that_is_handed_out_before_any_value_comes_has_an_estimate():
+    model, _ = campaign(started(12, branches=None, random_state=0), kinked, 12)
     assert 1 / 4 < model.error_estimate_ / rms_error(model, kinked, uniform(cube(2))) < 4
 
 
