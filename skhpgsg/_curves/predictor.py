@@ -36,10 +36,7 @@ class CurvePredictor:
             _ROWS_PER_CHUNK,
             n_threads,
         )
-        if not self._is_alone:
-            others, predict = self._others
-            out[:, others] = predict(X, n_threads)
-        return out
+        return self._with_others(out, lambda model: model.predict(X, n_threads))
 
     def gradient(self, X: Array, n_threads: int = 1) -> Array:
         def in_box(points: Array) -> Array:
@@ -48,12 +45,12 @@ class CurvePredictor:
             slopes[:, :, self._frame.axes] = by_unit / self._frame.radius
             return slopes
 
-        out = self._from_fallback(lambda: self._fallback.gradient(X, n_threads), *X.shape)
-        return self._fill(out, in_box, X, n_threads)
+        out = self._fill(np.empty((len(X), self.n_outputs, X.shape[1])), in_box, X, n_threads)
+        return self._with_others(out, lambda model: model.gradient(X, n_threads))
 
     def deviation(self, X: Array) -> Array:
-        out = self._from_fallback(lambda: self._fallback.deviation(X), len(X))
-        return self._fill(out, self._model.deviation, X)
+        out = self._fill(np.empty((len(X), self.n_outputs)), self._model.deviation, X)
+        return self._with_others(out, lambda model: model.deviation(X))
 
     def regimes(self, X: Array) -> Array:
         """An average of models has no pieces to name."""
@@ -75,15 +72,18 @@ class CurvePredictor:
         return Synthesis.of(self._model, self._outputs, self.n_outputs)
 
     @cached_property
-    def _others(self) -> tuple[Array, Callable[[Array, int], Array]]:
-        """The fallback's outputs, and what predicts them. A grid may have thousands besides."""
+    def _others(self) -> tuple[Array, Predictor, Array | slice]:
+        """The fallback's outputs, a model, and their columns in it. A grid has thousands more."""
         others, fallback = np.delete(np.arange(self.n_outputs), self._outputs), self._fallback
         if isinstance(fallback, GridPredictor):
-            return others, fallback.grid.of_outputs(others).predict
-        return others, lambda X, n_threads: fallback.predict(X, n_threads)[:, others]
+            return others, fallback.of_outputs(others), slice(None)
+        return others, fallback, others
 
-    def _from_fallback(self, answer: Callable[[], Array], n_rows: int, *shape: int) -> Array:
-        return np.empty((n_rows, self.n_outputs, *shape)) if self._is_alone else answer()
+    def _with_others(self, out: Array, answer: Callable[[Predictor], Array]) -> Array:
+        if not self._is_alone:
+            others, model, columns = self._others
+            out[:, others] = answer(model)[:, columns]
+        return out
 
     def _fill(
         self, out: Array, answer: Callable[[Array], Array], X: Array, n_threads: int = 1

@@ -104,6 +104,17 @@ class Deviation:
         """Return all but the grid, as plain arrays, numbers or None."""
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
 
+    def of_outputs(self, outputs: Array) -> "Deviation":
+        estimate, errors = self.error_estimate[outputs], self.errors[:, outputs]
+        own = replace(
+            self, grid=self.grid.of_outputs(outputs), error_estimate=estimate, errors=errors
+        )
+        if self.groups is None or self.draws is None:
+            return own
+        kept, groups = np.unique(self.groups[outputs], return_inverse=True)
+        blocks = np.hsplit(self.draws, self.groups.max() + 1)
+        return replace(own, draws=np.hstack([blocks[each] for each in kept]), groups=groups)
+
     def predict(self, X: Array, n_threads: int = 1) -> Array:
         """Return (n, n_outputs) deviations, at such points as `Interpolant.predict` takes."""
         levels = self._levels

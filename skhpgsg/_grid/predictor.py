@@ -17,6 +17,9 @@ class GridPredictor:
         self.box, self.n_outputs, self.kinds = grid.box, grid.n_outputs, ("grid",) * grid.n_outputs
         self.predict, self.gradient = grid.predict, grid.gradient
 
+    def of_outputs(self, outputs: Array) -> "GridPredictor":
+        return GridPredictor(self._deviation.of_outputs(outputs))
+
     def deviation(self, X: Array) -> Array:
         return self._deviation.predict(X)
 

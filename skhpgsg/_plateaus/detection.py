@@ -50,7 +50,7 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
     neighbours = Neighbours((points - model.box.low) * metric, metric)
 
     blocks, survey = [], None
-    step = max(_ENTRIES_PER_BLOCK // len(points), 1)
+    step = max(_ENTRIES_PER_BLOCK // max(len(points), _POINTS), 1)
     for own in np.split(np.arange(len(outputs)), range(step, len(outputs), step)):
         members = values[:, outputs[own]] == user_levels[own]
         spreads, is_slice = _shape(model.box, points, members, relevance[outputs[own]] > _RELEVANT)

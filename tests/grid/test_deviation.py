@@ -100,6 +100,19 @@ def test_each_output_has_its_own_deviation_at_any_scale():
     assert_array_equal(Deviation(grid, **three.stored()).predict(X[:1]), three.predict(X[:1]))
 
 
+@pytest.mark.parametrize("of_data", [False, True])
+@pytest.mark.parametrize("outputs", [[0], [1], [2, 1]])
+def test_some_outputs_alone_have_the_deviations_that_they_have_among_all(outputs, of_data):
+    def f(X):  # in one input, so that no output changes how distances are measured
+        return np.hstack([np.abs(X - 0.3), np.sin(5 * X), np.exp(X)])
+
+    whole, X = interpolated(f, cube(1), 20), uniform(cube(1), 50, seed=9)
+    if of_data:
+        draws = np.random.default_rng(0).normal(0, 0.1, (len(whole.grid.factors), 12))
+        whole = replace(whole, draws=draws, groups=np.array([0, 2, 1]))
+    assert_allclose(whole.of_outputs(outputs).predict(X), whole.predict(X)[:, outputs])
+
+
 def test_the_estimate_holds_under_the_distributions_of_the_box():
     grid = interpolated(f0, cube(2), 300).grid
     cdfs = np.tile(np.linspace(0, 1, 200) ** 6, (2, 1))
