@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.classifier import Classifier
 from .._core.jit import Array
-from .committee import NO_COMMITTEE, learn_committee
+from .committee import LEAST_ROWS, NO_COMMITTEE, distil_committee, learn_committee
 from .member import Member
 from .model import BranchModel
 from .process.hyperparameters import degrees_of_freedom
@@ -74,8 +74,13 @@ def learn(
         model = _model_of(select_members(best, search.met))
     if model is earlier or not (kinks and networks):
         return model
-    before, rows = earlier.committee if earlier else NO_COMMITTEE, Rows(points, values, weights)
-    return replace(model, committee=learn_committee(before, model.members, rows, pace, rng))
+    rows, committee = Rows(points, values, weights), NO_COMMITTEE
+    if len(rows) >= LEAST_ROWS:
+        before = earlier.committee if earlier and earlier.n_rows >= LEAST_ROWS else NO_COMMITTEE
+        committee = learn_committee(before, model.members, rows, pace, rng)
+    elif is_last:
+        committee = distil_committee(model.members, model.optimism, rows, pace, rng)
+    return replace(model, committee=committee)
 
 
 def _model_of(members: list[Candidate]) -> BranchModel:
