@@ -22,6 +22,7 @@ import numpy as np
 
 from .._core.jit import Array, frozen, helper, summing_kernel
 from .process.kernels import rough, smooth
+from .process.posterior import Rows
 
 # Rows of z. The first three have a score per input; a hinge has two more, for its place and size.
 _RELEVANCE, _WARP, _DIRECTION, _SCALARS, _HINGES = range(5)
@@ -43,25 +44,29 @@ class Average(NamedTuple):
     residuals: Array  # of the rows, each left out under every sample
 
 
-def posterior_average(
-    points: Array, targets: Array, places: Array, pace: float, rng: np.random.Generator
-) -> Average:
-    """The targets are standardised, and all points lie in [-1, 1]^d. `pace` scales the work."""
-    points, targets, places = frozen(points.T), frozen(targets), frozen(places.T)
-    means, residuals = [], []
+class _Data(NamedTuple):
+    points: Array  # (n_inputs, n_rows), as all points below
+    targets: Array
+    weights: Array
+
+
+def posterior_average(rows: Rows, places: Array, pace: float, rng: np.random.Generator) -> Average:
+    """Work on the rows' targets. `pace` scales the work."""
+    data = _Data(frozen(rows.points.T), frozen(rows.targets), frozen(rows.weights))
+    places, means, residuals = frozen(places.T), [], []
     for _ in range(_N_CHAINS):
-        for scores in _chain(points, targets, int(pace * _N_STEPS), rng):
-            lower = np.tril(_covariances(scores, points, points, True))
+        for scores in _chain(data, int(pace * _N_STEPS), rng):
+            lower = np.tril(_among_rows(scores, data))
             precision = np.linalg.inv(lower + np.tril(lower, -1).T)
-            alpha = precision @ targets
-            means.append(_covariances(scores, places, points, False) @ alpha)
+            alpha = precision @ data.targets
+            means.append(_covariances(scores, places, data.points, False) @ alpha)
             residuals.append(alpha / precision.diagonal())  # GPML eq. 5.12
     return Average(np.mean(means, axis=0), np.mean(residuals, axis=0))
 
 
-def _chain(points: Array, targets: Array, n_steps: int, rng: np.random.Generator) -> list[Array]:
+def _chain(data: _Data, n_steps: int, rng: np.random.Generator) -> list[Array]:
     """Start from the prior, raise the likelihood's power to 1, and then take samples."""
-    n_inputs, n_steps = len(points), n_steps // _N_STAGES
+    n_inputs, n_steps = len(data.points), n_steps // _N_STAGES
     widths = np.array([n_inputs] * _SCALARS + [len(_MEANS)] + [n_inputs + 2] * _N_HINGES)
     used = np.flatnonzero(np.arange(widths.max()) < widths[:, None])
     others, hinges = np.split(used, [widths[:_HINGES].sum()])
@@ -75,16 +80,16 @@ def _chain(points: Array, targets: Array, n_steps: int, rng: np.random.Generator
         sizes = np.exp(_LEAST_LOG_SIZE * rng.random(n_steps))
         # A step is accepted if the log likelihood falls by less than its threshold.
         thresholds = rng.exponential(size=n_steps) / min(stage / _N_ANNEALED, 1) ** 2
-        _metropolis(scores, points, targets, moved, sizes, rng.normal(size=moved.shape), thresholds)
+        _metropolis(scores, data, moved, sizes, rng.normal(size=moved.shape), thresholds)
         samples.append(scores.copy())
     return samples[_N_ANNEALED:]
 
 
 @summing_kernel
 def _metropolis(
-    scores: Array, points: Array, targets: Array,
-    moved: Array, sizes: Array, shocks: Array, thresholds: Array,
-) -> None:  # fmt: skip
+    scores: Array, data: _Data, moved: Array, sizes: Array, shocks: Array, thresholds: Array
+) -> None:
+    """Take a step for each row of `moved`, which numbers the scores that it changes."""
     flat, before, now = scores.reshape(-1), np.empty(moved.shape[1]), -np.inf
     for step in range(len(sizes)):
         for k in range(len(before)):
@@ -92,7 +97,7 @@ def _metropolis(
         for k in range(len(before)):
             kept = np.sqrt(1 - sizes[step] ** 2) * flat[moved[step, k]]
             flat[moved[step, k]] = kept + sizes[step] * shocks[step, k]
-        proposed = _log_likelihood(_covariances(scores, points, points, True), targets)
+        proposed = _log_likelihood(_among_rows(scores, data), data.targets)
         if proposed > now - thresholds[step]:
             now = proposed
             continue
@@ -122,13 +127,22 @@ def _log_likelihood(lower: Array, targets: Array) -> float:
     return float(total - (len(targets) - 1) / 2 * np.log(quadratic))
 
 
+@helper
+def _among_rows(scores: Array, data: _Data) -> Array:
+    """Return the lower half of K."""
+    lower, noise = _covariances(scores, data.points, data.points, True), _scalar(scores, _NOISE)
+    for row in range(len(lower)):
+        lower[row, row] += _JITTER * lower[row, row] + noise / data.weights[row]
+    return lower
+
+
 @summing_kernel
 def _covariances(scores: Array, first: Array, second: Array, is_square: bool) -> Array:
-    """Points are columns. If the two sets are the same rows, set the lower half, with noise."""
+    """Return k between two sets of points. If they are the same, only its lower half is set."""
     u, phi = _features(scores, first)
     other_u, other_phi = (u, phi) if is_square else _features(scores, second)
     a, b = _scalar(scores, _SMOOTH), _scalar(scores, _ROUGH)
-    noise, out = _scalar(scores, _NOISE), np.zeros((first.shape[1], second.shape[1]))
+    out = np.zeros((first.shape[1], second.shape[1]))
     for row in range(len(out)):
         own, count = out[row], row + 1 if is_square else second.shape[1]
         for axis in range(len(u)):
@@ -141,8 +155,6 @@ def _covariances(scores: Array, first: Array, second: Array, is_square: bool) ->
             x, others = phi[axis, row], other_phi[axis]
             for lane in range(count):
                 own[lane] += x * others[lane]
-        if is_square:
-            own[row] += _JITTER * own[row] + noise
     return out
 
 

@@ -58,7 +58,7 @@ NO_COMMITTEE = Committee()
 def learn_committee(
     earlier: Committee, members: Sequence[Member], rows: Rows, pace: float, rng: np.random.Generator
 ) -> Committee:
-    """Train networks on the members' rows, unless those are all but exact. `pace` scales the work."""
+    """Train networks on the members' rows, unless those are all but exact. `pace` scales work."""
     error, own_share = _typical_error(members, rows), members[0].own_share
     if error * own_share < SETTLED:
         return NO_COMMITTEE
@@ -80,17 +80,17 @@ def distil_committee(
 
     The members' hyperparameters were fitted to the rows, so their error counts `optimism` times.
     """
-    error, own_share = optimism * _typical_error(members, rows), members[0].own_share
-    if len(rows) < _ROWS_TO_AVERAGE or error * own_share < _ERROR_OF_COPY:
+    error = optimism * _typical_error(members, rows)
+    if len(rows) < _ROWS_TO_AVERAGE or error < _ERROR_OF_COPY:
         return NO_COMMITTEE
     rows, n_inputs = replace(rows, power=members[0].transform.power), rows.points.shape[1]
     places = np.vstack([rows.points, filling_points(n_inputs, _PLACES_TO_COPY)])
-    average = posterior_average(rows.points, rows.targets, places, pace, rng)
+    average = posterior_average(rows, places, pace, rng)
     start = _untrained(_sizes(_PLACES_TO_COPY, n_inputs), rng)
     network = train(start, places, average.means, np.ones(len(places)), _LATER_ROUNDS)[0]
     slips = average.means[: len(rows)] - Committee((network,)).targets(rows.points)[0]
     misses = rows.relative_errors(rows.transform, average.residuals + slips)
-    share = _share(typical_size(misses) / error, own_share)
+    share = _share(typical_size(misses) / error, 1.0)  # on few rows a nugget seldom is noise
     return Committee((network,), share) if share else NO_COMMITTEE
 
 
