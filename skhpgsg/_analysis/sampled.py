@@ -58,8 +58,7 @@ class Integrator:
 
     A marginal is None for uniform, a `Density`, `Atoms`, or anything with a cdf. `counts` marks the
     points of a region, to which the distributions are then cut. `most` bounds the points of one
-    cloud, for a function that is slow or has many outputs. A cloud that is `drawn` already serves
-    for every purpose.
+    cloud, for a function that is slow or has many outputs.
     """
 
     def __init__(
@@ -69,10 +68,8 @@ class Integrator:
         marginals: list[Any],
         counts: Callable[[Array], Array] | None = None,
         most: int | None = None,
-        drawn: Cloud | None = None,
     ) -> None:
         self._function, self._box, self._counts, self._most = function, box, counts, most
-        self._drawn = drawn
         self._marginals = [
             each
             if each is None or isinstance(each, Density | Atoms)
@@ -80,9 +77,9 @@ class Integrator:
             for each, low, high in zip(marginals, box.low, box.high, strict=True)
         ]
 
-    def of(self, function: Callable[[Array], Array], drawn: Cloud | None = None) -> "Integrator":
+    def of(self, function: Callable[[Array], Array]) -> "Integrator":
         """Return the same inputs with another function."""
-        return Integrator(function, self._box, self._marginals, self._counts, self._most, drawn)
+        return Integrator(function, self._box, self._marginals, self._counts, self._most)
 
     def plain_points(self, count: int) -> Array:
         """Return points that follow the distributions, and need no weights."""
@@ -103,28 +100,13 @@ class Integrator:
         return float(1 - np.prod(inside))
 
     def cloud(self, importance: Importance, effort: int = 1) -> Cloud:
-        if self._drawn is not None:
-            return self._drawn
         return self._draw(effort * self._affordable(_MAX_POINTS), self._focus(importance))[0]
-
-    def wide_cloud(self) -> Cloud:
-        """Return one that favours the points at which any output is far from its mean."""
-        return self.cloud(_squares)
-
-    def mean(self) -> Array:
-        return _centre(self.cloud(lambda cloud: np.abs(_deviations(cloud)[0])))
-
-    def variance(self) -> Array:
-        cloud = self.wide_cloud()
-        deviations, size = _deviations(cloud)
-        with np.errstate(over="ignore"):
-            return cloud.weights @ deviations**2 * size * size
 
     def sobol_indices(self) -> tuple[Array, Array]:
         """Return the first and the total order, from as many points as they need."""
-        n_inputs, proposal = self._box.n_inputs, self._focus(_squares)
+        n_inputs, proposal = self._box.n_inputs, self._focus(for_variance)
         pilot = self._draw(self._n_pilot_points, proposal)[0]
-        centre, size = _centre(pilot), _deviations(pilot)[1]
+        centre, size = mean_of(pilot), _deviations(pilot)[1]
         predictions = np.clip(_PICK_FREEZE_ENTRIES // n_inputs, *_PICK_FREEZE_PREDICTIONS)
         if self._most is not None:
             predictions = min(predictions, _CLOUDS_FOR_INDICES * self._most)
@@ -164,7 +146,7 @@ class Integrator:
             parts[0, axis] = (weights_A * weights_B) @ (at_B * change)
             parts[1, axis] = (weights_A * ratios_B[:, axis]) @ change**2 / 2
         both = Cloud(A, np.vstack([at_A, at_B]), np.append(weights_A, weights_B) / (2 * len(A)))
-        return parts / len(A), both.weights @ (both.values - _centre(both)) ** 2
+        return parts / len(A), both.weights @ (both.values - mean_of(both)) ** 2
 
     @property
     def _n_pilot_points(self) -> int:
@@ -254,20 +236,31 @@ def _uniform(count: int, n_columns: int) -> Array:
     return next(_blocks(count, n_columns))
 
 
-def _centre(cloud: Cloud) -> Array:
-    """Return the mean, from differences so that a constant is exact."""
+def mean_of(cloud: Cloud) -> Array:
+    """Sum differences, so that a constant is exact."""
     typical = cloud.values[cloud.weights.argmax()]
     return typical + cloud.weights @ (cloud.values - typical) / cloud.weights.sum()
 
 
 def _deviations(cloud: Cloud) -> tuple[Array, Array]:
     """Return the differences from the mean in a unit that keeps their squares finite, and it."""
-    deviations = cloud.values - _centre(cloud)
+    deviations = cloud.values - mean_of(cloud)
     size = np.maximum(np.abs(deviations).max(axis=0), np.finfo(float).tiny)
     return deviations / size, size
 
 
-def _squares(cloud: Cloud) -> Array:
+def variance_of(cloud: Cloud) -> Array:
+    deviations, size = _deviations(cloud)
+    with np.errstate(over="ignore"):
+        return cloud.weights @ deviations**2 * size * size
+
+
+def for_mean(cloud: Cloud) -> Array:
+    """The `Importance` of points is their distance from the mean."""
+    return np.abs(_deviations(cloud)[0])
+
+
+def for_variance(cloud: Cloud) -> Array:
     return _deviations(cloud)[0] ** 2
 
 

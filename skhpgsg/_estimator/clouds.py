@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._analysis.sampled import Cloud, Integrator
+from .._analysis.sampled import Cloud, Integrator, for_variance
 from .._core.jit import Array
 from .._core.predictor import Predictor
 
@@ -21,7 +21,7 @@ class SharedCloud:
 
     @classmethod
     def drawn(cls, integrator: Integrator, predictor: Predictor) -> "SharedCloud":
-        cloud = integrator.of(predictor.predict).wide_cloud()
+        cloud = integrator.of(predictor.predict).cloud(for_variance)
         first = cloud.points[: len(cloud.points) // _WITH_DEVIATION]
         return cls(cloud, lambda: predictor.deviation(first))
 

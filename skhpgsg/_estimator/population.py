@@ -1,14 +1,14 @@
 """A fitted model under distributions of its inputs: what all statistics of it are taken over."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from .._analysis.sampled import Cloud, Integrator
+from .._analysis.sampled import Cloud, Importance, Integrator
 from .._core.jit import Array
 from .._core.outputs import name_output
 from .._core.predictor import Predictor
@@ -52,7 +52,7 @@ class Population:
     failures: Failures | None
     rows: Callable[[], Array]  # gives the points that the model learnt from, in model coordinates
     widening: float = 0.0  # of the failing regions; see `beside_border`
-    _common: list[SharedCloud] = field(default_factory=list)  # once drawn, also for its copies
+    unwidened: "Population | None" = None  # of which this is such a copy
 
     def __post_init__(self) -> None:
         if self.coverage is None:
@@ -200,7 +200,7 @@ class Population:
         """
         if not (self.failures and self.failures.has_region):
             return []
-        less, more = (replace(self, widening=each) for each in (1.0, -1.0))
+        less, more = (replace(self, widening=each, unwidened=self) for each in (1.0, -1.0))
         for group, integrator in enumerate(self.integrators):
             counts = less.counts(group)
             if counts and not counts(integrator.plain_points(POINTS_FOR_CHECKS)).any():
@@ -218,25 +218,25 @@ class Population:
 
     def integrator_of(self, outputs: Array) -> Integrator:
         """Return that of some outputs of one group, in the user's units."""
-        group, drawn = self.groups[outputs[0]], None
-        if self.is_shared and self.n_groups > 1:
-            points, values, weights = self.shared_cloud(group).cloud
-            values = values[:, np.isin(np.flatnonzero(self.groups == group), outputs)]
-            columns = [
-                in_user_units(self.predictor, column, self.logs, output)
-                for column, output in zip(values.T, outputs, strict=True)
-            ]
-            drawn = Cloud(points, np.transpose(columns), weights)
-        return self.integrators[group].of(partial(self.predict, outputs=outputs), drawn)
+        return self.integrators[self.groups[outputs[0]]].of(partial(self.predict, outputs=outputs))
+
+    def cloud_of(self, outputs: Array, importance: Importance) -> Cloud:
+        """Return a sample of such outputs."""
+        if not (self.is_shared and self.n_groups > 1):
+            return self.integrator_of(outputs).cloud(importance)
+        points, values, weights = self.shared_cloud(group := self.groups[outputs[0]]).cloud
+        values = values[:, np.isin(np.flatnonzero(self.groups == group), outputs)]
+        columns = [
+            in_user_units(self.predictor, column, self.logs, output)
+            for column, output in zip(values.T, outputs, strict=True)
+        ]
+        return Cloud(points, np.transpose(columns), weights)
 
     def shared_cloud(self, group: int) -> SharedCloud:
         """Return that of a group's outputs. Several groups each take a part of a common one."""
         if self.n_groups == 1:
             return SharedCloud.drawn(self.integrators[group], self.predictor)
-        if not self._common:
-            allowed = replace(self, failures=None, widening=0.0).integrator
-            self._common.append(SharedCloud.drawn(allowed, self.predictor))
-        whole, counts = self._common[0], self.counts(group)
+        whole, counts = (self.unwidened or self)._common_cloud, self.counts(group)
         is_kept = np.ones(len(whole.cloud.points), bool)
         if counts:
             size = _POINTS_BESIDE_BORDER if self.widening else len(is_kept)
@@ -245,6 +245,10 @@ class Population:
             whole = SharedCloud.drawn(self.integrators[group], self.predictor)
             is_kept = np.ones(len(whole.cloud.points), bool)
         return whole.part(is_kept, np.flatnonzero(self.groups == group))
+
+    @cached_property
+    def _common_cloud(self) -> SharedCloud:
+        return SharedCloud.drawn(replace(self, failures=None).integrator, self.predictor)
 
     @property
     def integrator(self) -> Integrator:

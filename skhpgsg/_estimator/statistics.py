@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._analysis.moments import Moments
-from .._analysis.sampled import Integrator
+from .._analysis.sampled import for_mean, for_variance, mean_of, variance_of
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.warn import warn
@@ -24,6 +24,21 @@ _HARMLESS = 0.05  # of the standard deviation: a smaller error spares a mean nea
 _LOST_IN_TAILS = 0.01  # of a moment
 
 
+class _Moment(NamedTuple):
+    exactly: Callable[[Moments], Array]
+    by_sampling: Callable[[Population, Array], Array]  # of some outputs of one group
+
+
+_MEAN = _Moment(Moments.mean, lambda of, outputs: mean_of(of.cloud_of(outputs, for_mean)))
+_VARIANCE = _Moment(
+    Moments.variance, lambda of, outputs: variance_of(of.cloud_of(outputs, for_variance))
+)
+_SOBOL_INDICES = _Moment(
+    lambda exact: np.stack(exact.sobol_indices(), axis=1),
+    lambda of, outputs: np.stack(of.integrator_of(outputs).sobol_indices(), axis=1),
+)
+
+
 class Statistics:
     """Each result has an entry per output.
 
@@ -34,16 +49,16 @@ class Statistics:
         self._of = population
 
     def mean(self, statistic: str = "mean") -> Array:
-        mean = self._moment(Moments.mean, Integrator.mean) + self._added_by_plateaus(np.mean)
+        mean = self._moment(_MEAN) + self._added_by_plateaus(np.mean)
         error, spread = self._error_and_spread
         tolerance = np.maximum(DOUBTFUL * np.abs(mean), _HARMLESS * spread)
         self._doubt(statistic, error > tolerance)
-        self._check_border("mean", (Moments.mean, Integrator.mean), tolerance)
+        self._check_border("mean", _MEAN, tolerance)
         self._check_tails(statistic, mean, np.maximum(np.abs(mean), spread), power=1)
         return mean
 
     def variance(self) -> Array:
-        variance = self._moment(Moments.variance, Integrator.variance)
+        variance = self._moment(_VARIANCE)
         variance = np.fmax(variance + self._added_by_plateaus(np.var), 0)
         spread = self._error_and_spread[1]
         is_lost = np.isinf(variance) | ((variance == 0) & (spread > 0))
@@ -55,7 +70,7 @@ class Statistics:
                 RuntimeWarning,
             )
         self._doubt_the_spread("variance", np.sqrt(variance))
-        self._check_border("variance", (Moments.variance, Integrator.variance), DOUBTFUL * variance)
+        self._check_border("variance", _VARIANCE, DOUBTFUL * variance)
         return variance
 
     def sobol_indices(self) -> Array:
@@ -73,10 +88,7 @@ class Statistics:
                 AccuracyWarning,
             )
             return Statistics(replace(self._of, failures=None)).sobol_indices()
-        indices = self._moment(
-            lambda exact: np.stack(exact.sobol_indices(), axis=1),
-            lambda sampled: np.stack(sampled.sobol_indices(), axis=1),
-        )
+        indices = self._moment(_SOBOL_INDICES)
         self._doubt_the_spread("Sobol indices", None)
         return indices
 
@@ -92,17 +104,15 @@ class Statistics:
         with np.errstate(over="ignore"):
             return np.ldexp(fraction * fractions.prod(), exponent + exponents.sum())
 
-    def _moment(
-        self, exactly: Callable[[Moments], Array], by_sampling: Callable[[Integrator], Array]
-    ) -> Array:
+    def _moment(self, moment: _Moment) -> Array:
         is_exact = self._is_exact
         results: dict[int, Array] = {}
         if is_exact.any():
-            found = exactly(Moments(self._of.grid.of_outputs(is_exact), self._of.inputs))
+            found = moment.exactly(Moments(self._of.grid.of_outputs(is_exact), self._of.inputs))
             results.update(zip(np.flatnonzero(is_exact), found, strict=True))
         for group in np.unique(self._of.groups[~is_exact]):
             outputs = np.flatnonzero(~is_exact & (self._of.groups == group))
-            found = by_sampling(self._of.integrator_of(outputs))
+            found = moment.by_sampling(self._of, outputs)
             results.update(zip(outputs, found, strict=True))
         return np.array([results[output] for output in range(len(is_exact))])
 
@@ -167,11 +177,10 @@ class Statistics:
             AccuracyWarning,
         )
 
-    def _check_border(self, statistic: str, ways: tuple[Any, Any], tolerance: Array) -> None:
-        """`ways` compute the moment exactly, and by sampling."""
+    def _check_border(self, statistic: str, moment: _Moment, tolerance: Array) -> None:
         if not self._of.beside_border:
             return
-        both = [Statistics(each)._moment(*ways) for each in self._of.beside_border]
+        both = [Statistics(each)._moment(moment) for each in self._of.beside_border]
         least, most = np.sort(both, axis=0)
         if (moves := most / 2 > least / 2 + tolerance).any():
             output = int(moves.argmax())
