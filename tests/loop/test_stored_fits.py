@@ -7,7 +7,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from fixtures import simulator
+from fixtures import make, simulator
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
@@ -59,6 +59,25 @@ def test_dumps_with_regions_and_curves_open_whole(kind):
     operations = pickletools.genops(pickle.dumps(model, protocol=3))
     names = {argument for operation, argument, _ in operations if operation.name == "GLOBAL"}
     assert len({name for name in names if not name.startswith("numpy")}) == 1
+
+
+@pytest.mark.parametrize("kind", ["missing", "abandoned", "groups", "averaged"])
+def test_dumps_with_optional_keys_open_whole(kind):
+    model, X, values, deviations = joblib.load(FIXTURE.with_name("optional_v3.joblib"))[kind]
+    assert_allclose(model.predict(X), values, atol=1e-6)
+    assert_allclose(model.predict(X, return_std=True)[1], deviations, rtol=0.2, atol=5e-6)
+
+
+@pytest.mark.filterwarnings("ignore::skhpgsg.exceptions.FailedPointsWarning")
+def test_stored_campaigns_keep_their_missing_values_and_abandoned_points():
+    stored = joblib.load(FIXTURE.with_name("optional_v3.joblib"))
+    (curve, X, *_), (flying, *_) = stored["missing"], stored["abandoned"]
+    while len(points := curve.ask()):
+        curve.tell(points, make.waves(points))
+    assert_allclose(curve.predict(X), make.waves(X), atol=0.01)
+    lost = flying.failed_points_
+    flying.tell(lost, np.sin(lost.sum(axis=1)))  # only abandoned points may be told late
+    assert (len(lost), len(flying.failed_points_)) == (4, 0)
 
 
 @pytest.mark.parametrize("version", [2, 3])
