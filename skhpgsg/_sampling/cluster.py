@@ -22,6 +22,10 @@ _JOBLIBS_TIMEOUT = 10  # its default for wait_for_workers_timeout, which no batc
 _LARGE_BYTES = 100_000  # a larger f goes to each Dask worker once, not with each task
 # Dask would run a deadly task four times, and clusters close workers that die again and again.
 _MAX_STARTS, _DASKS_ALLOWED_FAILURES = 2, 3
+_AFTER_DEATHS = (
+    " Some died while they ran f, and a cluster may not replace those that die again and again. "
+    "Scale it up. With timeout=, f runs in processes of its own, and cannot kill a worker."
+)
 
 
 class Cluster(Futures):
@@ -36,7 +40,7 @@ class Cluster(Futures):
         self._n_threads, self._looked_at = 0, -SECONDS_PER_LOOK
         self._last_alive: float | None = None
         self._first_look: float | None = None
-        self._has_warned = self._is_attending = False
+        self._has_warned = self._is_attending = self._has_lost_a_worker = False
         self._journal = f"skhpgsg-{uuid.uuid4().hex}"
         self._notes: dict[int, list[str]] = {}  # each task's entry in the journal, by its id
         self._collected: list[list[str]] = []
@@ -66,7 +70,8 @@ class Cluster(Futures):
         is_restarting = self._last_alive and waited < _SECONDS_FOR_RESTARTS
         if not (self._has_warned or is_restarting):
             self._has_warned = True
-            warn("The Dask cluster has no workers. Waiting for some to start; Ctrl-C stops.")
+            waiting = "The Dask cluster has no workers. Waiting for some to start; Ctrl-C stops."
+            warn(waiting + _AFTER_DEATHS * self._has_lost_a_worker)
 
     @cached_property
     def _portable(self) -> Portable:
@@ -122,6 +127,7 @@ class Cluster(Futures):
 
     def _explain(self, error: Exception) -> Exception:
         if type(error).__name__ in ("KilledWorker", "WorkerDied"):
+            self._has_lost_a_worker = True
             return WorkerDied(is_to_blame=True)
         is_lost = isinstance(error, CancelledError | OSError)
         return _lost(error) if is_lost else super()._explain(error)
