@@ -255,8 +255,6 @@ class HPSparseGridInterpolator(FunctionSurrogate):
         )
         if len(points):
             self._is_behind = True
-            if (run.ledger.find(points) >= 0).any():  # failed_points_ changes
-                self.__dict__.update(_published=None)
             if worked_rows(values).any():
                 run.ledger.output_names = run.ledger.output_names or labels
             run.ledger.record(points, values)

@@ -287,7 +287,11 @@ class FunctionSurrogate(Surrogate):
 
     def _publish(self, run: Run) -> None:
         """Set the fitted attributes from the model as it stands."""
-        if not run.progress or run.progress is getattr(self, "_published", None):
+        if not run.progress:
+            return
+        failed_points = self._shown(run.ledger.failed_points(), self._paid_domain)
+        if run.progress is getattr(self, "_published", None):
+            self.failed_points_ = failed_points  # it does not wait for the model's next update
             return
         columns = map(np.array, zip(*run.progress, strict=True))
         history = dict(zip(("n_evals", "n_knots", "error_estimate"), columns, strict=True))
@@ -312,7 +316,7 @@ class FunctionSurrogate(Surrogate):
             stop_reason_=run.stop_reason or "running",
             converged_=run.stop_reason == "w_max",
             outliers_=run.rows.outliers(run.loop.problem.history),
-            failed_points_=self._shown(run.ledger.failed_points(), self._paid_domain),
+            failed_points_=failed_points,
             _failures=run.loop.problem.region.failures,
         )
 

@@ -175,3 +175,18 @@ def test_a_wrong_known_row_is_found_among_calls_in_flight():
     with pytest.warns(UserWarning):
         model = campaign(started(120, known=(X, y)), kinked, 8)[0]
     assert model.outliers_.tolist() == [7]
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_failed_points_does_not_wait_for_the_end_of_a_batch(asynchronous):
+    settings = {"max_evals": 90, "w_max": 0, "on_error": "skip", "asynchronous": asynchronous}
+    model = HPSparseGridInterpolator(**settings, batch_size=20).start([(0, 1)] * 2)
+    while not hasattr(model, "n_evals_"):
+        model.tell(X := model.ask(20), np.sin(X.sum(axis=1)))
+    X = model.ask(3)
+    model.abandon(X[:1])
+    assert model.failed_points_.tolist() == X[:1].tolist()
+    model.tell(X[1:2], [np.nan])
+    assert sorted(model.failed_points_.tolist()) == sorted(X[:2].tolist())
+    model.tell(X[:1], np.sin(X[:1].sum(axis=1)))
+    assert model.failed_points_.tolist() == X[1:2].tolist()
