@@ -19,7 +19,6 @@ from .averaging import posterior_average
 from .member import Member
 from .process.posterior import Rows
 from .structure.candidate import SETTLED
-from .subset import filling_points
 from .training import Trained, train
 
 _N_NETWORKS = 4  # twice as many gain about 1%
@@ -74,9 +73,14 @@ def learn_committee(
 
 
 def distil_committee(
-    members: Sequence[Member], optimism: float, rows: Rows, pace: float, rng: np.random.Generator
+    members: Sequence[Member],
+    optimism: float,
+    rows: Rows,
+    places: Array,
+    pace: float,
+    rng: np.random.Generator,
 ) -> Committee:
-    """Train one network on many values of the posterior average, which is slow to evaluate.
+    """Train one network on the posterior average at some places, as that is slow to evaluate.
 
     The members' hyperparameters were fitted to the rows, so their error counts `optimism` times.
     """
@@ -84,7 +88,7 @@ def distil_committee(
     if len(rows) < _ROWS_TO_AVERAGE or error < _ERROR_OF_COPY:
         return NO_COMMITTEE
     rows, n_inputs = replace(rows, power=members[0].transform.power), rows.points.shape[1]
-    places = np.vstack([rows.points, filling_points(n_inputs, _PLACES_TO_COPY)])
+    places = np.vstack([rows.points, places[:_PLACES_TO_COPY]])
     average = posterior_average(rows, places, pace, rng)
     start = _untrained(_sizes(_PLACES_TO_COPY, n_inputs), rng)
     network = train(start, places, average.means, np.ones(len(places)), _LATER_ROUNDS)[0]

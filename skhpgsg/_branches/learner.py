@@ -264,7 +264,7 @@ class BranchLearner:
                 effort=effort,
                 n_outputs=len(models),
                 is_last=is_last,
-                averages=is_last,
+                places=state.frame.to_unit(pool[0]) if is_last else None,
             )
             places, weights = self._focused(model, pool, output)
             foreseen = model.prediction(state.frame.to_unit(places))

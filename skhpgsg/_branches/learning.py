@@ -45,13 +45,13 @@ def learn(
     n_outputs: int = 1,
     is_last: bool = False,
     networks: bool = True,
-    averages: bool = False,
+    places: Array | None = None,
 ) -> BranchModel:
     """The rows begin with those of the `earlier` model.
 
     The outputs of a fit share the effort allowed. Its last search gets more, and keeps only the
     kinks that are clear. Without `kinks` there are no `networks` either. A model of few rows gets
-    one only if it `averages`, which is worth the time for a model that will be handed over.
+    one only if `places` say where it will be used, as that is worth the time only for a final one.
     """
     model, is_final, pace = earlier, False, min(1, _FULL_OUTPUTS / n_outputs)
     while model is None or model.n_rows < len(values) or is_last != is_final:
@@ -80,8 +80,8 @@ def learn(
     if len(rows) >= LEAST_ROWS:
         before = earlier.committee if earlier and earlier.n_rows >= LEAST_ROWS else NO_COMMITTEE
         committee = learn_committee(before, model.members, rows, pace, rng)
-    elif averages:
-        committee = distil_committee(model.members, model.optimism, rows, pace, rng)
+    elif places is not None:
+        committee = distil_committee(model.members, model.optimism, rows, places, pace, rng)
     return replace(model, committee=committee)
 
 

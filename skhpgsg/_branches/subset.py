@@ -28,7 +28,7 @@ def subset_of_regressors(
 ) -> Array:
     """Return alpha for each component's curved part, mostly 0, within an RMS tolerance."""
     by_component = functionals.loadings * alpha
-    spread = filling_points(len(prior.warps), _FITTED + _CHECKS)
+    spread = _spread(len(prior.warps))
     for component in np.flatnonzero(prior.variances[:, CURVED]).tolist():
         rows = np.flatnonzero(by_component[component])
         points = functionals.points[rows]
@@ -39,16 +39,15 @@ def subset_of_regressors(
 
 def with_fewer_centres(border: Classifier) -> Classifier:
     """Set most of alpha to 0. Far from the border, a level may move by a share of its size."""
-    spread = filling_points(border.centres.shape[1], _FITTED + _CHECKS)
-    points = np.vstack([border.centres, spread])
+    points = np.vstack([border.centres, _spread(border.centres.shape[1])])
     table = border.covariance(points, border.centres)
     scales = np.maximum(border.deviations(points), np.abs(table @ border.alpha) / 2)
     return border._replace(alpha=_sparse(table, border.alpha, _OF_BORDER * scales))
 
 
-def filling_points(n_inputs: int, count: int) -> Array:
+def _spread(n_inputs: int) -> Array:
     """Return points that fill the cube, with some on its faces."""
-    return np.asarray(2.1 * qmc.Sobol(n_inputs, rng=0).random(count) - 1.05).clip(-1, 1)
+    return np.asarray(2.1 * qmc.Sobol(n_inputs, rng=0).random(_FITTED + _CHECKS) - 1.05).clip(-1, 1)
 
 
 def _sparse(table: Array, alpha: Array, tolerance: Array | float) -> Array:

@@ -130,7 +130,7 @@ class BranchFits:
 
     def finish(self, new: Array) -> tuple[BranchModel, tuple[float, float, float]]:
         """Go on from the last fold to all rows. Also returns this output's `Estimate`."""
-        final, unit = self._fit(self._earlier, self._order, True), self._frame.to_unit(new)
+        final = self._fit(self._earlier, self._order, unit := self._frame.to_unit(new))
         error, own = rms(final.typical_deviation(unit)), final.own_share
         error *= np.hypot(own, np.sqrt(1 - own**2) / TAIL_MARGIN)  # noise needs no margin
         # A shift that the earlier model foresaw says nothing against the deviations.
@@ -143,7 +143,9 @@ class BranchFits:
         unit = self._frame.to_unit(self._table.X)
         return np.concatenate([self._values[f] - model.predict_held_out(unit[f]) for f in folds])
 
-    def _fit(self, earlier: BranchModel | None, rows: Array, is_final: bool = False) -> BranchModel:
+    def _fit(
+        self, earlier: BranchModel | None, rows: Array, places: Array | None = None
+    ) -> BranchModel:
         table, spread = self._table, np.ptp(self._values)
         # A copy predicts its twin, which would make the leave-one-out residuals vanish.
         values = (self._values[rows] - self._values.min()) / spread
@@ -159,5 +161,5 @@ class BranchFits:
                 rng=self._rng,
                 effort=Effort(),
                 n_outputs=table.Y.shape[1],
-                averages=is_final,
+                places=places,
             )

@@ -73,8 +73,8 @@ def regimes(seed):
 
 def learnt(f, n_rows, seed=0, earlier=None):
     rng = np.random.default_rng(seed)
-    X = rng.uniform(-1, 1, (n_rows, 5))
-    settings = {"kinks": True, "rng": rng, "effort": Effort(), "averages": True}
+    places, X = rng.uniform(-1, 1, (256, 5)), rng.uniform(-1, 1, (n_rows, 5))
+    settings = {"kinks": True, "rng": rng, "effort": Effort(), "places": places}
     return learn(earlier, X, f(X), np.ones(n_rows), **settings)
 
 
