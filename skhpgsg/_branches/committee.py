@@ -90,7 +90,7 @@ def distil_committee(
     rows, n_inputs = replace(rows, power=members[0].transform.power), rows.points.shape[1]
     places = np.vstack([rows.points, places[:_PLACES_TO_COPY]])
     average = posterior_average(rows, places, pace, rng)
-    start = _untrained(_sizes(_PLACES_TO_COPY, n_inputs), rng)
+    start = _untrained(_sizes(min(len(places), _PLACES_TO_COPY), n_inputs), rng)
     network = train(start, places, average.means, np.ones(len(places)), _LATER_ROUNDS)[0]
     slips = average.means[: len(rows)] - Committee((network,)).targets(rows.points)[0]
     misses = rows.relative_errors(rows.transform, average.residuals + slips)
