@@ -41,7 +41,9 @@ def look_ahead(problem: Problem, state: State, learners: Learners, refine_on: Re
     if grid.has_values:
         pool, weights = problem.region.reference(_POOL)
         misses = model.predict(pool, some) - grid.predict_unit(box.to_unit(pool))
-        ratios = rms(misses, weights) / np.maximum(errors[1 + number, some], 1e-300)
+        # The pool misses an error that lies in a thin sheet at a jump, but the surpluses show it.
+        ratios = np.fmax(rms(misses, weights), grid.errors)
+        ratios /= np.maximum(errors[1 + number, some], 1e-300)
         ratios = ratios if len(some) == len(outputs) else np.median(ratios)
         foreseen[outputs] = errors[1 + number, outputs] * ratios
     return foreseen

@@ -199,6 +199,16 @@ def test_the_look_ahead_foresees_the_error_of_a_larger_grid():
     assert model._run.loop.state.foreseen == pytest.approx([true], rel=0.5)
 
 
+def test_calls_go_on_closing_in_on_a_jump_that_a_grid_would_only_seem_to_resolve():
+    def f(X):
+        return (X[:, 0] > 0.3719) * (1 + X[:, 1]) + X[:, 0] * X[:, 1]
+
+    model = with_branches(f, cube(2), 170)
+    assert len(model.knots_) == 1
+    sides = [[0.3719 - 1e-8, 0.5], [0.3719 + 1e-8, 0.5]]
+    assert_allclose(model.predict(sides), f(np.array(sides)), atol=1e-3)
+
+
 def test_noise_ends_the_fit():
     rng = np.random.default_rng(0)
 
