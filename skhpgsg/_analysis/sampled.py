@@ -146,7 +146,7 @@ class Integrator:
             parts[0, axis] = (weights_A * weights_B) @ (at_B * change)
             parts[1, axis] = (weights_A * ratios_B[:, axis]) @ change**2 / 2
         both = Cloud(A, np.vstack([at_A, at_B]), np.append(weights_A, weights_B) / (2 * len(A)))
-        return parts / len(A), both.weights @ (both.values - mean_of(both)) ** 2
+        return parts / len(A), variance_of(both)
 
     @property
     def _n_pilot_points(self) -> int:

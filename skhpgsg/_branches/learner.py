@@ -244,6 +244,7 @@ class BranchLearner:
         forecasts = np.vstack([state.forecasts + np.zeros(len(models)), misses])
         is_last |= len(rows) == MAX_ROWS or state.effort > _LAST_SEARCH * _MAX_EFFORT
         pool, rounding = self._pool(), thresholds_of(history, settings, self.region.box).noise
+        uses = state.frame.to_unit(pool[0]) if is_last else None
         for output, earlier in enumerate(models):
             own = self._rows_of(output, rows)
             points, values = state.frame.to_unit(history.points[own]), history.values[own, output]
@@ -264,7 +265,7 @@ class BranchLearner:
                 effort=effort,
                 n_outputs=len(models),
                 is_last=is_last,
-                places=state.frame.to_unit(pool[0]) if is_last else None,
+                places=uses,
             )
             places, weights = self._focused(model, pool, output)
             foreseen = model.prediction(state.frame.to_unit(places))
