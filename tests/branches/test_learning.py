@@ -128,3 +128,14 @@ def test_false_kinks_in_noise_do_not_join_the_members():
         true = np.sin(2 * fresh[:, 0]) + fresh[:, 1]
         ratios += [np.std(each.predict(fresh) - true) / 0.3 for each in model.members]
     assert max(ratios) < 0.6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ridge_through_the_few_rows_off_a_plateau_is_not_believed(seed):
+    X, fresh = np.split(np.random.default_rng(seed).uniform(-1, 1, (530, 16)), [30])
+
+    def f(X):
+        return np.maximum(X @ (1 / np.arange(1, 17)) - 0.3, 0) * (3 + X[:, -1])
+
+    model = learnt(X, f(X))
+    assert np.mean(np.abs(model.predict(fresh) - f(fresh)) < 2 * model.deviation(fresh)) > 0.8

@@ -145,7 +145,14 @@ def with_a_flip(posterior: Posterior, gates: Gates) -> Iterator[Posterior]:
 
 
 def with_a_ridge(posterior: Posterior) -> Iterator[Posterior]:
-    """Try the direction in which the slope of f changes most, and its steepest one."""
+    """Try the direction in which the slope of f changes most, and its steepest one.
+
+    A direction has a parameter per input, so it fits as many rows by chance. Rows on a plateau do
+    not count, since many directions put them all at one end.
+    """
+    counts = np.unique(posterior.rows.values, return_counts=True)[1]
+    if counts.sum() - counts.max() <= len(posterior.prior.warps):
+        return
     slopes = _slopes(posterior, slice(N_SHARED))
     for spread, inverse_length in ((slopes - slopes.mean(axis=0), 2.0), (slopes, 1.0)):
         theta = posterior.prior.theta.copy()

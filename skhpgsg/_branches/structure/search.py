@@ -138,7 +138,8 @@ class Search:
             return best
         trials = _tried(moves.with_a_ridge(best.posterior), 4)
         self.met += trials
-        return self._better(best, min(trials, key=lambda each: each.lower_bound), NEAR_MISS)
+        trial = min(trials, key=lambda each: each.lower_bound, default=None)
+        return best if trial is None else self._better(best, trial, NEAR_MISS)
 
     def _smoothed(self, best: Candidate) -> Candidate:
         trials = _tried(moves.smoothed(best.posterior), 5) if self._goes_on(best) else []
