@@ -28,6 +28,7 @@ from .norms import extremes
 ) = range(12)
 
 _MAX_SCATTERED = 4096  # rows at which the learners are evaluated after every batch
+_CELLS = 2.0**36  # along an input. A point that was written with 14 digits stays in its cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,24 +55,28 @@ class History:
         return len(self.origins)
 
     def find(self, points: Array) -> Array:
-        """Return each point's row, or -1."""
-        return self.find_given(self.axes.to_user(points))
-
-    def find_given(self, given: Array) -> Array:
-        rows = np.fromiter(map(self._index.get, row_keys(given), repeat(-1)), np.int64, len(given))
-        rows[rows >= len(self)] = -1
+        """Return each point's row, or -1. A known row may have lost its last digits in a file."""
+        rows = self.find_given(self.axes.to_user(points))
+        if self._has_known:
+            rows = np.where(rows < 0, self._rows_of(self._cell_keys(points)), rows)
         return rows
 
-    def are_new(self, given: Array) -> Array:
+    def find_given(self, given: Array) -> Array:
+        """Return the row of exactly each of the user's points, or -1."""
+        return self._rows_of(row_keys(given))
+
+    def are_new(self, points: Array) -> Array:
         """Mark the first of each set of equal points that have no row."""
-        keys = row_keys(given)
-        if len(set(keys)) == len(keys) and self._index.keys().isdisjoint(keys):  # as is usual
-            return np.ones(len(keys), bool)
-        return np.asarray(first_rows(given) & (self.find_given(given) < 0))
+        keys = row_keys(given := self.axes.to_user(points))
+        if self._has_known or len(set(keys)) < len(keys) or not self._index.keys().isdisjoint(keys):
+            return np.asarray(first_rows(given) & (self.find(points) < 0))
+        return np.ones(len(keys), bool)  # as is usual
 
     def extended(self, given: Array, points: Array, values: Array, origins: Array) -> "History":
         """Append rows at new points."""
         self._index.update(zip(row_keys(given), range(len(self), 1 << 62), strict=False))
+        if len(known := np.flatnonzero(origins == KNOWN)):
+            self._index.update(zip(self._cell_keys(points[known]), len(self) + known, strict=True))
         both = [self.values, values]
         if self.values.shape[1] != values.shape[1]:  # failures alone have one column
             both = [each + np.zeros(max(self.values.shape[1], values.shape[1])) for each in both]
@@ -108,6 +113,21 @@ class History:
             if history._index[key := row_keys(history.given[[row]])[0]] == row:
                 del history._index[key]
         return history
+
+    def _rows_of(self, keys: list[bytes]) -> Array:
+        rows = np.fromiter(map(self._index.get, keys, repeat(-1)), np.int64, len(keys))
+        rows[rows >= len(self)] = -1
+        return rows
+
+    def _cell_keys(self, points: Array) -> list[bytes]:
+        """These are a byte longer than the keys of exact points, with which they share an index."""
+        box = self.axes.box
+        widths = np.where(box.low < box.high, box.high - box.low, 1)
+        return [key + b"~" for key in row_keys(np.round((points - box.low) / widths * _CELLS))]
+
+    @cached_property
+    def _has_known(self) -> bool:
+        return KNOWN in self.origins
 
     @cached_property
     def worked(self) -> Array:

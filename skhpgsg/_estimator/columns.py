@@ -101,6 +101,17 @@ def check_no_objects(X: Any) -> None:
             ) from None
 
 
+def point_out_times(X: Any) -> None:
+    """A table of nothing but dates or durations converts to counts of its unit."""
+    dtypes = [X.dtype] if isinstance(X, np.ndarray) else getattr(X, "dtypes", [])
+    if any(getattr(each, "kind", None) in ("M", "m") for each in dtypes):
+        warn(
+            "X holds dates or times, which are read as counts of their unit, such as nanoseconds. "
+            "The same times in another unit get wrong predictions. Turn them into numbers, such "
+            "as the days since the first."
+        )
+
+
 def _may_hold_labels(X: Any) -> bool:
     if not hasattr(type(X), "columns"):
         return False

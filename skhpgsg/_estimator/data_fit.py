@@ -41,6 +41,7 @@ from .columns import (
     describe_unreadable,
     find_categories,
     levels_of,
+    point_out_times,
     with_categories,
 )
 from .domain import Domain, read_domain
@@ -140,7 +141,9 @@ def _read_numbers(
         X = encode(X, levels, columns.n_features_in_)
         X, y = check_X_y(X, y, dtype=np.float64, multi_output=True, y_numeric=True)
     else:
+        table = X
         X, y = validate_data(columns, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        point_out_times(table)
     check_n_inputs(X.shape[1])
     return X, check_array(y, dtype=np.float64, ensure_2d=False, input_name="y").reshape(len(X), -1)
 

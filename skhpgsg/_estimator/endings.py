@@ -202,8 +202,8 @@ def _n_off_the_grid(run: Run, origin: int) -> int:
     rows = (history.origins == origin) & history.worked
     if loop.others or run.stop_reason != "max_evals" or not rows.any():
         return 0
-    points = history.given[rows][run.axes.holds(history.given[rows])]
-    return len(rows_not_among(points, run.axes.to_user(loop.grid.builder.freeze()[0].knots())))
+    inside = np.flatnonzero(rows & run.axes.holds(history.given))
+    return len(np.setdiff1d(inside, history.find(loop.grid.builder.freeze()[0].knots())))
 
 
 def _check_warm_start(run: Run) -> None:

@@ -67,8 +67,7 @@ class Problem:
 
     def is_new(self, points: Array, pending: Batch) -> Array:
         """Mark the first of each set of equal points, unless it is pending or has a row."""
-        given = self.history.axes.to_user(np.concatenate([pending.points, points]))
-        return self.history.are_new(given)[pending.size :]
+        return self.history.are_new(np.concatenate([pending.points, points]))[pending.size :]
 
     def only_new(self, batch: Batch, pending: Batch) -> Batch:
         """Move the points onto levels, and keep those that are new."""

@@ -201,3 +201,19 @@ def test_old_knots_that_lack_a_new_output_leave_no_holes_in_its_grid(output_scal
     assert_allclose(model.predict(model.knots_), f(model.knots_), atol=1e-9)
     is_called = ~np.isnan(model.y_train_[:, 1])
     assert is_called.sum() == 120 and len(np.unique(model.X_train_, axis=0)) == len(is_called)
+
+
+@pytest.mark.parametrize("branches", [None, "smooth"])
+@pytest.mark.parametrize("second", [(3.1, 4.2), stats.loguniform(0.3, 7)])
+def test_rows_that_a_file_has_rounded_are_not_paid_for_again(branches, second):
+    def f(X):
+        return np.sin(X[:, 0] * X[:, 1] / 2) + np.abs(X[:, 0] - X[:, 1])
+
+    bounds = [(1.1, 16 / 3), second]
+    first = fit(f, bounds, 30, branches=branches)
+    X, recorder = np.char.mod("%.14g", first.X_train_).astype(float), Recorder(f)
+    assert (X != first.X_train_).any()
+    spending(15, branches=branches, vectorized=True).fit(
+        recorder, bounds, known=(X, first.y_train_)
+    )
+    assert np.abs(np.vstack(recorder.batches)[:, None] - X).max(axis=2).min() > 1e-10

@@ -88,6 +88,13 @@ def test_a_column_of_times_is_named(columns, times):
         HPSparseGridRegressor().fit(X[columns].assign(when=times), Y)
 
 
+@pytest.mark.parametrize("form", [pd.DataFrame, np.array])
+@pytest.mark.parametrize("times", [pd.date_range("2020", periods=20), pd.to_timedelta(range(20))])
+def test_a_table_of_times_alone_draws_a_warning(form, times):
+    with pytest.warns(UserWarning, match="dates or times, which are read as counts"):
+        HPSparseGridRegressor().fit(form(times.to_numpy()[:, None]), np.arange(20))
+
+
 @pytest.mark.parametrize(
     ("rows", "values", "notes"),
     [
