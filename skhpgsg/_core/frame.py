@@ -10,13 +10,17 @@ from .levels import Levels
 
 MAX_INPUTS, MAX_COLUMNS = 20, 80
 _ROUNDING = 1e-9  # of a radius
+# The lower quartile of the gaps between levels, over their mean. Above it the input's warp can part
+# them, and a second column about doubles the error.
+_CROWDED = 0.1
 
 
 class Frame(NamedTuple):
     """A column for each input that is not fixed, with the range that maps to [-1, 1].
 
-    An ordered input with levels has its values there, and an unordered one has an indicator column
-    per level. Such a column is a table by position, and has an infinite radius, as it has no slope.
+    An ordered input with levels has its values there, and their ranks too if some crowd together.
+    An unordered one has an indicator column per level. Such a column is a table by position, and
+    has an infinite radius, as it has no slope.
     """
 
     axes: Array  # by column, its input
@@ -84,5 +88,8 @@ class Frame(NamedTuple):
 
 def _features(levels: Levels) -> Array:
     if levels.is_ordered:
-        return np.asarray(2 * (levels.codes - levels.codes[0]) / np.ptp(levels.codes) - 1)[None]
+        values = 2 * (levels.codes - levels.codes[0]) / np.ptp(levels.codes) - 1
+        gaps = np.sort(np.diff(values))
+        is_crowded = gaps[(len(gaps) - 1) // 4] < _CROWDED * gaps.mean()
+        return np.array([values, np.linspace(-1, 1, len(values))] if is_crowded else [values])
     return np.array([[-0.5, 0.5]]) if len(levels) == 2 else np.eye(len(levels))

@@ -252,3 +252,13 @@ def test_two_slips_with_names_get_their_remedies():
         HPSparseGridInterpolator().fit(offset_by_fluid, bounds, constraints=by_name)
     with pytest.raises(ValueError, match="for one point"):
         fit(offset_by_fluid, bounds, 12).predict(pd.Series({"a": 0, "stages": 2, "fluid": "air"}))
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 3, 4, 9999], [1e-9, 1e-6, 1e-3, 1]])
+def test_branches_tell_levels_apart_that_crowd_together(levels):
+    def f(X):
+        return np.log(X[:, 0]) * np.sin(1 + X[:, 1])
+
+    X = np.array(list(itertools.product(levels, np.linspace(0, 1, 9))))
+    model = fit(f, [Discrete(levels), (0, 1)], 30, branches="smooth")
+    assert_allclose(model.predict(X), f(X), atol=0.02)
