@@ -139,3 +139,15 @@ def test_a_ridge_through_the_few_rows_off_a_plateau_is_not_believed(seed):
 
     model = learnt(X, f(X))
     assert np.mean(np.abs(model.predict(fresh) - f(fresh)) < 2 * model.deviation(fresh)) > 0.8
+
+
+def test_a_clear_kink_is_kept_though_noise_makes_most_of_the_error():
+    rng = np.random.default_rng(0)
+    X, fresh = np.split(rng.uniform(-1, 1, (1150, 3)), [150])
+
+    def level(X):
+        return X[:, 0] + X[:, 1] * X[:, 2] - 0.2
+
+    model = learnt(X, np.abs(level(X)) + 0.03 * rng.normal(size=len(X)))
+    sides = model.regimes(fresh) == model.regimes(np.ones((1, 3)))
+    assert np.mean(sides == (level(fresh) > 0)) > 0.97

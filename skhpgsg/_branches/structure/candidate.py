@@ -17,6 +17,7 @@ from itertools import groupby
 import numpy as np
 
 from ..._core.jit import Array
+from ..._core.norms import rms
 from ..process.hyperparameters import Tuned, map_objective, revive, tune
 from ..process.posterior import Posterior
 from ..process.prior import EXACT
@@ -32,6 +33,7 @@ NEAR_MISS = 10.0  # nats that more tuning may well make up
 SETTLED = 5e-4  # a model that misses no row by more needs no further search, and no company
 _PER_TURN = 3.0  # nats that directions must gain
 _PER_ROUND = 2.0  # and a round of polishing, for another to follow
+_NORMAL_QUARTILE = 0.6745
 
 
 class Candidate:
@@ -75,6 +77,16 @@ class Candidate:
     @property
     def worst_error(self) -> float:
         return float(np.abs(self.residuals).max())
+
+    @property
+    def noise_share(self) -> float:
+        """The part of the squared residuals that is noise.
+
+        A nugget also stands for unresolved kinks, but then a few rows hold most of those squares.
+        """
+        of_nugget = np.mean(self.posterior.noise * self.posterior.precisions)
+        typical = np.median(np.abs(self.residuals)) / _NORMAL_QUARTILE
+        return float(of_nugget * min(1, typical / max(rms(self.residuals), 1e-300)) ** 2)
 
     @cached_property
     def residuals(self) -> Array:

@@ -77,7 +77,8 @@ class Search:
         if plain.error < _WORTH_TRANSFORMING * best.error:
             plain = self._with_best_power(plain)
         is_likelier = best.objective < plain.objective - _CLEAR_GAIN * len(best.rows)
-        is_clear = is_likelier or best.error < _CLEAR_FALL * plain.error
+        noise = best.noise_share * best.error**2  # which no structure can lower
+        is_clear = is_likelier or best.error**2 - noise < _CLEAR_FALL**2 * (plain.error**2 - noise)
         return best if is_clear and plain.error > _ROUNDING else plain
 
     def _updated(self, starts: list[Posterior]) -> Candidate:

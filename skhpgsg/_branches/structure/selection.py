@@ -13,14 +13,15 @@ _MAX_MEMBERS = 4  # each costs as much to predict as the first, and a fifth gain
 _DISTINCT = 0.2  # the share of its residuals by which a member must differ from each other one
 _FAR_BEHIND = 2.5  # times the best one's error: it would do more harm than its diversity does good
 _NATS_PER_ROW = 0.3  # that one may be behind, where the noise is as large as the model's own error
-_NORMAL_QUARTILE = 0.6745
 
 
 def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
     members = [best]
     if best.worst_error < SETTLED:
         return members
-    limit = best.objective + _tolerated_gap(best)
+    # Labels that part high noise from low make the residuals small, but not the objective.
+    of_noise = max(best.noise_share, 1e-9)
+    limit = best.objective + _NATS_PER_ROW * len(best.rows) * (1 - of_noise) / of_noise
     others = [each for each in others if each.error < _FAR_BEHIND * best.error]
     others = [each for each in others if each.objective < limit]
     while len(members) < _MAX_MEMBERS:
@@ -34,15 +35,3 @@ def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
             break
         members.append(min(others, key=lambda each: float(rms(total + each.residuals))))
     return members
-
-
-def _tolerated_gap(best: Candidate) -> float:
-    """Return by how many nats a member may be behind: the fewer, the more of the error is noise.
-
-    Labels that part high noise from low make the residuals small, but not the objective. A nugget
-    also stands for unresolved kinks, but then a few rows hold most of the squared residuals.
-    """
-    of_noise = np.mean(best.posterior.noise * best.posterior.precisions)
-    typical = np.median(np.abs(best.residuals)) / _NORMAL_QUARTILE
-    of_noise = max(of_noise * min(1, typical / rms(best.residuals)) ** 2, 1e-9)
-    return float(_NATS_PER_ROW * len(best.rows) * (1 - of_noise) / of_noise)
