@@ -27,6 +27,7 @@ from .registration import Registration
 from .sections import Section, section_variances, sections_of
 from .trend import Table, Trend, remainder
 from .uncertainty import Uncertainty
+from .units import units_of
 
 MIN_OUTPUTS = 9  # fewer have too little in common to pay for the time
 MAX_ROWS = 1500  # a refit's cost is cubic in them
@@ -77,7 +78,7 @@ class Ensemble:
     """It works on the values over `unit`, so that their squares are finite."""
 
     table: Table
-    unit: float
+    unit: Array  # by output
     members: Sequence[Member]
     calibration: Array  # by output: the squared errors met, over the variances of the process
     _expansions: dict[str, Expansion] = field(default_factory=dict, init=False)
@@ -119,7 +120,7 @@ class Ensemble:
             if weights.any():
                 if self.table.values.size <= _SMALL_TABLE:
                     self._expansions[member.kind] = self.conditioned(member)
-                total += self.unit * weights * self.forecast(member, points, outputs)
+                total += self.unit[outputs] * weights * self.forecast(member, points, outputs)
         return total
 
     def conditioned(self, member: Member) -> Expansion:
@@ -140,8 +141,7 @@ class Ensemble:
 
 def learn_curves(earlier: Ensemble | None, table: Table, seed: Sequence[int]) -> Ensemble:
     """The table begins with the `earlier` one's rows. Its values may have any scale, and NaN."""
-    largest = np.nanmax(np.abs(table.values))
-    unit = earlier.unit if earlier else float(np.ldexp(0.5, np.frexp(largest)[1]))
+    unit = earlier.unit if earlier else units_of(table.values)
     given, n_known = table.values / unit, len(earlier.table.points) if earlier else 0
     sizes = [len(given)]
     while (size := int(sizes[-1] / _MAX_GROWTH)) >= max(_FIRST_ROWS, 1.2 * n_known):

@@ -1,7 +1,7 @@
 """The ensemble as a learner: which rows it learns, when, and where it wants more."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ class CurveState:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "CurveState":
         ensemble = stored["ensemble"] and Ensemble(*load(stored["ensemble"]))
+        if ensemble:  # an older dump has one unit for all outputs
+            ensemble = replace(ensemble, unit=np.full(len(ensemble.calibration), ensemble.unit))
         return cls(*load(stored["rest"]), ensemble=ensemble)  # type: ignore[misc]
 
 

@@ -36,7 +36,7 @@ class CurveModel(NamedTuple):
     trends: Sequence[tuple[Trend, Decoder]]
     uncertainty: Uncertainty
     slack: Array  # by output: what the cut may add to the error, in `unit`
-    unit: float
+    unit: Array  # by output; one number for all in an older dump
 
     @classmethod
     def of(cls, ensemble: Ensemble, errors: Array, outputs: Array) -> "CurveModel":
@@ -60,10 +60,10 @@ class CurveModel(NamedTuple):
                 decoder = member.trend.decoder.of_outputs(outputs, unit * weights)
                 trends.append((member.trend, decoder))
         scores, basis = _merged(centres, blocks, len(slack))
-        basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack[outputs]))
+        basis = np.ascontiguousarray(basis[:, outputs] * (unit * slack)[outputs])
         own = ensemble.uncertainty.of_outputs(outputs)
         slack = np.hypot(slack, dropped)[outputs]
-        return cls(unit * mean[outputs], scores, basis, trends, own, slack, unit)
+        return cls((unit * mean)[outputs], scores, basis, trends, own, slack, unit[outputs])
 
     def gradient(self, points: Array) -> Array:
         """Return (n, n_inputs, n_outputs) slopes."""

@@ -213,3 +213,15 @@ def test_an_output_that_never_moves_stays_exact():
     model = fit(ramp, SQUARE, 50, branches="auto", vectorized=True, random_state=1)
     errors = rms_error(model, ramp, X)
     assert errors[0] == 0 and errors.max() < 0.01
+
+
+@pytest.mark.slow
+def test_an_output_in_larger_units_does_not_spoil_the_curve():
+    def f(X):
+        return np.column_stack([capped(X)[:, ::4], 1e7 * X[:, 0] * X[:, 1]])
+
+    model = pickle.loads(pickle.dumps(fit(f, SQUARE, 32, branches="auto")))
+    (values, deviations), spreads = model.predict(X, return_std=True), f(X).std(axis=0)
+    assert (rms_error(model, f, X) < 5e-3 * spreads).all()
+    assert (np.mean(np.abs(values - f(X)) < 3 * deviations, axis=0) > 0.8).all()
+    assert (deviations.mean(axis=0) < 0.1 * spreads).all()

@@ -16,6 +16,7 @@ from skhpgsg._curves.model import Synthesis, _needs_basis
 from skhpgsg._curves.network import Network
 from skhpgsg._curves.trend import Decoder, Table, read_positions
 from skhpgsg._curves.uncertainty import Uncertainty
+from skhpgsg._curves.units import units_of
 
 seeded = settings(max_examples=8, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32 - 1)
@@ -215,3 +216,12 @@ def test_a_sheet_interpolates_smooth_parts_only():
         assert (sheet.lines is not None) == kinks  # without branches, a rough part holds the kink
         one_by_one = [sheet.model.predict(np.c_[new, np.full(70, each)]) for each in positions]
         np.testing.assert_allclose(sheet.predict(new), np.transpose(one_by_one), atol=3e-6)
+
+
+@given(st.integers(-900, 900), st.integers(5, 60), st.integers(0, 8))
+def test_only_a_few_outputs_that_dwarf_a_curve_get_units_of_their_own(power, apart, count):
+    values = np.ldexp(np.outer([1, 2, np.nan, 3], np.linspace(1, 2, 20)), power)
+    values[:, :count] *= 2.0**apart
+    units = units_of(values)
+    assert len(set(units[count:])) == 1
+    assert 0.3 < np.nanmax(values / units, axis=0).min() <= np.nanmax(values / units) < 2
