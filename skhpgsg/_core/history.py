@@ -76,7 +76,8 @@ class History:
         """Append rows at new points."""
         self._index.update(zip(row_keys(given), range(len(self), 1 << 62), strict=False))
         if len(known := np.flatnonzero(origins == KNOWN)):
-            self._index.update(zip(self._cell_keys(points[known]), len(self) + known, strict=True))
+            for key, row in zip(self._cell_keys(points[known]), len(self) + known, strict=True):
+                self._index.setdefault(key, row)  # a later row must not change what `as_of` finds
         both = [self.values, values]
         if self.values.shape[1] != values.shape[1]:  # failures alone have one column
             both = [each + np.zeros(max(self.values.shape[1], values.shape[1])) for each in both]

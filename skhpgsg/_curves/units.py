@@ -18,9 +18,9 @@ def units_of(values: Array) -> Array:
     """
     ends = extremes(values)
     spreads, noise = spread_and_noise(*ends / 2)
-    largest = np.sort(spreads[spreads > noise])[::-1][: _MOST_APART + 1]
-    excess = np.zeros(len(spreads), np.int64)
+    varies, excess = spreads > noise, np.zeros(len(spreads), np.int64)
+    largest = np.sort(spreads[varies])[::-1][: _MOST_APART + 1]
     if len(gaps := np.flatnonzero(largest[:-1] / _APART > largest[1:])):
-        excess = (np.frexp(spreads)[1] - np.frexp(largest[gaps[-1] + 1])[1]).clip(0)
+        excess = (np.frexp(spreads)[1] - np.frexp(largest[gaps[-1] + 1])[1]).clip(0) * varies
     size = np.ldexp(np.abs(ends).max(axis=0), -excess).max()
     return np.asarray(np.ldexp(0.5, (np.frexp(size)[1] + excess).clip(max=1024)))

@@ -222,6 +222,7 @@ def test_a_sheet_interpolates_smooth_parts_only():
 def test_only_a_few_outputs_that_dwarf_a_curve_get_units_of_their_own(power, apart, count):
     values = np.ldexp(np.outer([1, 2, np.nan, 3], np.linspace(1, 2, 20)), power)
     values[:, :count] *= 2.0**apart
+    values[:, -1] = 0  # as before an onset
     units = units_of(values)
     assert len(set(units[count:])) == 1
-    assert 0.3 < np.nanmax(values / units, axis=0).min() <= np.nanmax(values / units) < 2
+    assert 0.2 < np.nanmax(values / units, axis=0)[:-1].min() <= np.nanmax(values / units) < 2

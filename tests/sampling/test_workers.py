@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import warnings
+from types import SimpleNamespace
 
 import dask
 import joblib
@@ -19,6 +20,8 @@ from scipy import stats
 from support import assert_same_model, cube, fit, run_python
 
 from skhpgsg import CachedFunction, EvaluationError, FailedPointsWarning
+from skhpgsg._sampling.cluster import Cluster
+from skhpgsg._sampling.messages import WorkerDied
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*multi-threaded:DeprecationWarning", "ignore:The cache file .* under another key"
@@ -253,3 +256,14 @@ def test_a_dask_cluster_that_starts_late_and_loses_workers(simulator, tmp_path):
             fit(simulator(PLANT.format(1, 50)).f, cube(1), 3)
     assert marker.exists() and survivor.failed_points_.tolist() == [[0.25]]
     assert_same_model(model, fit(deadly_at(), cube(1), 12))
+
+
+@pytest.mark.parametrize("has_died", [False, True])
+def test_a_cluster_without_workers_advises_a_timeout_only_after_a_death(has_died):
+    backend = SimpleNamespace(client=SimpleNamespace(nthreads=dict), wait_for_workers_timeout=0)
+    cluster = Cluster(np.sum, backend, None)
+    if has_died:
+        cluster._explain(WorkerDied())
+    with pytest.warns(UserWarning, match="no workers") as caught:
+        assert cluster.size == 1
+    assert ("timeout=" in str(caught[0].message)) == has_died
