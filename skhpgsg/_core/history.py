@@ -76,8 +76,9 @@ class History:
         """Append rows at new points."""
         self._index.update(zip(row_keys(given), range(len(self), 1 << 62), strict=False))
         if len(known := np.flatnonzero(origins == KNOWN)):
-            for key, row in zip(self._cell_keys(points[known]), len(self) + known, strict=True):
-                self._index.setdefault(key, row)  # a later row must not change what `as_of` finds
+            # The first row of a cell keeps it, or `as_of` would lose that row.
+            for key, row in zip(self._cell_keys(points[known]), known.tolist(), strict=True):
+                self._index.setdefault(key, len(self) + row)
         both = [self.values, values]
         if self.values.shape[1] != values.shape[1]:  # failures alone have one column
             both = [each + np.zeros(max(self.values.shape[1], values.shape[1])) for each in both]
