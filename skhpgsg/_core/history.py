@@ -28,7 +28,7 @@ from .norms import extremes
 ) = range(12)
 
 _MAX_SCATTERED = 4096  # rows at which the learners are evaluated after every batch
-_CELLS = 2.0**36  # along an input. A point that was written with 14 digits stays in its cell
+_CELL = 2.0**-36  # of an input's range. A point that was written with 14 digits stays in its cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,7 @@ class History:
 
     def find(self, points: Array) -> Array:
         """Return each point's row, or -1. A known row may have lost its last digits in a file."""
-        rows = self.find_given(self.axes.to_user(points))
-        if self._has_known:
-            rows = np.where(rows < 0, self._rows_of(self._cell_keys(points)), rows)
-        return rows
+        return self._or_of_cells(self.find_given(self.axes.to_user(points)), points)
 
     def find_given(self, given: Array) -> Array:
         """Return the row of exactly each of the user's points, or -1."""
@@ -68,8 +65,9 @@ class History:
     def are_new(self, points: Array) -> Array:
         """Mark the first of each set of equal points that have no row."""
         keys = row_keys(given := self.axes.to_user(points))
-        if self._has_known or len(set(keys)) < len(keys) or not self._index.keys().isdisjoint(keys):
-            return np.asarray(first_rows(given) & (self.find(points) < 0))
+        if self.has_known or len(set(keys)) < len(keys) or not self._index.keys().isdisjoint(keys):
+            is_missing = self._or_of_cells(self._rows_of(keys), points) < 0
+            return np.asarray(first_rows(given) & is_missing)
         return np.ones(len(keys), bool)  # as is usual
 
     def extended(self, given: Array, points: Array, values: Array, origins: Array) -> "History":
@@ -121,14 +119,20 @@ class History:
         rows[rows >= len(self)] = -1
         return rows
 
+    def _or_of_cells(self, rows: Array, points: Array) -> Array:
+        """Where a point has no row of its own, give it a known row in its cell."""
+        if not self.has_known:
+            return rows
+        return np.where(rows < 0, self._rows_of(self._cell_keys(points)), rows)
+
     def _cell_keys(self, points: Array) -> list[bytes]:
         """These are a byte longer than the keys of exact points, with which they share an index."""
         box = self.axes.box
         widths = np.where(box.low < box.high, box.high - box.low, 1)
-        return [key + b"~" for key in row_keys(np.round((points - box.low) / widths * _CELLS))]
+        return [key + b"~" for key in row_keys(np.round((points - box.low) / widths / _CELL))]
 
     @cached_property
-    def _has_known(self) -> bool:
+    def has_known(self) -> bool:
         return KNOWN in self.origins
 
     @cached_property

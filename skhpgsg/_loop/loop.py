@@ -20,7 +20,6 @@ from .._core.history import (
     EXCLUDED,
     EXPLORATION,
     GRID,
-    KNOWN,
     VALIDATION,
     History,
 )
@@ -90,7 +89,7 @@ class Loop:
             found = exploration.surprising(self.problem, state, new, misses)
             self.state = state._replace(surprises=found)
         self.learners.make_room(self.problem, n_old)
-        if KNOWN in history.origins:
+        if history.has_known:
             self._audit()
         self._learn_failures(is_last)
         has_new_curves = self.learners.admit_curves(self.problem, self.output_names)
@@ -183,7 +182,7 @@ class Loop:
             region = replace(problem.region, failures=None)
             self.problem = replace(problem, region=region, history=problem.history.without(rows))
             self.learners = Learners(self.problem)
-        if KNOWN in self.problem.history.origins:
+        if self.problem.history.has_known:
             self.learners.doubt_known_rows(self.problem)
 
     def _tell(self, n_calls: int, is_last: bool) -> None:

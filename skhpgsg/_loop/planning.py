@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.history import ACQUIRED, BORDER, CORNER, EXCLUDED, EXPLORATION, GRID, KNOWN, VALIDATION
+from .._core.history import ACQUIRED, BORDER, CORNER, EXCLUDED, EXPLORATION, GRID, VALIDATION
 from .._core.jit import Array
 from . import allocation, exploration, stopping, validation
 from .audit import Audit, failure_check
@@ -112,7 +112,7 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
     n_probes -= np.count_nonzero(history.origins == CORNER)
     n_lacking = validation.for_grid(grid_size) - int(n_probes)
     audits = pending.none()
-    if KNOWN in history.origins:
+    if history.has_known:
         judges = loop.learners.left_out, loop.learners.disputed
         audits = Audit(problem).due(pending, *(partial(each, history) for each in judges))
         if not pending.n_for(BORDER):

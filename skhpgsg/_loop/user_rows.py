@@ -22,7 +22,9 @@ from .audit import Audit
 from .state import Problem
 
 _KNOWN_MARGIN = 0.1  # of the box's width: rows a little outside still say much about it
-_HAIR = 1e-10 / 3  # of an input's range: it changes no value, and ends on no knot
+# Of an input's range. It changes no value, but leaves the cell in which a history would take a row
+# for a knot. A stored campaign recognises its rows by it.
+_HAIR = 1e-10 / 3
 _FINEST_KNOT = 2.0**-36  # on [-1, 1]; coarser than the rounding of a curve and its inverse
 
 
@@ -128,7 +130,7 @@ class UserRows(NamedTuple):
         """Return the points that were learnt from, in model coordinates, and the user's values."""
         history = problem.history
         rows = history.worked & self.axes.holds(history.given)
-        if KNOWN in history.origins and Audit(problem).has_found_fault:
+        if history.has_known and Audit(problem).has_found_fault:
             rows &= history.origins != KNOWN  # a stale table may show a cap that f has lost
         if not self.logs().any():
             return history.points[rows], history.values[rows]
