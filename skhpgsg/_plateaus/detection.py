@@ -30,7 +30,6 @@ _ROWS_FOR_BORDERS = 2000  # bounds the time
 _ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
-_SIGNIFICANT = 1.0  # standard errors of harm, at which the neighbours lose their say
 _PLAUSIBLE = 4.0  # deviations, by which a value may move onto a level
 _POINTS, _NEAREST = 2048, 8  # at which that is checked; those of them that set the bands
 _FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
@@ -156,13 +155,15 @@ class _Survey:
         nearest_other = gaps.min(axis=0, where=~members & ~np.isnan(values), initial=np.inf)
         narrow = np.minimum(wide, nearest_other / 2)
 
-        # Under noise the neighbours are a poor guide, which shows when each row is left out.
+        # Under noise, as in random counts, the neighbours are a poor guide. So where the model
+        # misses most rows, they have a say only if they lessen the leave-one-out error.
         unit = np.where(wide > 0, wide, np.inf)
         before, after = misses[asked] / unit, np.nan_to_num(values[asked] - levels) / unit
-        counts = (gaps[asked] <= tolerances(narrow, wide, shares)) & (np.abs(before) > _FITTED)
-        losses = np.where(counts, after, 0) ** 2 - np.where(counts, before, 0) ** 2
-        harms = losses.sum(axis=0) > _SIGNIFICANT * np.linalg.norm(losses, axis=0)
-        return narrow, np.where(harms, narrow, wide), is_paired.sum(axis=0) >= _MIN_ROWS
+        is_missed = np.abs(before) > _FITTED
+        counts = (gaps[asked] <= tolerances(narrow, wide, shares)) & is_missed
+        gains = (np.where(counts, before, 0) ** 2 - np.where(counts, after, 0) ** 2).sum(axis=0)
+        helps = np.where(is_missed.mean(axis=0) > 0.5, gains > 0, gains >= 0)
+        return narrow, np.where(helps, wide, narrow), is_paired.sum(axis=0) >= _MIN_ROWS
 
     def plausible(
         self,

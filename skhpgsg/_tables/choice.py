@@ -18,6 +18,7 @@ from .validation import DECISIVE, FewPlaces, is_clearly_smaller, is_smaller, pla
 from .weights import best_weighting
 
 _FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
+_VAGUE = 0.5  # of the values' deviation: branches that miss by more may be fitting noise
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
 _NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
 _GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
@@ -98,15 +99,20 @@ def _error_if_better(
     """Return the branches' held-out error if they are to answer.
 
     On many rows they must clearly beat the grid, which is quicker. On few they are nearly always
-    the better model, and a small fold says little. There the grid must win clearly, on every fold.
+    the better model, and a small fold says little. There the grid must win clearly, on every fold,
+    unless the branches explain little: then the smaller error over all folds decides.
     """
     used, shares = folds[:n_folds], grids.shares(folds[:n_folds])
     own, others = branches.misses(used), grids.misses(used)[:, branches.output]
     error, rival = float(rms(own, shares)), rms(others, shares)
+    values = grids.table.Y[:, branches.output]
+    is_vague = error > _VAGUE * rms(values - values.mean())
     if len(grids.weights) > _FEW_ROWS:
         is_better = is_smaller(own, others, shares)
-    elif error > rival and n_folds < len(folds):
+    elif (error > rival or is_vague) and n_folds < len(folds):
         return _error_if_better(branches, grids, folds, len(folds))
+    elif is_vague:
+        is_better = bool(error < rival)
     else:
         is_beaten = rival <= DECISIVE**2 * error or is_clearly_smaller(others, own, shares)
         is_better = not is_beaten

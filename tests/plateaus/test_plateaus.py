@@ -126,6 +126,15 @@ def test_noisy_rows_that_are_cut_off_at_zero_keep_their_mean():
     assert model.predict(X).min() == 0 and np.abs(model.predict(new) - means).max() < 0.03
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_random_counts_are_no_stairs(seed):
+    X, new = uniform(cube(3), 1000, seed), uniform(cube(3), 1000, seed=9)
+    rates, wanted = (4 * np.exp(each[:, 0] * each[:, 1]) for each in (X, new))
+    model = HPSparseGridRegressor().fit(X, np.random.default_rng(seed).poisson(rates))
+    assert np.isin(model.predict(new), range(20)).mean() < 0.02
+    assert np.std(model.predict(new) - wanted) < 0.25 * wanted.std()
+
+
 @pytest.mark.parametrize(("place", "left"), [(0.3, 0), (0.55, -1)])
 def test_with_branches_the_gradient_at_a_breakpoint_is_from_the_right(place, left):
     def f(X):

@@ -34,6 +34,19 @@ def test_branches_win_a_noisy_oblique_kink_and_learn_the_noise():
     assert model.error_estimate_ == pytest.approx(noise, rel=0.3)
 
 
+def test_regimes_that_part_random_counts_mostly_do_not_answer():
+    def rate(X):
+        return 5 * np.maximum(X[:, 0] + X[:, 1] - 1, 0)
+
+    ratios = []
+    for seed in range(3):
+        X = uniform(cube(3), 60, seed)
+        y = np.random.default_rng(seed).poisson(rate(X))
+        model, grid = (HPSparseGridRegressor(branches=each).fit(X, y) for each in ("auto", None))
+        ratios.append(rms_error(model, rate) / rms_error(grid, rate))
+    assert np.median(ratios) < 1.2
+
+
 def test_the_grid_that_wins_is_the_plain_regressors():
     X, y = noisy_rows(f3, 2, 300)
     model = HPSparseGridRegressor(branches="smooth").fit(X, y)
