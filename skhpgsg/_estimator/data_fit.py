@@ -27,6 +27,7 @@ from .._plateaus.detection import with_plateaus
 from .._regression.sample import merge_repeats
 from .._tables.choice import fit_table
 from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
+from .._tables.decades import fits_better, spans_decades
 from .._tables.models import Table
 from .._tables.outliers import far_rows, wrong_values_in
 from .._tables.predictor import WithAddedError
@@ -93,34 +94,33 @@ def fit_data(
     if bounds is not None and np.ndim(X) == 2:
         bounds = with_categories(bounds, categories, column_names(X))
         levels |= levels_of(bounds, column_names(X))
-    try:
-        X, Y = _read_numbers(columns, X, y, levels)
-    except TypeError:
-        check_no_objects(X)
-        raise
-    except ValueError as error:
-        for note in describe_unreadable(X, y, levels):
-            error.add_note(note)
-        raise
+    X, Y = _read_or_explain(columns, X, y, levels)
     settings.check_n_outputs(Y.shape[1])
     logs, weights = find_logs(scale, Y.shape[1], labels), _check_weights(sample_weight, len(X))
     Y = np.where(weights[:, None] > 0, Y, 1)
     _check_are_positive(Y, logs, labels)
+    limits = check_penalty_and_size(parameters)
+
+    def table_of(rows: Rows, domain: Domain) -> Table:
+        X, Y = domain.axes.clipped_to_model(rows.X), to_model_values(rows.Y, logs)
+        return Table(domain.box, X, Y, rows.weights, settings, *limits)
 
     rows = Rows(*merge_repeats(X, Y, weights))
     is_measured = ~np.isin(np.arange(X.shape[1]), list(levels))
     is_far = far_rows(rows.X[:, is_measured]) if bounds is None else np.zeros(len(rows.X), bool)
-    rows, far = rows.without(is_far)
-    domain, wider, names = _find_domains(estimator, rows, bounds, levels, columns._names())
-
-    def in_model(rows: Rows) -> tuple[Array, Array, Array]:
-        return domain.axes.clipped_to_model(rows.X), to_model_values(rows.Y, logs), rows.weights
-
-    rows, wrong = rows.without(wrong_values_in(domain.box, *in_model(rows)))
+    near, far = rows.without(is_far)
+    plain, names = _find_domain(estimator, near.X, bounds, levels, columns._names())
+    domain = plain.with_logarithms(spans_decades(near.X, plain.axes.low, plain.axes.high))
+    rows, wrong = near.without(wrong_values_in(*table_of(near, domain)[:4]))
     _warn_of_outliers(far, wrong)
     check_for_sentinels(rows.Y, labels, "drop those rows")
     evidence.check_branches_can_serve(settings, domain.box)
-    table = Table(domain.box, *in_model(rows), settings, *check_penalty_and_size(parameters))
+
+    if domain is not plain and not fits_better(table_of(rows, domain), table_of(rows, plain)):
+        domain = plain
+    table, wider = table_of(rows, domain), domain
+    if bounds is None and estimator.out_of_bounds == "clip":
+        wider = domain.widened(with_margin(domain.axes.to_model(near.X)))
     attributes = _describe_choice(table, rows.Y, (domain, wider), logs, (names, labels))
     return attributes | {"outliers_": np.union1d(far, wrong)}
 
@@ -131,6 +131,21 @@ def check_penalty_and_size(parameters: Mapping[str, Any]) -> tuple[float | None,
         raise ValueError(f'alpha must be "auto" or a finite number >= 0, got {alpha!r}.')
     max_knots = check_auto_or_count("max_knots", parameters["max_knots"])
     return None if alpha is None else float(alpha), max_knots
+
+
+def _read_or_explain(
+    columns: FunctionSurrogate, X: Any, y: Any, levels: dict[int, Levels]
+) -> tuple[Array, Array]:
+    """Add to scikit-learn's errors which column or entry is the cause."""
+    try:
+        return _read_numbers(columns, X, y, levels)
+    except TypeError:
+        check_no_objects(X)
+        raise
+    except ValueError as error:
+        for note in describe_unreadable(X, y, levels):
+            error.add_note(note)
+        raise
 
 
 def _read_numbers(
@@ -148,21 +163,16 @@ def _read_numbers(
     return X, check_array(y, dtype=np.float64, ensure_2d=False, input_name="y").reshape(len(X), -1)
 
 
-def _find_domains(
-    estimator: FunctionSurrogate, rows: Rows, bounds: Any, levels: dict[int, Levels], names: Names
-) -> tuple[Domain, Domain, Names]:
-    """Return the domain, one with a margin for new rows if it may have one, and the names."""
-    X, breakpoints = rows.X, estimator.breakpoints
+def _find_domain(
+    estimator: FunctionSurrogate, X: Array, bounds: Any, levels: dict[int, Levels], names: Names
+) -> tuple[Domain, Names]:
     seen = {axis: as_met(each, X[:, axis]) for axis, each in levels.items()}
     given = _or_levels(ranges_of(X), seen) if bounds is None else bounds
-    domain, names = read_domain(given, breakpoints, X.shape[1], names)
+    domain, names = read_domain(given, estimator.breakpoints, X.shape[1], names)
     _check_rows_are_on_levels(X, domain, names)
     if estimator.out_of_bounds != "clip":
         _check_rows_are_inside(X, domain)
-    elif bounds is None:
-        given = _or_levels(with_margin(X), seen)
-        return domain, read_domain(given, breakpoints, X.shape[1], names)[0], names
-    return domain, domain, names
+    return domain, names
 
 
 def _describe_choice(

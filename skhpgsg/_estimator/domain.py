@@ -11,7 +11,7 @@ from scipy import stats
 
 from .._analysis.marginals import Atoms, Density
 from .._analysis.measures import mass_inside
-from .._core.axes import Axes
+from .._core.axes import Axes, Curve
 from .._core.box import Box
 from .._core.jit import Array, frozen
 from .._core.warn import warn
@@ -31,7 +31,10 @@ _CELLS_FOR_WEIGHTS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """The axes, each input's own distribution or None, and the bounds that cut a tail off."""
+    """The axes, each input's own distribution, and the bounds that cut a tail off.
+
+    In place of a distribution, None stands for one that is uniform in the user's units.
+    """
 
     axes: Axes
     densities: tuple[Density | None, ...]
@@ -55,6 +58,26 @@ class Domain:
                 places = np.linspace(box.low[axis], box.high[axis], cdfs.shape[1])
                 cdfs[axis] = np.interp(places, density.nodes, density.shares)
         return replace(box, cdfs=cdfs)
+
+    def with_logarithms(self, marks: Array) -> "Domain":
+        """Give a logarithmic axis to the marked inputs that have a plain pair of bounds."""
+        curves = tuple(
+            Curve("log") if mark and density is None and axis not in self.axes.levels else curve
+            for axis, (mark, density, curve) in enumerate(
+                zip(marks, self.densities, self.axes.curves, strict=True)
+            )
+        )
+        is_same = curves == self.axes.curves
+        return self if is_same else replace(self, axes=replace(self.axes, curves=curves))
+
+    def widened(self, ranges: Array) -> "Domain":
+        """Move the bounds out to (n_inputs, 2) model coordinates. Levels stay as they are."""
+        axes = self.axes
+        ends = np.array([axes.low, axes.high])
+        for axis in set(range(len(ranges))) - set(axes.levels):
+            moves = ranges[axis] != [axes.box.low[axis], axes.box.high[axis]]
+            ends[moves, axis] = axes.curves[axis].to_user(ranges[axis])[moves]
+        return replace(self, axes=replace(axes, low=ends[0], high=ends[1]))
 
     def has_the_bounds_of(self, other: "Domain") -> bool:
         own, others = self.box, other.box
@@ -101,13 +124,16 @@ class Domain:
     def uniform_marginals(self) -> list[Any]:
         """Return the distributions that are uniform in the user's units."""
         marginals: list[Any] = [None] * len(self.densities)
-        for axis in self.axes.curved:
-            low, high = self.axes.low[axis], self.axes.high[axis]
-            if levels := self.axes.levels.get(axis):
-                marginals[axis] = Atoms(levels.positions, np.full(len(levels), 1 / len(levels)))
-            else:
-                marginals[axis] = _tabulate(stats.uniform(low, high - low), self.axes, axis)
+        for axis, levels in self.axes.levels.items():
+            marginals[axis] = Atoms(levels.positions, np.full(len(levels), 1 / len(levels)))
         return marginals
+
+    def uniform_between(self, axis: int, low: float, high: float) -> Any:
+        """Return, in model coordinates, a distribution that is uniform in the user's units."""
+        if axis in self.axes.curved:
+            return _tabulate(stats.uniform(low, high - low), self.axes, axis)
+        is_whole = (low, high) == (self.axes.low[axis], self.axes.high[axis])
+        return None if is_whole else stats.uniform(low, high - low)
 
     def _read_marginal(self, axis: int, distribution: Any, described: str) -> Any:
         if levels := self.axes.levels.get(axis):

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from .._analysis.sampled import Cloud, Importance, Integrator
 from .._core.jit import Array
@@ -136,20 +135,20 @@ class Population:
         return all(marginal is own for marginal, own in pairs)
 
     @cached_property
-    def margins(self) -> Array:
-        """(n_inputs, 2): what a fit of data has added to the ranges of its rows."""
-        box = self.grid.box
-        ends = np.column_stack([box.low, box.high])
-        return np.abs(ends - (ends if self.coverage is None else self.coverage.ranges))
+    def ranges(self) -> Array:
+        """(n_inputs, 2) in the user's units: the bounds, less a margin that a fit of data added."""
+        axes = self.domain.axes
+        if self.coverage is None:
+            return np.column_stack([axes.low, axes.high])
+        return axes.to_user(self.coverage.ranges.T).T
 
     @cached_property
     def inputs(self) -> list[Any]:
-        """The marginals, of which the uniform ones leave the margins out."""
-        box, inputs = self.grid.box, list(self.marginals)
-        for axis in np.flatnonzero(self.margins.any(axis=1)):
-            low, high = np.array([box.low[axis], box.high[axis]]) + self.margins[axis] * [1, -1]
-            inputs[axis] = inputs[axis] or stats.uniform(low, high - low)
-        return inputs
+        """The marginals, with None only for one that is uniform over the model's whole box."""
+        return [
+            self.domain.uniform_between(axis, *self.ranges[axis]) if each is None else each
+            for axis, each in enumerate(self.marginals)
+        ]
 
     @cached_property
     def failing_shares(self) -> Array:

@@ -94,7 +94,7 @@ class Statistics:
 
     def integral(self) -> Array:
         """Return the mean times the volume, which alone may lie beyond the range of doubles."""
-        widths = self._of.domain.axes.high - self._of.domain.axes.low - self._of.margins.sum(axis=1)
+        widths = np.ptp(self._of.ranges, axis=1)
         widths[list(self._of.domain.axes.levels)] = [
             len(each) for each in self._of.domain.axes.levels.values()
         ]

@@ -73,6 +73,11 @@ class GridFits:
         weights = self.weights[np.concatenate(folds)]
         return np.asarray(weights / weights.sum())
 
+    def errors_on(self, rows: Array) -> Array:
+        """Return the errors that generalised cross-validation expects of a fit to some rows."""
+        fit = self._fit(self.table.box, rows)[0]
+        return np.asarray(fit.errors[fit.best_round])
+
     def finish(self, box: Box, new: Array) -> tuple[DataFit, Estimate]:
         """Fit all rows, and estimate the error over some `new` points."""
         fit, count = self._fit(box, slice(None))
