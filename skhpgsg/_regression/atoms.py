@@ -4,6 +4,7 @@ They are the grid's own, plus x, x^2 and x^3, which are fixed sums of those. A s
 costs one coefficient instead of several, and a product of trends one instead of dozens. Along an
 input without order they are the indicators of its labels, which are such sums too. No label is
 then nearer to one than to another, and each departs from what all share by terms of its own.
+Along an input that has only two values they are straight lines, as no row could show a bend.
 """
 
 import itertools
@@ -64,6 +65,8 @@ class Atoms(list[Atom]):
         self._indicators = {
             axis: indicators(axis, each) for axis, each in box.levels.items() if not each.is_ordered
         }
+        has_two_values = np.count_nonzero(np.diff(self._sorted), axis=1) == 1
+        self._straight = set(np.flatnonzero(has_two_values).tolist()) - set(box.levels)
         self._strategy = settings.strategy
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False
@@ -112,9 +115,9 @@ class Atoms(list[Atom]):
         return self._knots[term]
 
     def places(self, term: Term) -> Iterable[Knot]:
-        """Return the knots whose work a term does. A label's other knots only cancel its own."""
+        """Return the knots whose work a term does. Only a power has more than one on an axis."""
         return itertools.product(*(
-            [self[atom].factor] if self[atom].is_label else [each[0] for each in self._pieces[atom]]
+            [each[0] for each in self._pieces[atom]] if self[atom].is_power else [self[atom].factor]
             for atom in term
         ))  # fmt: skip
 
@@ -152,6 +155,8 @@ class Atoms(list[Atom]):
         if axis in self._indicators:
             return [self._number(Atom(each, 1, False, 1, True)) for each in self._indicators[axis]]
         found = self._power(axis, 1) + self._power(axis, 2)
+        if axis in self._straight:  # at the ends, a hat is the indicator of one value
+            return found + self._hats(axis) * bool(np.ptp(self._sorted[axis]) == 2)
         for hat in self._hats(axis):
             found.append(hat)
             if self._n_rows(self[hat].factor) > _CROWDED * self._sorted.shape[1]:
@@ -161,11 +166,12 @@ class Atoms(list[Atom]):
     def _find_successors(self, atom: Atom) -> list[int]:
         if atom.is_label:
             return []
+        if (axis := axis_of(atom.factor)) in self._straight:
+            return self.openers[axis][1:] * atom.is_power
         if not atom.is_power:
             others = self._degrees(level_of(atom.factor), atom.degree) * self._degrees_are_free
             swaps = [atom._replace(degree=each) for each in others if each != atom.degree]
             return self._children(atom) + list(map(self._number, swaps))
-        axis = axis_of(atom.factor)
         found = self._power(axis, atom.degree + 1)
         if atom.degree < 3:
             for hat in self._hats(axis):
@@ -231,6 +237,12 @@ class Atoms(list[Atom]):
         axis = axis_of(atom.factor)
         if atom.is_label:
             return self._indicators[axis][atom.factor]
+        if axis in self._straight and not atom.is_power:  # (1 - x) / 2 or (1 + x) / 2
+            hats = pack(axis, 1, 0), pack(axis, 1, 1)
+            return [
+                (0, 0, 0.5),
+                *((each, 1, 0.5 if each == atom.factor else -0.5) for each in hats),
+            ]
         if not atom.is_power:
             return [(atom.factor, atom.degree, 1.0)]
         return [
