@@ -7,6 +7,8 @@ import numpy as np
 from .._core.jit import Array
 from .._core.predictor import Predictor
 from .._grid.interpolant import Interpolant
+from .._tables.coverage import Coverage
+from .._tables.extrapolation import Extrapolation
 from .bounds import Names
 from .domain import Domain
 
@@ -20,6 +22,7 @@ def describe_fit(
     names: tuple[Names, Names],
     history: dict[str, Array],
     step: int = -1,
+    coverage: Coverage | None = None,
 ) -> dict[str, Any]:
     """Return the attributes that every kind of fit has.
 
@@ -34,7 +37,8 @@ def describe_fit(
         "_domain": domain,
         "_logs": logs,
         "_own_share": 1.0,
-        **shortcuts(domain, logs),
+        "_coverage": coverage,
+        **shortcuts(predictor, domain, logs, coverage),
         "outliers_": np.empty(0, np.int64),
         "n_features_in_": grid.box.n_inputs,
         **{key: np.array(each, dtype=object) for key, each in labelled if each is not None},
@@ -43,12 +47,15 @@ def describe_fit(
     }
 
 
-def shortcuts(domain: Domain, logs: Array) -> dict[str, Any]:
+def shortcuts(
+    predictor: Predictor, domain: Domain, logs: Array, coverage: Coverage | None
+) -> dict[str, Any]:
     """Return what `predict` needs at every call, and a dump leaves out."""
     inside = domain.tolerant_bounds(), domain.tolerant_bounds(single_precision=True)
     return {
         "_inside": inside,
         "_is_plain": not (domain.axes.curved or domain.constraints or logs.any()),
+        "_extrapolation": coverage and Extrapolation(predictor, coverage),
     }
 
 

@@ -214,9 +214,9 @@ def _describe_choice(
         names,
         {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": errors},
         result.best_round,
+        Coverage.of(table.X, np.column_stack([table.box.low, table.box.high])),
     ) | {
         "_own_share": float(own_shares.max()),
-        "_coverage": Coverage.of(table.X, np.column_stack([table.box.low, table.box.high])),
         "n_evals_": 0,
         "stop_reason_": result.stop_reason,
         "converged_": result.stop_reason == "cross_validation",

@@ -21,6 +21,7 @@ from .._domain.failures import Failures
 from .._grid.interpolant import MIN_ROWS_PER_THREAD, Interpolant
 from .._plateaus.predictor import in_user_units
 from .._tables.coverage import Coverage
+from .._tables.extrapolation import Extrapolation
 from .attributes import by_row, shortcuts
 from .bounds import Names
 from .clipping import change_by_clipping, projected
@@ -33,7 +34,7 @@ from .rows import column_names, read_loosely_named
 _ENTRIES_WORTH_SHARING = 400_000  # fewer are checked before a second thread is awake
 _PRIVATE_TO_A_FIT = {
     "_predictor", "_interpolant", "_values", "_domain", "_logs", "_own_share", "_inside",
-    "_is_plain", "_run", "_is_behind", "_published", "_coverage", "_failures",
+    "_is_plain", "_run", "_is_behind", "_published", "_coverage", "_extrapolation", "_failures",
 }  # fmt: skip
 
 
@@ -55,6 +56,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
     _logs: Array  # whether each output is modelled by its logarithm
     _own_share: float  # of the deviation: what is not the noise of a new row
     _coverage: Coverage | None = None  # of a fit of data
+    _extrapolation: Extrapolation | None = None  # likewise
     _failures: Failures | None = None
     _inside: tuple[tuple[Array, Array], ...]  # the bounds forgiven for doubles, and for float32
     _is_plain: bool  # whether model coordinates and values are the user's
@@ -68,7 +70,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
             Points outside the box are treated as `out_of_bounds` says.
         return_std : bool, default=False
             Also return the expected size of the error at each row, in the units of f. For a fit
-            of data it includes the noise of a new row. It grows with the distance from the box.
+            of data it includes the noise of a new row. It grows away from the rows and the box.
 
         Returns
         -------
@@ -83,6 +85,8 @@ class FittedModel(RegressorMixin, BaseEstimator):
         deviations = self._predictor.deviation(mapped)
         if self._failures is not None:
             deviations = np.hypot(deviations, self._failures.added_deviations(mapped))
+        if self._extrapolation is not None:
+            deviations = np.hypot(deviations, self._extrapolation.errors(mapped))
         if outside is not None:
             changes = change_by_clipping(self._predictor, self._domain, points, moved, outside)
             deviations = np.hypot(deviations, changes)
@@ -223,7 +227,9 @@ class FittedModel(RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(from_stored(state))
         if self.__sklearn_is_fitted__():
-            self.__dict__.update(shortcuts(self._domain, self._logs))
+            self.__dict__.update(
+                shortcuts(self._predictor, self._domain, self._logs, self._coverage)
+            )
 
     def _replace_fit(self, attributes: dict[str, Any]) -> None:
         """Forget the fit and set these attributes, in one step that no interrupt can split."""

@@ -36,7 +36,7 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
     "output_scale": "linear",
 }
 _NEW_IN_VERSION_3: dict[str, Any] = {"timeout": None, "asynchronous": False}
-_DERIVED = ("_inside", "_is_plain", "_published")
+_DERIVED = ("_inside", "_is_plain", "_extrapolation", "_published")
 _DOMAINS = ("_domain", "_paid_domain")
 
 
@@ -47,8 +47,8 @@ def to_stored(attributes: dict[str, Any]) -> dict[str, Any]:
         state["_interpolant"] = grid.stored()
         state["_predictor"] = state["_predictor"].stored()
     state |= {name: _store_domain(state[name]) for name in _DOMAINS if name in state}
-    if "_coverage" in state:
-        state["_coverage"] = state["_coverage"]._asdict()
+    if coverage := state.pop("_coverage", None):
+        state["_coverage"] = coverage._asdict()
     if state.get("_failures"):
         state["_failures"] = state["_failures"].stored()
     if "_known" in state:
@@ -111,7 +111,7 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
-    predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
+    predictor: Predictor = GridPredictor(Deviation.from_stored(grid, stored["deviation"]))
     if "surfaces" in stored:
         predictor = BranchPredictor.from_stored(predictor, stored)
     if "curves" in stored:

@@ -19,14 +19,25 @@ SAME = 1e-6  # of an input's range: closer values are one level
 _MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
 _ROWS_OF_A_TAIL, _EVIDENCE = 100, 1.0  # nats; a uniform column seldom comes near
 _KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
-_FAR = 1.5  # times the distance within which evenly spread rows would leave 95% of the points
-_CROWD, _MOST_ROWS = 2000, 0.9  # rows whose distances are measured, and a share of them
+FAR, MOST = 1.5, 0.95  # a point is far from the rows at that multiple of this quantile of distances
 _FEW = 12  # values of a count: among more, spreading it evenly changes a statistic little
 MUCH_UNSEEN = 0.2  # of a box; evenly spread rows leave a few percent
 
 
+class Whitened:
+    """Rows under Mahalanobis's distance, by which leaving a thin cloud of them counts for much."""
+
+    def __init__(self, rows: Array) -> None:
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(rows.T)))
+        self._whitener = axes / np.sqrt(np.maximum(variances, SAME))
+        self._rows = rows @ self._whitener
+
+    def distances(self, points: Array) -> Array:
+        return nearest_distances(points @ self._whitener, self._rows)
+
+
 class Coverage(NamedTuple):
-    """What the statistics of a fit of data need to know of its rows, in model coordinates."""
+    """What a fit of data keeps of its rows, in model coordinates."""
 
     rows: Array  # some of them
     ranges: Array  # (n_inputs, 2): the box less its margin
@@ -50,17 +61,15 @@ class Coverage(NamedTuple):
         return np.flatnonzero(is_count & (n_values > 2) & (n_values <= _FEW))
 
     def unseen_share(self, points: Array) -> float:
-        """Return the share of some points that lie far from every row.
-
-        The distance is Mahalanobis's, so that leaving a thin cloud of rows counts for much.
-        """
+        """Return the share of some points that lie farther from the rows than from even ones."""
         low, widths = self.ranges[:, 0], np.ptp(self.ranges, axis=1)
         rows, points = ((x - low)[:, widths > 0] / widths[widths > 0] for x in (self.rows, points))
         if rows.size == 0 or len(rows) == 1:
             return float(rows.size > 0)
         rng = np.random.default_rng(0)
-        even = _mahalanobis(rng.random(points.shape), rng.random(rows.shape))
-        return float(np.mean(_mahalanobis(points, rows) > _FAR * np.quantile(even, 0.95)))
+        even_points, even_rows = rng.random(points.shape), rng.random(rows.shape)
+        reach = FAR * np.quantile(Whitened(even_rows).distances(even_points), MOST)
+        return float(np.mean(Whitened(rows).distances(points) > reach))
 
 
 def ranges_of(X: Array) -> Array:
@@ -80,22 +89,8 @@ def points_like(X: Array) -> Array:
     even[:, switches] = np.where(even[:, switches] < low / 2 + high / 2, low, high)
     if len(coverage.rows) < 3 or coverage.unseen_share(even) <= MUCH_UNSEEN:
         return even
-    search = NearestNeighbors(n_neighbors=2).fit(_to_unit(coverage.rows, coverage.ranges))
+    search = NearestNeighbors(n_neighbors=2).fit(to_unit(coverage.rows, coverage.ranges))
     return np.vstack([coverage.rows / 2 + coverage.rows[n] / 2 for n in search.kneighbors()[1].T])
-
-
-def crowding(X: Array, held_out: Array) -> float:
-    """Return the squared distance of most held-out rows from the rest, over that of even rows."""
-    rng = np.random.default_rng(0)
-    rows = rng.permutation(len(X))[:_CROWD]
-    unit, is_held = _to_unit(X[rows], ranges_of(X)), np.isin(rows, held_out)
-    if is_held.all() or not is_held.any():
-        return 1.0
-    own, even = (
-        np.quantile(nearest_distances(each[is_held], each[~is_held]), _MOST_ROWS)
-        for each in (unit, rng.random(unit.shape) * (np.ptp(X, axis=0) > 0))
-    )
-    return float(np.clip(own / even, SAME, 1) ** 2)
 
 
 def with_margin(X: Array) -> Array:
@@ -151,7 +146,7 @@ def never_together(box: Box, X: Array) -> tuple[int, int] | None:
     Switches are exempt, since those of one category exclude each other by nature.
     """
     moved = {}
-    for axis, column in enumerate(_to_unit(X, ranges_of(X)).T):
+    for axis, column in enumerate(to_unit(X, ranges_of(X)).T):
         levels = find_levels(column)
         if axis in box.levels:
             continue
@@ -169,7 +164,7 @@ def never_together(box: Box, X: Array) -> tuple[int, int] | None:
 def unseen_error(model: Predictor, X: Array) -> Array:
     """Guess each output's error where no row can check it: its slope times the distance."""
     ranges = ranges_of(X)
-    distances = nearest_distances(_to_unit(spread_over(ranges), ranges), _to_unit(X, ranges))
+    distances = nearest_distances(to_unit(spread_over(ranges), ranges), to_unit(X, ranges))
     return np.asarray(rms((typical_slopes(model, X) * np.ptp(X, axis=0)).T) * rms(distances))
 
 
@@ -210,12 +205,6 @@ def _outer_gaps(column: Array) -> Array:
     return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(column)))
 
 
-def _to_unit(X: Array, ranges: Array) -> Array:
+def to_unit(X: Array, ranges: Array) -> Array:
     widths = np.ptp(ranges, axis=1)
     return np.asarray((X - ranges[:, 0]) / np.where(widths > 0, widths, np.inf))
-
-
-def _mahalanobis(points: Array, rows: Array) -> Array:
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(rows.T)))
-    centre, whitener = rows.mean(axis=0), axes / np.sqrt(np.maximum(variances, SAME))
-    return nearest_distances((points - centre) @ whitener, (rows - centre) @ whitener)

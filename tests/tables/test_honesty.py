@@ -315,6 +315,43 @@ def test_the_deviation_grows_away_from_a_thin_cloud_of_rows(seed):
     assert rms_error(model, f, new) < 3 * np.sqrt(np.mean(model.predict(new, True)[1] ** 2))
 
 
+def _along_a_path(count):
+    t = np.linspace(0, 1, count)
+    return np.column_stack([t, t**2, np.sin(3 * t)])
+
+
+def _on_a_plane(count):
+    X = uniform(cube(2), count, seed=5)
+    return np.column_stack([X, X.mean(axis=1)])
+
+
+def _with_two_values(count):
+    return np.where([True, False, True], X := uniform(cube(3), count, seed=5), X.round())
+
+
+@pytest.mark.parametrize("rows", [_along_a_path, _on_a_plane, _with_two_values])
+def test_the_deviation_grows_in_a_direction_in_which_the_rows_do_not_vary(rows):
+    def f(X):
+        return np.sin(3 * X[:, 0]) + X[:, 1] ** 2 + X[:, 2] ** 2
+
+    X, alike = rows(300)[::2], rows(300)[1:-1:2]
+    model = pickle.loads(pickle.dumps(HPSparseGridRegressor().fit(X, f(X))))
+    new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]), 500)
+    deviation = np.sqrt(np.mean(model.predict(new, return_std=True)[1] ** 2))
+    assert deviation / 3 < rms_error(model, f, new) < 3 * deviation
+    assert np.median(model.predict(alike, return_std=True)[1]) < 0.01
+
+
+@pytest.mark.parametrize("bounds", [None, [(-1, 1.5)] * 4])
+def test_a_two_level_factorial_design_is_interpolated_linearly(bounds):
+    def f(X):
+        return X @ [1, 2, 3, -1]
+
+    X = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
+    model = HPSparseGridRegressor().fit(X, f(X), bounds=bounds)
+    assert rms_error(model, f, uniform(cube(4), 200)) < 0.1
+
+
 def test_one_row_gives_a_label_its_offset():
     rng, labels = np.random.default_rng(0), np.append(np.arange(99) % 3, 3)
     X = np.column_stack([rng.random(100), labels])

@@ -1,0 +1,85 @@
+"""The error of a fit of data at points that are unlike all of its rows.
+
+No residual can show it: rows along one path are fitted exactly by models that differ at will beside
+the path. So f is taken to change by its deviation over the radius of the cloud of rows:
+
+    error(x) = deviation of f * min(distance(x) / radius, 1).
+
+The distance to the nearest row counts from where Mahalanobis's distance exceeds what is usual for a
+new row, and in full from twice that. So a short step off a plane of rows counts, but adds little.
+New rows combine levels and switches in ever new ways, so those inputs are left out of this. For a
+switch, which is a column of two values, the distance to the nearer one counts instead.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._core.jit import Array
+from .._core.norms import rms
+from .._core.predictor import Predictor
+from .coverage import FAR, MOST, SAME, Coverage, Whitened, nearest_distances, ranges_of, to_unit
+from .validation import MIN_ROWS, plan_validation
+
+
+class Extrapolation:
+    """It works in model coordinates and values. Making one is free."""
+
+    def __init__(self, model: Predictor, coverage: Coverage) -> None:
+        self._model, self._coverage = model, coverage
+
+    def errors(self, points: Array) -> Array:
+        """Return (n, n_outputs) errors."""
+        unit = to_unit(points, self._coverage.ranges)
+        distances = np.hypot(self._if_remote(unit[:, self._dense]), self._between_values(unit))
+        if not distances.any():
+            return np.zeros((len(points), self._model.n_outputs))
+        radius = np.linalg.norm(self._unit[:, np.union1d(self._dense, self._switches)].std(axis=0))
+        return np.outer(np.minimum(distances / radius, 1), self._spreads)
+
+    def _if_remote(self, points: Array) -> Array:
+        if self._reach == np.inf:
+            return np.zeros(len(points))
+        distances = np.clip(self._whitened.distances(points) / self._reach - 1, 0, 1)
+        if len(remote := np.flatnonzero(distances)):
+            distances[remote] *= nearest_distances(points[remote], self._unit[:, self._dense])
+        return distances
+
+    def _between_values(self, points: Array) -> Array:
+        values = ranges_of(self._unit[:, self._switches])
+        offsets = np.abs(points[:, self._switches, None] - values).min(axis=2)
+        return np.asarray(np.linalg.norm(offsets, axis=1))
+
+    @cached_property
+    def _unit(self) -> Array:
+        return to_unit(self._coverage.rows, self._coverage.ranges)
+
+    @cached_property
+    def _switches(self) -> Array:
+        return np.setdiff1d(self._coverage.switches, list(self._model.box.levels)).astype(np.int64)
+
+    @cached_property
+    def _dense(self) -> Array:
+        box = self._model.box
+        return np.setdiff1d(np.arange(box.n_inputs), [*box.levels, *self._switches])
+
+    @cached_property
+    def _whitened(self) -> Whitened:
+        return Whitened(self._unit[:, self._dense])
+
+    @cached_property
+    def _reach(self) -> float:
+        """Half of the rows stand in for new ones. A design's validation has covered its box."""
+        rows = self._unit[:, self._dense]
+        if len(rows) < MIN_ROWS or not np.ptp(rows, axis=0).any():
+            return np.inf
+        validation = plan_validation(self._model.box, self._coverage.rows, seed=0)
+        if validation.reach is not None or validation.copies > 1:
+            return np.inf
+        old, new = np.array_split(np.random.default_rng(0).permutation(rows), 2)
+        return max(FAR * float(np.quantile(Whitened(old).distances(new), MOST)), SAME)
+
+    @cached_property
+    def _spreads(self) -> Array:
+        values = self._model.predict(self._coverage.rows)
+        return rms(values - np.median(values, axis=0))
