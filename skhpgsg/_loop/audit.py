@@ -1,8 +1,10 @@
 """Check the user's known rows against f, by calls a hair's breadth away from some of them.
 
 A row that f contradicts is set aside, and the call takes its place. If ordinary rows are wrong, so
-is the table as a whole: it comes from a coarser model, or has other units. A region of failed
-rows is checked by one call, and set aside if that works: f has been mended since.
+is the table as a whole: it comes from a coarser model, or has other units. A small difference is no
+contradiction while a model of the table misses its rows by about as much, as where a file has
+rounded them. A region of failed rows is checked by one call, and set aside if that works: f has
+been mended since.
 """
 
 from collections.abc import Callable
@@ -13,16 +15,19 @@ from scipy.spatial import KDTree
 
 from .._core.history import ACQUIRED, AUDIT, BORDER, GRID, KNOWN, SET_ASIDE
 from .._core.jit import Array
-from .._core.norms import extremes
+from .._core.norms import extremes, rms
 from .state import Batch, Problem
 
 _HAIR, _AIM = 1e-8, 0.37  # of the way to a point at that share of each side, which is no knot
-# Differences over the range of f: one that rounding explains, and one that makes a row wrong.
-_EXACT, _WRONG = 1e-5, 1e-3
+# Differences over the range of f: one that doubles explain, one that calls for more checks, and one
+# that makes a row wrong in any case. Short of that, it must be a multiple of the RMS residual.
+_EXACT, _MAYBE_WRONG, _WRONG, _BEYOND_RESIDUALS = 1e-5, 1e-3, 3e-2, 3.0
 _REPEATS, _BEYOND_NOISE = 3, 10.0  # calls that measure the noise, and the least multiple of it
 _ORDINARY = 3  # rows, of which most must be wrong to condemn the table
 _SUSPECT = 10.0  # a row's residual, over the median one
 _WASTE = 0.01  # of the calls, which may go to rows that turn out to be right
+
+_OfRows = Callable[[Array], Array]
 
 
 class Audit:
@@ -36,23 +41,19 @@ class Audit:
         )
         self._calls = np.flatnonzero(history.origins == AUDIT)
 
-    def due(
-        self,
-        pending: Batch,
-        residuals: Callable[[Array], Array],
-        disputed: Callable[[Array], Array],
-    ) -> Batch:
+    def due(self, pending: Batch, residuals: _OfRows, disputed: _OfRows) -> Batch:
         """Return the calls to make.
 
-        `residuals` gives the leaders' at some rows, on any scale. `disputed` picks those of them on
-        which the lead depends.
+        `residuals` gives those of a model that has not learnt the rows. `disputed` picks the rows
+        on which the lead depends.
         """
         history, known = self._problem.history, self._known
         rows, repeats = known[history.origins[known] == KNOWN], 1
         if len(rows) == 0 or pending.n_for(AUDIT):
             return Batch.of(history.points[:0], AUDIT)
         checked, gaps, noise = self._findings
-        rows, n_wrong = np.setdiff1d(rows, checked), int((gaps > _WRONG).sum())
+        gaps = gaps.max(axis=1, initial=0)
+        rows, n_wrong = np.setdiff1d(rows, checked), int((gaps > _MAYBE_WRONG).sum())
         n_right = len(checked) - n_wrong
         n_calls = np.count_nonzero((history.origins == GRID) | (history.origins >= ACQUIRED))
         if len(checked) == 0:  # the most unusual value shows both an outlier and another scale
@@ -74,13 +75,17 @@ class Audit:
         points = _beside(self._problem, np.append(np.tile(rows, repeats), ordinary), steps)
         return Batch.of(points[: len(points) - len(ordinary) * (n_wrong == 0)], AUDIT)
 
-    def contradicted(self) -> Array:
-        """Return the rows of the history that are to be set aside."""
+    def contradicted(self, residuals: _OfRows | None) -> Array:
+        """Return the rows to set aside. `residuals` are those of a model of the table, if any."""
         history = self._problem.history
         if len(self._calls) == 0 or self._findings[2] is None:
             return self._calls[:0]
         checked, gaps, _ = self._findings
-        wrong = checked[gaps > _WRONG]
+        rows, allowed = self._known[history.origins[self._known] == KNOWN], _MAYBE_WRONG
+        if residuals is not None and (gaps > allowed).any():
+            typical = rms(np.nan_to_num(residuals(rows))) / self._range
+            allowed = np.clip(_BEYOND_RESIDUALS * typical, _MAYBE_WRONG, _WRONG)
+        wrong = checked[(gaps > allowed).any(axis=1)]
         if 2 * np.isin(self._ordinary, wrong).sum() > len(self._ordinary):
             wrong = np.flatnonzero(history.origins == KNOWN)
         return np.asarray(wrong[history.origins[wrong] == KNOWN])
@@ -105,7 +110,7 @@ class Audit:
 
     @cached_property
     def _findings(self) -> tuple[Array, Array, Array | None]:
-        """The rows checked, how far f differs from each, and its noise once that is measured."""
+        """The rows checked, how far each output differs there, and its noise once measured."""
         history, box, calls = self._problem.history, self._problem.region.box, self._calls
         known = KDTree(box.to_unit(history.points[self._known]))
         subjects = self._known[known.query(box.to_unit(history.points[calls]))[1]]
@@ -116,7 +121,7 @@ class Audit:
             repeated = history.values[calls[subjects == checked[counts.argmax()]]]
             noise = np.nan_to_num(repeated.std(axis=0, ddof=1))
             gaps *= gaps > _BEYOND_NOISE * noise
-        return checked, (gaps / self._range).max(axis=1, initial=0), noise
+        return checked, gaps / self._range, noise
 
 
 def failure_check(problem: Problem) -> Batch:

@@ -90,7 +90,7 @@ class Loop:
             self.state = state._replace(surprises=found)
         self.learners.make_room(self.problem, n_old)
         if history.has_known:
-            self._audit()
+            self._audit(n_old)
         self._learn_failures(is_last)
         has_new_curves = self.learners.admit_curves(self.problem, self.output_names)
         if has_new_curves or len(self.learners) != len(self.state.errors):
@@ -175,10 +175,15 @@ class Loop:
             for learner in self.others:
                 learner.region = self.problem.region
 
-    def _audit(self) -> None:
+    def _audit(self, n_learnt: int) -> None:
         """Set aside the known rows that f contradicts, and let the learners begin without them."""
         problem = self.problem
-        if len(rows := np.union1d(Audit(problem).contradicted(), outdated_failures(problem))):
+
+        def residuals(rows: Array) -> Array:
+            return self.others[0].left_out(rows[rows < n_learnt])
+
+        wrong = Audit(problem).contradicted(residuals if self.others else None)
+        if len(rows := np.union1d(wrong, outdated_failures(problem))):
             region = replace(problem.region, failures=None)
             self.problem = replace(problem, region=region, history=problem.history.without(rows))
             self.learners = Learners(self.problem)

@@ -127,6 +127,18 @@ def test_a_table_that_is_wrong_as_a_whole_cannot_hide_in_the_error(fault, branch
     assert model.fit(f, cube(2), known=([], [])).score(X, f(X)) > 0.999
 
 
+def test_a_column_that_a_file_has_rounded_costs_no_output_its_rows():
+    def f(X):
+        wave = np.sin(4 * X[:, 0]) * np.exp(X[:, 1] * X[:, 2])
+        return np.column_stack([1000 * wave, 0.3 * np.cos(3 * X.sum(axis=1))])
+
+    X, new = uniform(cube(3), 150), uniform(cube(3), 500, seed=3)
+    model = spending(20, branches="smooth", vectorized=True)
+    model.fit(f, cube(3), known=(X, f(X).round(2)))
+    errors = np.std(model.predict(new) - f(new), axis=0) / f(new).std(axis=0)
+    assert len(model.outliers_) == 0 and (errors < [1e-3, 0.03]).all()
+
+
 @pytest.mark.parametrize(("f", "n_inputs"), [(f1, 5), (lambda X: X[:, 0] + X[:, 1] > 0.9, 2)])
 def test_true_rows_at_kinks_and_jumps_contradict_nothing(f, n_inputs):
     X = uniform(cube(n_inputs), 200)
