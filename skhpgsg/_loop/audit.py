@@ -81,8 +81,9 @@ class Audit:
         if len(self._calls) == 0 or self._findings[2] is None:
             return self._calls[:0]
         checked, gaps, _ = self._findings
-        rows, allowed = self._known[history.origins[self._known] == KNOWN], _MAYBE_WRONG
+        allowed = np.full(len(self._range), _MAYBE_WRONG)
         if residuals is not None and (gaps > allowed).any():
+            rows = self._known[history.origins[self._known] == KNOWN]
             typical = rms(np.nan_to_num(residuals(rows))) / self._range
             allowed = np.clip(_BEYOND_RESIDUALS * typical, _MAYBE_WRONG, _WRONG)
         wrong = checked[(gaps > allowed).any(axis=1)]
