@@ -109,7 +109,8 @@ def _codes_of(column: Array, levels: Levels) -> Array:
         if isinstance(label, str):
             is_number = levels.is_numeric and _is_number(label)
             return by_text.get(label, float(label) if is_number else code_of(label))
-        return code_of(label) if label == label else np.nan
+        # pandas turns None into NaN, and so does its reader with the text "None".
+        return code_of(label) if label == label else by_text.get("None", np.nan)
 
     try:
         codes = {label: code(label) for label in set(column)}

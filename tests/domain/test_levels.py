@@ -262,3 +262,11 @@ def test_branches_tell_levels_apart_that_crowd_together(levels):
     X = np.array(list(itertools.product(levels, np.linspace(0, 1, 9))))
     model = fit(f, [Discrete(levels), (0, 1)], 30, branches="smooth")
     assert_allclose(model.predict(X), f(X), atol=0.02)
+
+
+@pytest.mark.parametrize("none", [None, "None"])
+def test_a_label_that_pandas_has_turned_into_nan_is_recognised(none):
+    bounds = {"load": (0, 1), "filter": Categorical([none, "fine"])}
+    model = fit(lambda load, filter: load * (2 if filter == "fine" else 1), bounds, 20)
+    X = pd.DataFrame({"load": [0.5, 0.5], "filter": [np.nan, "fine"]})
+    assert_allclose(model.predict(X), [0.5, 1])
