@@ -218,8 +218,8 @@ def test_a_sheet_interpolates_smooth_parts_only():
         np.testing.assert_allclose(sheet.predict(new), np.transpose(one_by_one), atol=3e-6)
 
 
-@given(st.integers(-900, 900), st.integers(5, 60), st.integers(0, 8))
-def test_only_a_few_outputs_that_dwarf_a_curve_get_units_of_their_own(power, apart, count):
+@given(st.integers(-900, 900), st.integers(5, 60), st.integers(0, 10))
+def test_outputs_that_dwarf_a_curve_get_units_of_their_own(power, apart, count):
     values = np.ldexp(np.outer([1, 2, np.nan, 3], np.linspace(1, 2, 20)), power)
     values[:, :count] *= 2.0**apart
     values[:, -1] = 0  # as before an onset
