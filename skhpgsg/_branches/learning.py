@@ -46,6 +46,7 @@ def learn(
     is_last: bool = False,
     networks: bool = True,
     places: Array | None = None,
+    least_noise: float = 0.0,
 ) -> BranchModel:
     """The rows begin with those of the `earlier` model.
 
@@ -57,7 +58,7 @@ def learn(
     while model is None or model.n_rows < len(values) or is_last != is_final:
         size = _FIRST_ROWS if model is None else int(_MAX_GROWTH * model.n_rows)
         size = len(values) if 1.2 * size > len(values) else size
-        rows = Rows(points[:size], values[:size], weights[:size], 1, effort)
+        rows = Rows(points[:size], values[:size], weights[:size], 1, effort, least_noise)
         if model is not None and size > _MAX_ROWS_SEARCHED:
             is_final, start = is_last and size == len(values), _carried(model.lead, rows)
             model = _model_of([settled(relabel(start, 1), _STEPS_ON_MANY)])

@@ -26,6 +26,9 @@ from .validation import MIN_ROWS
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
+# Where inputs hardly interact, most rows of a design follow exactly from the others. Without this
+# noise, the likelihood would care more for their last digits than for what lies between the levels.
+_NOISE_OF_DESIGN = 1e-7
 
 
 class Table(NamedTuple):
@@ -109,9 +112,9 @@ class GridFits:
 class BranchFits:
     """Those of one output."""
 
-    def __init__(self, table: Table, frame: Frame, output: int) -> None:
+    def __init__(self, table: Table, frame: Frame, output: int, is_design: bool) -> None:
         self._table, self._frame, self._values = table, frame, table.Y[:, output]
-        self.output = output
+        self.output, self._least_noise = output, _NOISE_OF_DESIGN * is_design
         self._misses: list[Array] = []  # by fold
         self._rng = np.random.default_rng([table.settings.seed, 5, output])
 
@@ -167,4 +170,5 @@ class BranchFits:
                 effort=Effort(),
                 n_outputs=table.Y.shape[1],
                 places=places,
+                least_noise=self._least_noise,
             )

@@ -1,5 +1,6 @@
 """The Regressor's choice between the grid and the branch model."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -45,6 +46,15 @@ def test_regimes_that_part_random_counts_mostly_do_not_answer():
         model, grid = (HPSparseGridRegressor(branches=each).fit(X, y) for each in ("auto", None))
         ratios.append(rms_error(model, rate) / rms_error(grid, rate))
     assert np.median(ratios) < 1.2
+
+
+def test_branches_interpolate_a_design_whose_inputs_hardly_interact():
+    def f(X):
+        return 4 * (X[:, 0] - 0.5) ** 2 + X[:, 0] * X[:, 1] - X[:, 2] + 2 * (X[:, 3] - 0.5) ** 2
+
+    X = np.array(list(itertools.product(np.linspace(0, 1, 4), repeat=4)))
+    model = HPSparseGridRegressor(branches="smooth").fit(X, f(X))
+    assert rms_error(model, f) < 0.08 * f(X).std()
 
 
 def test_the_grid_that_wins_is_the_plain_regressors():

@@ -35,6 +35,7 @@ class Rows:
     weights: Array  # the noise's variance is inverse to them
     power: float = 1
     effort: Effort = field(default_factory=Effort)
+    least_noise: float = 0.0  # a variance of the targets, on top of the one that is learnt
 
     def __len__(self) -> int:
         return len(self.values)
@@ -147,7 +148,9 @@ class Posterior(Conditioned):
         self.rows, self.labels = rows, labels
         rows.effort.charge(len(rows), 0.3, 0.35 + 0.15 * len(labels))
         functionals = Functionals(rows.points, prior.loadings(labels))
-        noise = np.exp(prior.log_noise) / rows.weights + jitter(prior, functionals)
+        noise = (
+            np.exp(prior.log_noise) / rows.weights + rows.least_noise + jitter(prior, functionals)
+        )
         super().__init__(prior, functionals, noise, targets=rows.targets)
         self.quadratic_term = float(rows.targets @ self.alpha)
         volume = float(np.log(self._upper.diagonal()).sum()) + rows.log_jacobian
