@@ -5,13 +5,13 @@
 An interpolant's shape comes from the knots that it lacks, and grows where its value is unusual.
 That of a fit of data is 1 for the noise plus the leverage. The level is the mean of error^2 / shape
 over the known errors near x, drawn towards the value at which the mean variance is the square of
-the error estimate.
+the error estimate. A fit of data adds a term for points that lie far from all rows.
 """
 
 import itertools
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -39,6 +39,8 @@ _REACH, _PRIOR, _MARGIN = 1.5, 1.0, 1.38
 _REACHES, _PRIORS = (0.5, 2.0, 8.0, 32.0, 128.0), (1.0, 6.0)
 _EVIDENCE = 4.0  # twice the log likelihood ratio that a varying level needs over a constant one
 _MAX_LEVERAGE = 0.8  # its estimate is rough, and a residual is divided by 1 less it
+_GAPS, _MOST_POINTS = 512, 0.95  # points that measure how far even rows reach, and a share of them
+_BY_CHANCE = 2.0  # times that squared distance: random rows leave a few such holes
 
 
 class _Level(NamedTuple):
@@ -61,6 +63,8 @@ class _Level(NamedTuple):
 class Deviation:
     """What is known of a grid's errors. Making one is free: the first `predict` does the work.
 
+    `Deviation(grid, **deviation.stored())` restores one.
+
     Attributes
     ----------
     grid : Interpolant
@@ -73,6 +77,9 @@ class Deviation:
         None for an interpolant, whose deviation is that of f less the grid. For a fit of data,
         draws of the surpluses' errors under noise of deviation 1. Then `errors` are residuals,
         and the deviation is that of a new row: it includes the noise.
+    crowding : float
+        For a fit of data, the squared distance between its rows over that between even ones. Its
+        residuals say nothing of points that lie much farther from the rows than that.
     groups : array of shape (n_outputs,), or None for one group
         Outputs that were fitted together. Each group has an equal block of the draws.
     """
@@ -83,6 +90,7 @@ class Deviation:
     errors: Array
     weights: Array | None = None
     draws: Array | None = None
+    crowding: float = 1.0
     groups: Array | None = None
 
     @classmethod
@@ -92,13 +100,7 @@ class Deviation:
         draws = np.zeros((len(grid.factors), 1)) if of_data else None
         return cls(grid, np.atleast_1d(error_estimate), points, errors, draws=draws)
 
-    @classmethod
-    def from_stored(cls, grid: Interpolant, stored: dict[str, Any]) -> "Deviation":
-        """An older dump may lack an optional entry, or have one that is no longer used."""
-        names = {each.name for each in fields(cls)}
-        return cls(grid, **{name: each for name, each in stored.items() if name in names})
-
-    def stored(self) -> dict[str, Array | None]:
+    def stored(self) -> dict[str, Array | float | None]:
         """Return all but the grid, as plain arrays, numbers or None."""
         return {each.name: getattr(self, each.name) for each in fields(self)[1:]}
 
@@ -127,7 +129,30 @@ class Deviation:
             distances = self._distances(X[rows])
             out[rows] *= np.transpose([each.at(distances, self._weights) for each in levels])
             out[rows] = self._scale * np.sqrt(np.maximum(out[rows], 0))
+            if self.draws is not None:
+                out[rows] = np.hypot(out[rows], self._far_from_rows(distances))
         return out
+
+    def _far_from_rows(self, distances: Array) -> Array:
+        """Return the error of the terms that no row could show, as in a gap between the rows.
+
+        It grows with the squared distance, as that of linear interpolation does. It begins beyond
+        the distances that the rows leave between them, and ends at the spread of the values.
+        """
+        squares = distances.min(axis=1, keepdims=True) / (self.crowding * self._even_gap)
+        spreads = self._usual_values[1]
+        return np.minimum(
+            self._rms * np.maximum(squares - _BY_CHANCE, 0), np.where(spreads < np.inf, spreads, 0)
+        )
+
+    @cached_property
+    def _even_gap(self) -> float:
+        """The squared distance within which as many random rows would leave most points."""
+        box, stretch = self.grid.box, self._metric[0]
+        shares = np.random.default_rng(0).random((len(self.points) + _GAPS, box.n_inputs))
+        unit = box.to_unit(box.low + box.quantiles(shares) * (box.high - box.low)) * stretch
+        squares = cdist(unit[:_GAPS], unit[_GAPS:], "sqeuclidean").min(axis=1)
+        return float(np.quantile(squares, _MOST_POINTS)) or np.inf
 
     def _shape(self, X: Array, n_threads: int = 1) -> Array:
         if self.draws is None:

@@ -63,7 +63,7 @@ def test_members_join_only_where_one_structure_is_not_enough():
 def test_a_gate_does_not_keep_a_wrong_structure_in_the_lead():
     """Early rows of these continuous functions suggest a jump. A search is a gamble, though."""
     errors = []
-    for number, seed in [(4, 0), (1145, 1145), (1316, 1316)]:
+    for number, seed in [(4, 0), (1145, 1145), (1316, 1316), (1145, 0), (1316, 0)]:
         case = draw_kinked(number)[0]
         model = fit(case.f, case.bounds, 100, branches="auto", random_state=seed)
         errors.append(case.error(model.predict) / np.std(model.y_train_))

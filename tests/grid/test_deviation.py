@@ -97,9 +97,7 @@ def test_each_output_has_its_own_deviation_at_any_scale():
     grid = replace(one.grid, surpluses=one.grid.surpluses * scales)
     three = Deviation(grid, one.error_estimate * np.abs(scales), one.points, one.errors * scales)
     assert_allclose(three.predict(X), one.predict(X) * np.abs(scales), rtol=1e-9)
-    assert_array_equal(
-        Deviation.from_stored(grid, three.stored()).predict(X[:1]), three.predict(X[:1])
-    )
+    assert_array_equal(Deviation(grid, **three.stored()).predict(X[:1]), three.predict(X[:1]))
 
 
 @pytest.mark.parametrize("of_data", [False, True])
