@@ -4,7 +4,9 @@ They are the grid's own, plus x, x^2 and x^3, which are fixed sums of those. A s
 costs one coefficient instead of several, and a product of trends one instead of dozens. Along an
 input without order they are the indicators of its labels, which are such sums too. No label is
 then nearer to one than to another, and each departs from what all share by terms of its own.
-Along an input that has only two values they are straight lines, as no row could show a bend.
+
+Where an input has few values, hats fit the rows as well as powers do, but bend between them for no
+reason. So along two values all atoms are straight lines, and along a few more the hats come last.
 """
 
 import itertools
@@ -41,6 +43,8 @@ _POWER_SURPLUSES: dict[int, list[list[float]]] = {
     2: [[1, 1], [-1 / 4, -1 / 4]],
     3: [[-1, 1], [3 / 8, -3 / 8], [3 / 64, -3 / 64, 3 / 64, -3 / 64]],
 }
+_FEW_VALUES = 5  # of an axis; with more, starting on powers costs more at the rows than it gains
+_SAME = 1e-6  # on [-1, 1]: closer values are one, as after a round trip through float32
 _CROWDED = 0.8  # a child with this share of its parent's rows is no finer, as the data see it
 
 Term = tuple[int, ...]  # the numbers of its atoms, in order of axis
@@ -54,6 +58,10 @@ class Atom(NamedTuple):
     depth: int  # the level, less those that only close in on skewed data
     is_label: bool = False  # 1 at the label that lies at the factor, and 0 at all others
 
+    @property
+    def is_line(self) -> bool:
+        return self.is_power and self.degree == 1
+
 
 class Atoms(list[Atom]):
     """Atoms by number, made as they are needed."""
@@ -65,8 +73,10 @@ class Atoms(list[Atom]):
         self._indicators = {
             axis: indicators(axis, each) for axis, each in box.levels.items() if not each.is_ordered
         }
-        has_two_values = np.count_nonzero(np.diff(self._sorted), axis=1) == 1
-        self._straight = set(np.flatnonzero(has_two_values).tolist()) - set(box.levels)
+        n_values = 1 + np.count_nonzero(np.diff(self._sorted) > _SAME, axis=1)
+        n_values[list(box.levels)] = 0  # there is nothing between levels
+        self._straight = set(np.flatnonzero(n_values == 2).tolist())
+        self._polynomial = set(np.flatnonzero((n_values > 2) & (n_values <= _FEW_VALUES)).tolist())
         self._strategy = settings.strategy
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False
@@ -98,6 +108,14 @@ class Atoms(list[Atom]):
         self._degrees_are_free = self._strategy == "greedy"
         self._successors.clear()
         return is_news
+
+    def admit_hats(self) -> bool:
+        """Let the axes of few values have more than powers. Return whether that is news."""
+        axes, self._polynomial = self._polynomial, set()
+        for axis in axes:
+            self.openers[axis] = self._openers(axis)
+        self._successors.clear()
+        return bool(axes)
 
     def n_knots(self, term: Term) -> int:
         return math.prod(2 ** self[atom].degree for atom in term if self[atom].is_power)
@@ -154,9 +172,10 @@ class Atoms(list[Atom]):
             return []
         if axis in self._indicators:
             return [self._number(Atom(each, 1, False, 1, True)) for each in self._indicators[axis]]
-        found = self._power(axis, 1) + self._power(axis, 2)
         if axis in self._straight:  # at the ends, a hat is the indicator of one value
-            return found + self._hats(axis) * bool(np.ptp(self._sorted[axis]) == 2)
+            is_at_ends = bool(np.ptp(self._sorted[axis]) > 2 - _SAME)
+            return self._power(axis, 1) + self._hats(axis) * is_at_ends
+        found = self._power(axis, 1) + self._power(axis, 2)
         for hat in self._hats(axis):
             found.append(hat)
             if self._n_rows(self[hat].factor) > _CROWDED * self._sorted.shape[1]:
@@ -179,7 +198,8 @@ class Atoms(list[Atom]):
         return found
 
     def _hats(self, axis: int) -> list[int]:
-        return [self._number(Atom(pack(axis, 1, side), 1, False, 1)) for side in (0, 1)]
+        sides = () if axis in self._polynomial else (0, 1)
+        return [self._number(Atom(pack(axis, 1, side), 1, False, 1)) for side in sides]
 
     def _power(self, axis: int, degree: int) -> list[int]:
         if degree > min(self._p_max, self._max_levels[axis], len(_POWER_SURPLUSES)):

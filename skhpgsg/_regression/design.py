@@ -29,9 +29,9 @@ class Design:
         if len(terms) > 2 * self._n_arranged_for:
             self._arrange(terms)
 
-    def is_offset(self, term: Term) -> bool:
-        """Say whether a term is constant for one label, and 0 for the others."""
-        return len(term) == 1 and self._atoms[term[0]].is_label
+    def is_main_effect(self, term: Term) -> bool:
+        """Say whether a term is a line along one input, or the offset of one label."""
+        return len(term) == 1 and (self._atoms[term[0]].is_label or self._atoms[term[0]].is_line)
 
     def times(self, terms: list[Term], coefficients: Array) -> Array:
         """Return the (n_outputs, n_rows) sums of the columns times their coefficients."""

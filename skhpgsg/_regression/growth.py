@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from .scout import Scout
 MAX_TERMS = 2000
 _ENTRIES_PER_ROW = 700  # that the terms may take to tabulate, for many rows: bounds the time
 _MAX_ROUNDS = 60
+_MAX_LINES, _SPARE_ROWS = 100, 4  # of the first round's plane: more take long, fewer fit by chance
 _GROWTH = 0.4  # terms added in a round, per term present
 # Many rows support bolder first rounds, which saves passes over them and reaches fine terms sooner.
 _ROWS_PER_ADDITION, _LEAST_ADDITIONS = 1000, (8, 80)
@@ -116,13 +118,40 @@ class Growth:
             if n_stale >= _PATIENCE - 1 and self._atoms.free_degrees():
                 self._scout.forget_moves()
                 n_stale -= 1
-            if n_stale >= patience or fit.misfit <= exact or not self._grow():
+            if fit.misfit <= exact:
                 break
+            if number == 0 and self._start_with_a_plane():
+                n_stale = -1  # it is no sign of an end if the plane gains nothing
+                continue
+            if n_stale >= patience or not self._grow():
+                if not self._atoms.admit_hats():
+                    break
+                self._scout.forget_moves()
+                n_stale = 0
         reason = "max_knots" if self._is_full else "cross_validation"
         deviation = self._conclude(best, errors[best_round])
         return DataFit(
             deviation.grid, reason, np.array(sizes), np.array(errors), best_round, deviation
         )
+
+    def _start_with_a_plane(self) -> bool:
+        """Take a line for each input at once, if there is room.
+
+        One by one, each line may gain too little to get in, or lose its place to a hat.
+        """
+        atoms = self._atoms
+        lines: list[Term] = [
+            (each[0],) for each in atoms.openers if each and atoms[each[0]].is_line
+        ]
+        has_room = len(self._knots(lines)) < self._max_knots and self._smallest.min() == 0
+        if not (has_room and 0 < len(lines) <= min(_MAX_LINES, self._sample.count - _SPARE_ROWS)):
+            return False
+        basis, scale = replace(self._fit.measure(lines).basis, is_selected=False), self._scale
+        precisions = self._prior.precisions(lines)
+        self._fit = Ridge(
+            basis, (best_alpha(basis, precisions) if self._learns else scale) * precisions
+        )
+        return True
 
     def _grow(self) -> bool:
         """Add the best candidates, drop what they make useless, and refit."""

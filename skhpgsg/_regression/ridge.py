@@ -33,6 +33,7 @@ class Basis:
     gram: Array
     sums: Array  # each column's product with the constant
     with_targets: Array
+    is_selected: bool = True  # whether the rows had a say in the choice of the terms
 
     @classmethod
     def empty(cls, design: Design) -> "Basis":
@@ -49,11 +50,11 @@ class Basis:
     def least_penalties(self) -> Array:
         """Damp the terms that rest on a row or two, however small the noise is on average.
 
-        A label's offset is exempt, since it is nowhere larger than at its rows.
+        A line and a label's offset are exempt, since they are nowhere larger than at their rows.
         """
         is_weak = self.squares < self.sample.least_squares
         for number in np.flatnonzero(is_weak):
-            is_weak[number] = not self.design.is_offset(self.terms[number])
+            is_weak[number] = not self.design.is_main_effect(self.terms[number])
         return _JITTER * self.sample.count + is_weak / np.maximum(self.squares, 1) ** 2
 
     def subset(self, kept: Array) -> "Basis":
@@ -91,13 +92,14 @@ def best_alpha(basis: Basis, precisions: Array) -> float:
     damped = eigenvalues + alphas
     total = (sample.targets**2).sum()
     misfits = np.maximum(total - (damped + alphas) / damped**2 @ squares, 1e-13 * total)
-    scores = _cross_validation(misfits, (eigenvalues / damped).sum(axis=1), sample.count)
+    scores = _cross_validation(misfits, (eigenvalues / damped).sum(axis=1), basis)
     return float(alphas[-1 - scores[::-1].argmin(), 0])
 
 
-def _cross_validation(misfit: Array | float, freedom: Array, count: float) -> Array:
+def _cross_validation(misfit: Array | float, freedom: Array, basis: Basis) -> Array:
     """Generalised cross-validation. Choosing a term uses up freedom, as fitting it does."""
-    return count * misfit / np.maximum(count - 1 - 2 * freedom, 1e-9) ** 2
+    count, used = basis.sample.count, (1 + basis.is_selected) * freedom
+    return count * misfit / np.maximum(count - 1 - used, 1e-9) ** 2
 
 
 class Ridge:
@@ -116,9 +118,7 @@ class Ridge:
 
         self._variances = (self.whitener**2).sum(axis=0)
         self.determined = np.clip(1 - self.penalties * self._variances, 1e-9, 1)
-        self.cross_validation = float(
-            _cross_validation(self.misfit, self.determined.sum(), sample.count)
-        )
+        self.cross_validation = float(_cross_validation(self.misfit, self.determined.sum(), basis))
         self.noise = max(self.misfit / max(sample.count - 1 - self.determined.sum(), 1), 1e-300)
 
     @cached_property

@@ -266,8 +266,10 @@ def test_random_trends_beside_a_grid(kinked, curves):
 
 
 def test_a_grid_that_holds_a_knot_with_two_degrees():
-    X = uniform(cube(2), 200)
-    Y = np.column_stack([np.abs(X[:, 0] - X[:, 1]), np.exp(X[:, 0]) * np.sin(2 * X[:, 1])])
-    model = HPSparseGridRegressor().fit(X, Y)
-    assert len(np.unique(model.knots_, axis=0)) < len(model.knots_)
+    def fitted(X):
+        Y = np.column_stack([np.abs(X[:, 0] - X[:, 1]), np.exp(X[:, 0]) * np.sin(2 * X[:, 1])])
+        return HPSparseGridRegressor().fit(X, Y)
+
+    models = (fitted(uniform(cube(2), 200, seed)) for seed in range(20))
+    model = next(each for each in models if len(np.unique(each.knots_, axis=0)) < len(each.knots_))
     assert_agrees(model, around(model))

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.stats import qmc
 from sklearn.datasets import load_diabetes, make_friedman1
 from sklearn.model_selection import cross_val_score
@@ -40,9 +41,11 @@ def test_accuracy_and_its_estimate_on_noisy_rows(f, n_inputs, limit):
 
 
 def test_without_noise_the_error_keeps_falling():
-    errors = [
-        rms_error(HPSparseGridRegressor().fit(*noisy(f1, 2, n, 0)), f1) for n in (100, 500, 2500)
-    ]
+    def error(n_rows, seed):
+        X = uniform(cube(2), n_rows, seed)
+        return rms_error(HPSparseGridRegressor().fit(X, f1(X)), f1)
+
+    errors = [stats.gmean([error(n, seed) for seed in (1, 2, 3)]) for n in (100, 500, 2500)]
     assert errors[0] > 3 * errors[1] > 9 * errors[2]
 
 
@@ -86,7 +89,7 @@ def test_each_parameter_has_its_effect():
         == 2
         < fitted(strategy="highest").degrees_.max()
     )
-    ridge = noisy(f0, 2, 1000)
+    ridge = noisy(f0, 2, 2000)
     assert n_hats(HPSparseGridRegressor().fit(*ridge)) > 0
     assert n_hats(HPSparseGridRegressor(strategy="highest").fit(*ridge)) == 0
     assert (
