@@ -295,4 +295,4 @@ def _label_inputs(model: Surrogate, axes: list[int], ax: "Axes") -> None:
         curve = model._domain.axes.curves[axis]
         is_log = curve.kind == "log" and curve.origin == 0 and curve.scale > 0
         if is_log and spans_decades(getattr(ax.dataLim, f"interval{side}")):
-            ax.set(**{f"{side}scale": "log"})
+            getattr(ax, f"set_{side}scale")("log", subs=(2, 5))  # more labels would overlap
