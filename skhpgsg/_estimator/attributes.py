@@ -55,7 +55,9 @@ def shortcuts(
     return {
         "_inside": inside,
         "_is_plain": not (domain.axes.curved or domain.constraints or logs.any()),
-        "_extrapolation": coverage and Extrapolation(predictor, coverage),
+        "_extrapolation": Extrapolation(predictor, coverage)
+        if coverage and coverage.extrapolates
+        else None,
     }
 
 

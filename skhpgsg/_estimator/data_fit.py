@@ -53,6 +53,8 @@ from .parameters import check_auto_or_count, check_output_scale, check_settings,
 from .rows import column_names
 from .sentinels import check_for_sentinels
 
+_HARMLESS_EXCESS = 0.01  # of the box's width, by which a row may be clipped without a word
+
 
 class Rows(NamedTuple):
     """Distinct rows in the user's units, with a code in place of each label."""
@@ -172,6 +174,12 @@ def _find_domain(
     _check_rows_are_on_levels(X, domain, names)
     if estimator.out_of_bounds != "clip":
         _check_rows_are_inside(X, domain)
+    elif (outside := ~domain.axes.holds(X, _HARMLESS_EXCESS)).any():
+        warn(
+            f"{outside.sum()} row(s), such as {X[outside.argmax()].tolist()}, lie outside bounds. "
+            "They are moved onto its border with their values, which distorts the fit unless y is "
+            "constant out there. Drop those rows, or widen the bounds."
+        )
     return domain, names
 
 

@@ -86,7 +86,7 @@ class FittedModel(RegressorMixin, BaseEstimator):
         if self._failures is not None:
             deviations = np.hypot(deviations, self._failures.added_deviations(mapped))
         if self._extrapolation is not None:
-            deviations = np.hypot(deviations, self._extrapolation.errors(mapped))
+            deviations = np.hypot(deviations, self._extrapolation.errors(mapped, outside))
         if outside is not None:
             changes = change_by_clipping(self._predictor, self._domain, points, moved, outside)
             deviations = np.hypot(deviations, changes)

@@ -111,7 +111,7 @@ def from_stored(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
-    predictor: Predictor = GridPredictor(Deviation.from_stored(grid, stored["deviation"]))
+    predictor: Predictor = GridPredictor(Deviation(grid, **stored["deviation"]))
     if "surfaces" in stored:
         predictor = BranchPredictor.from_stored(predictor, stored)
     if "curves" in stored:

@@ -56,7 +56,7 @@ class Population:
     def __post_init__(self) -> None:
         if self.coverage is None:
             return
-        unseen = self.coverage.unseen_share(self.integrator.plain_points(POINTS_FOR_CHECKS))
+        unseen = self._unseen_share(self.coverage)
         switches = [axis for axis in self.coverage.switches if self.marginals[axis] is None]
         if switches:
             warn(
@@ -80,6 +80,17 @@ class Population:
                 "that stay among the rows, or take the statistic of predict(X) at typical rows.",
                 AccuracyWarning,
             )
+
+    def _unseen_share(self, coverage: Coverage) -> float:
+        """Measure an input that is uniform in the user's units by those, whatever its axis."""
+        is_uniform = [each is None for each in self.marginals]
+        rows, ends, points = (
+            np.where(is_uniform, self.domain.axes.to_user(each), each)
+            for each in (
+                coverage.rows, coverage.ranges.T, self.integrator.plain_points(POINTS_FOR_CHECKS)
+            )
+        )  # fmt: skip
+        return Coverage(rows, ends.T).unseen_share(points)
 
     def failure_probability(self) -> float:
         if (failures := self.failures) is None:

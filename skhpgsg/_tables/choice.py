@@ -1,5 +1,6 @@
 """Choose between the models of a table by rows that neither has seen, and estimate the error."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
 from .._regression.growth import DataFit
-from .coverage import clipping_error, points_like, ranges_of, spread_over
+from .coverage import clipping_error, crowding, points_like, ranges_of, spread_over
 from .curves import CurveFit, fit_curves, is_wanted
 from .models import BranchFits, Estimate, GridFits, Table
 from .validation import DECISIVE, FewPlaces, is_clearly_smaller, is_smaller, plan_validation
@@ -77,6 +78,8 @@ def fit_table(table: Table, wider: Box) -> Choice:
         still = clipping_error(other[0].interpolant, X)
         if (np.hypot(other[1].errors, still) < np.hypot(estimate.errors, clipped)).any():
             (grid, estimate), clipped = other, still
+    if folds and validation.reach is None:
+        grid = grid._replace(deviation=replace(grid.deviation, crowding=crowding(X, folds[0])))
     errors, own_shares, least = estimate
     added = excess(least, errors)
     if validation.reach is not None:

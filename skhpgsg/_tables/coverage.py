@@ -20,6 +20,7 @@ _MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
 _ROWS_OF_A_TAIL, _EVIDENCE = 100, 1.0  # nats; a uniform column seldom comes near
 _KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
 FAR, MOST = 1.5, 0.95  # a point is far from the rows at that multiple of this quantile of distances
+_CROWD, _MOST_ROWS = 2000, 0.9  # rows whose distances are measured, and a share of them
 _FEW = 12  # values of a count: among more, spreading it evenly changes a statistic little
 MUCH_UNSEEN = 0.2  # of a box; evenly spread rows leave a few percent
 
@@ -41,11 +42,12 @@ class Coverage(NamedTuple):
 
     rows: Array  # some of them
     ranges: Array  # (n_inputs, 2): the box less its margin
+    extrapolates: bool = False  # whether `Extrapolation` adds to the deviation; not in older dumps
 
     @classmethod
     def of(cls, points: Array, ranges: Array) -> "Coverage":
         rows = points[np.random.default_rng(0).permutation(len(points))[:_KEPT_ROWS]]
-        return cls(np.unique(rows, axis=0), ranges)
+        return cls(np.unique(rows, axis=0), ranges, extrapolates=True)
 
     @property
     def switches(self) -> Array:
@@ -91,6 +93,20 @@ def points_like(X: Array) -> Array:
         return even
     search = NearestNeighbors(n_neighbors=2).fit(to_unit(coverage.rows, coverage.ranges))
     return np.vstack([coverage.rows / 2 + coverage.rows[n] / 2 for n in search.kneighbors()[1].T])
+
+
+def crowding(X: Array, held_out: Array) -> float:
+    """Return the squared distance of most held-out rows from the rest, over that of even rows."""
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(X))[:_CROWD]
+    unit, is_held = to_unit(X[rows], ranges_of(X)), np.isin(rows, held_out)
+    if is_held.all() or not is_held.any():
+        return 1.0
+    own, even = (
+        np.quantile(nearest_distances(each[is_held], each[~is_held]), _MOST_ROWS)
+        for each in (unit, rng.random(unit.shape) * (np.ptp(X, axis=0) > 0))
+    )
+    return float(np.clip(own / even, SAME, 1) ** 2)
 
 
 def with_margin(X: Array) -> Array:

@@ -7,8 +7,10 @@ the path. So f is taken to change by its deviation over the radius of the cloud 
 
 The distance to the nearest row counts from where Mahalanobis's distance exceeds what is usual for a
 new row, and in full from twice that. So a short step off a plane of rows counts, but adds little.
-New rows combine levels and switches in ever new ways, so those inputs are left out of this. For a
-switch, which is a column of two values, the distance to the nearer one counts instead.
+New rows combine levels and switches in ever new ways, so those inputs are left out of this.
+
+Among many columns, a gap in one hardly shows in that distance. So the depth in a wide gap, as
+between the two values of a switch, counts in any case.
 """
 
 from functools import cached_property
@@ -18,7 +20,7 @@ import numpy as np
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor
-from .coverage import FAR, MOST, SAME, Coverage, Whitened, nearest_distances, ranges_of, to_unit
+from .coverage import FAR, MOST, SAME, Coverage, Whitened, nearest_distances, to_unit
 from .validation import MIN_ROWS, plan_validation
 
 
@@ -28,13 +30,15 @@ class Extrapolation:
     def __init__(self, model: Predictor, coverage: Coverage) -> None:
         self._model, self._coverage = model, coverage
 
-    def errors(self, points: Array) -> Array:
-        """Return (n, n_outputs) errors."""
-        unit = to_unit(points, self._coverage.ranges)
-        distances = np.hypot(self._if_remote(unit[:, self._dense]), self._between_values(unit))
+    def errors(self, points: Array, outside: Array | None) -> Array:
+        """Return (n, n_outputs) errors. `outside` marks the entries that lie beyond the box."""
+        unit, box = to_unit(points, self._coverage.ranges), self._model.box
+        distances = np.maximum(self._if_remote(unit[:, self._dense]), self._into_gaps(unit))
+        if outside is not None:  # along a column of one value, any distance may be a long one
+            distances[outside[:, box.low == box.high].any(axis=1)] = np.inf
         if not distances.any():
             return np.zeros((len(points), self._model.n_outputs))
-        radius = np.linalg.norm(self._unit[:, np.union1d(self._dense, self._switches)].std(axis=0))
+        radius = np.linalg.norm(self._unit[:, self._measured].std(axis=0)) or 1.0
         return np.outer(np.minimum(distances / radius, 1), self._spreads)
 
     def _if_remote(self, points: Array) -> Array:
@@ -45,23 +49,31 @@ class Extrapolation:
             distances[remote] *= nearest_distances(points[remote], self._unit[:, self._dense])
         return distances
 
-    def _between_values(self, points: Array) -> Array:
-        values = ranges_of(self._unit[:, self._switches])
-        offsets = np.abs(points[:, self._switches, None] - values).min(axis=2)
-        return np.asarray(np.linalg.norm(offsets, axis=1))
+    def _into_gaps(self, points: Array) -> Array:
+        axes, starts, stops = self._wide_gaps
+        depths = np.minimum(points[:, axes] - starts, stops - points[:, axes]).clip(0)
+        return np.asarray(np.linalg.norm(depths, axis=1))
 
     @cached_property
     def _unit(self) -> Array:
         return to_unit(self._coverage.rows, self._coverage.ranges)
 
     @cached_property
-    def _switches(self) -> Array:
-        return np.setdiff1d(self._coverage.switches, list(self._model.box.levels)).astype(np.int64)
+    def _measured(self) -> Array:
+        """The inputs without levels."""
+        return np.setdiff1d(np.arange(self._model.box.n_inputs), list(self._model.box.levels))
 
     @cached_property
     def _dense(self) -> Array:
-        box = self._model.box
-        return np.setdiff1d(np.arange(box.n_inputs), [*box.levels, *self._switches])
+        return np.setdiff1d(self._measured, self._coverage.switches)
+
+    @cached_property
+    def _wide_gaps(self) -> tuple[Array, Array, Array]:
+        """The columns in which one gap takes up most of the rows' range, and its two ends."""
+        ordered = np.sort(self._unit[:, self._measured], axis=0)
+        is_wide = np.diff(ordered, axis=0) > np.ptp(ordered, axis=0) / 2 + SAME
+        rows, columns = np.nonzero(is_wide)
+        return self._measured[columns], ordered[rows, columns], ordered[rows + 1, columns]
 
     @cached_property
     def _whitened(self) -> Whitened:

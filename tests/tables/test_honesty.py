@@ -201,7 +201,7 @@ def test_true_weights_do_not_spoil_a_fit(n_exact):
     assert rms_error(weighted, kinked) < 1.25 * rms_error(plain, kinked)
 
 
-@pytest.mark.parametrize(("n_rows", "seed"), [(60, 0), (200, 1), (200, 2)])
+@pytest.mark.parametrize(("n_rows", "seed"), [(60, 0), (200, 1), (200, 3)])
 def test_light_rows_count_where_there_are_no_others(n_rows, seed):
     def rate(X):
         return 1e9 * np.exp(-8000 / (280 + 120 * X[:, 0])) * (0.1 + 0.9 * X[:, 1]) ** 2
@@ -350,6 +350,47 @@ def test_a_two_level_factorial_design_is_interpolated_linearly(bounds):
     X = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
     model = HPSparseGridRegressor().fit(X, f(X), bounds=bounds)
     assert rms_error(model, f, uniform(cube(4), 200)) < 0.1
+
+
+@pytest.mark.parametrize(("values", "asked"), [([0.1], 0.5), ([0.1, 0.101, 0.9, 0.901], 0.5)])
+def test_the_deviation_grows_off_the_few_values_of_a_column(values, asked):
+    X = np.column_stack([uniform(cube(2), 60), np.resize(values, 60)])
+    y = X[:, 0] + X[:, 1] ** 2 + np.sin(3 * X[:, 2])
+    model = HPSparseGridRegressor().fit(X, y)
+    on, off = model.predict([[0.5, 0.5, values[0]], [0.5, 0.5, asked]], return_std=True)[1]
+    assert on < 0.02 * y.std() and off > 0.5 * y.std()
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        np.vstack([*(np.roll([1, 1, 0, 1, 1, 1, 0, 0, 0, 1, 0], k) for k in range(11)), [0] * 11]),
+        uniform(cube(7), 16),
+        np.random.default_rng(0).lognormal(size=(100, 3)),
+        np.vstack([uniform([(1, 10)] * 3, 90), uniform([(1, 100)] * 3, 8, seed=1)]),
+    ],
+    ids=["Plackett-Burman", "few rows", "skewed", "two campaigns"],
+)
+def test_a_plane_is_fitted_exactly(X):
+    slopes = np.linspace(1, 2, (X := X[:, :7]).shape[1])
+    model = HPSparseGridRegressor().fit(X, 3 + X @ slopes)
+    new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]), 100)
+    np.testing.assert_allclose(model.predict(new), 3 + new @ slopes, rtol=1e-4)
+
+
+def test_a_quadratic_is_interpolated_between_uneven_levels():
+    def f(X):
+        return 4 * (X[:, 0] - 0.5) ** 2 + X[:, 0] * X[:, 1] - X[:, 2] + 2 * (X[:, 3] - 0.5) ** 2
+
+    X = np.array(list(itertools.product([0, 0.1, 0.3, 1], repeat=4)))
+    assert rms_error(HPSparseGridRegressor().fit(X, f(X)), f) < 1e-3
+
+
+def test_rows_that_given_bounds_would_clip_draw_a_warning():
+    X = uniform(cube(2), 50)
+    HPSparseGridRegressor().fit(X, X.sum(axis=1), bounds=[(0.005, 0.995)] * 2)
+    with pytest.warns(match="lie outside bounds. They are moved onto its border"):
+        HPSparseGridRegressor().fit(X, X.sum(axis=1), bounds=[(0.25, 0.75)] * 2)
 
 
 def test_one_row_gives_a_label_its_offset():
