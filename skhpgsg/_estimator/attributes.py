@@ -8,7 +8,7 @@ from .._core.jit import Array
 from .._core.predictor import Predictor
 from .._grid.interpolant import Interpolant
 from .._tables.coverage import Coverage
-from .._tables.extrapolation import Extrapolation
+from .._tables.extrapolation import extrapolation_of
 from .bounds import Names
 from .domain import Domain
 
@@ -55,9 +55,7 @@ def shortcuts(
     return {
         "_inside": inside,
         "_is_plain": not (domain.axes.curved or domain.constraints or logs.any()),
-        "_extrapolation": Extrapolation(predictor, coverage)
-        if coverage and coverage.extrapolates
-        else None,
+        "_extrapolation": extrapolation_of(predictor, coverage),
     }
 
 

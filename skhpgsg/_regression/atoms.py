@@ -75,6 +75,7 @@ class Atoms(list[Atom]):
         }
         n_values = 1 + np.count_nonzero(np.diff(self._sorted) > _SAME, axis=1)
         n_values[list(box.levels)] = 0  # there is nothing between levels
+        n_values[~np.isnan(box.breakpoints)] = 0  # and here f is known to bend
         self._straight = set(np.flatnonzero(n_values == 2).tolist())
         self._polynomial = set(np.flatnonzero((n_values > 2) & (n_values <= _FEW_VALUES)).tolist())
         self._strategy = settings.strategy
@@ -258,11 +259,8 @@ class Atoms(list[Atom]):
         if atom.is_label:
             return self._indicators[axis][atom.factor]
         if axis in self._straight and not atom.is_power:  # (1 - x) / 2 or (1 + x) / 2
-            hats = pack(axis, 1, 0), pack(axis, 1, 1)
-            return [
-                (0, 0, 0.5),
-                *((each, 1, 0.5 if each == atom.factor else -0.5) for each in hats),
-            ]
+            opposite = pack(axis, 1, int(position_of(atom.factor) < 0))
+            return [(pack(axis, 0, 0), 0, 0.5), (atom.factor, 1, 0.5), (opposite, 1, -0.5)]
         if not atom.is_power:
             return [(atom.factor, atom.degree, 1.0)]
         return [

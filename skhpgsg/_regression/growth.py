@@ -139,18 +139,15 @@ class Growth:
 
         One by one, each line may gain too little to get in, or lose its place to a hat.
         """
-        atoms = self._atoms
-        lines: list[Term] = [
-            (each[0],) for each in atoms.openers if each and atoms[each[0]].is_line
-        ]
+        firsts = (each[0] for each in self._atoms.openers if each)
+        lines: list[Term] = [(atom,) for atom in firsts if self._atoms[atom].is_line]
         has_room = len(self._knots(lines)) < self._max_knots and self._smallest.min() == 0
         if not (has_room and 0 < len(lines) <= min(_MAX_LINES, self._sample.count - _SPARE_ROWS)):
             return False
-        basis, scale = replace(self._fit.measure(lines).basis, is_selected=False), self._scale
+        basis = replace(self._fit.measure(lines).basis, is_selected=False)
         precisions = self._prior.precisions(lines)
-        self._fit = Ridge(
-            basis, (best_alpha(basis, precisions) if self._learns else scale) * precisions
-        )
+        alpha = best_alpha(basis, precisions) if self._learns else self._scale
+        self._fit = Ridge(basis, alpha * precisions)
         return True
 
     def _grow(self) -> bool:

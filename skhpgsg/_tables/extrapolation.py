@@ -95,3 +95,7 @@ class Extrapolation:
     def _spreads(self) -> Array:
         values = self._model.predict(self._coverage.rows)
         return rms(values - np.median(values, axis=0))
+
+
+def extrapolation_of(model: Predictor, coverage: Coverage | None) -> Extrapolation | None:
+    return Extrapolation(model, coverage) if coverage and coverage.extrapolates else None

@@ -386,6 +386,15 @@ def test_a_quadratic_is_interpolated_between_uneven_levels():
     assert rms_error(HPSparseGridRegressor().fit(X, f(X)), f) < 1e-3
 
 
+def test_a_given_breakpoint_bends_a_column_of_three_values():
+    def f(X):
+        return np.abs(X[:, 0] - 0.3) + X[:, 1]
+
+    X = np.column_stack([np.resize([0, 0.3, 1], 60), uniform(cube(1), 60)])
+    model = HPSparseGridRegressor(breakpoints=[0.3, None]).fit(X, f(X))
+    assert rms_error(model, f, uniform([(0, 1), (0.1, 0.9)], 200)) < 1e-3
+
+
 def test_rows_that_given_bounds_would_clip_draw_a_warning():
     X = uniform(cube(2), 50)
     HPSparseGridRegressor().fit(X, X.sum(axis=1), bounds=[(0.005, 0.995)] * 2)
