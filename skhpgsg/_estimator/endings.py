@@ -77,7 +77,7 @@ def report_ending(
             "HPSparseGridRegressor().fit(X, y)." + _ONLY_NOISE * (run.rows.n_outputs > 1),
             ConvergenceWarning,
         )
-    elif run.stop_reason == "max_evals" and run.loop.state.is_confirming:
+    elif run.stop_reason == "max_evals" and _is_only_unconfirmed(run):
         warn(
             f"Refinement stopped short of w_max after {n_calls} calls: the surrogate expects to be "
             "within it, but the budget ended before fresh points could confirm that. Raise "
@@ -96,6 +96,12 @@ def report_ending(
     _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
+
+
+def _is_only_unconfirmed(run: Run) -> bool:
+    """The rows that were to confirm a claim may have refuted it."""
+    state = run.loop.state
+    return state.is_confirming and bool((state.least_errors <= run.loop.problem.tolerance).all())
 
 
 def _report_abandoned(run: Run, lost: Array) -> None:

@@ -137,9 +137,10 @@ def _when_idle(loop: "Loop", pending: Batch, needs: Array) -> Batch:
     if (allocation.allocate(problem, state, grid, loop.others) != needs).any():
         loop.state = state._replace()
         return pending.none()
+    most = validation.most_at_once(problem)
     if (reason := stopping.claimed(problem, needs, grid)) is None:
-        corners = exploration.corners(problem, state, pending, grid.batch_size, True)
-        size = max(grid.batch_size, len(problem.history) // 6) - corners.size
+        corners = exploration.corners(problem, state, pending, min(grid.batch_size, most), True)
+        size = min(max(grid.batch_size, len(problem.history) // 6), 2 * most) - corners.size
         return Batch.joined(corners, _spare(loop, pending, size))
     if not problem.history.worked.any():
         if pending.size == 0:
@@ -150,8 +151,8 @@ def _when_idle(loop: "Loop", pending: Batch, needs: Array) -> Batch:
         loop.release(n_released)
         return pending.none()
     batch = Batch.joined(
-        exploration.corners(problem, state, pending, validation.TO_CONFIRM, True),
-        loop.draw(VALIDATION if reason == "w_max" else EXPLORATION, n_missing, pending),
+        exploration.corners(problem, state, pending, min(validation.TO_CONFIRM, most), True),
+        loop.draw(VALIDATION if reason == "w_max" else EXPLORATION, min(n_missing, most), pending),
     )
     if batch.size + pending.size == 0 and (n_missing <= 0 or not problem.region.box.levels):
         loop.finish(reason)

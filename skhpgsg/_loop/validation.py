@@ -1,5 +1,7 @@
 """Space-filling points that test the learners, and confirm their claims of convergence."""
 
+import sys
+
 import numpy as np
 
 from .._core.history import VALIDATION
@@ -30,6 +32,16 @@ def n_due(problem: Problem, pending: Batch, n_knots: int, n_scattered: int) -> i
 
 def to_confirm(problem: Problem) -> int:
     return TO_CONFIRM if problem.thresholds.spread.any() else _TO_CONFIRM_IF_FLAT
+
+
+def most_at_once(problem: Problem) -> int:
+    """Return how many rows may test a claim in one batch.
+
+    All first knots may have one value by symmetry, as for a product around 0. The first other row
+    shows that, so a constant is tested in batches that grow with the calls.
+    """
+    is_flat = not problem.thresholds.spread.any()
+    return max(len(problem.history) // 2, _LEAST_FRESH) if is_flat else sys.maxsize
 
 
 def agreeing_rows(problem: Problem, residuals: Array) -> Array:

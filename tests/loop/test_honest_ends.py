@@ -1,5 +1,6 @@
 """Small budgets, exact models and rows of the user's own."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reliability import PROBLEMS, estimate
 from scipy import stats
 from scipy.optimize import LinearConstraint
+from sklearn.exceptions import ConvergenceWarning
 from support import Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import AccuracyWarning, HPSparseGridInterpolator
@@ -197,6 +199,22 @@ def test_the_likeliest_corners_come_first_while_f_seems_constant(seed):
     model = fit(lambda X: np.maximum(X.mean(axis=1) - 0.9, 0), cube(5), 24, branches="auto",
                 random_state=seed)  # fmt: skip
     assert model.y_train_.max() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(("w_max", "calls"), [("auto", 60), (0, 22)])
+def test_a_product_that_is_0_at_all_first_knots_is_not_tested_as_a_constant(w_max, calls):
+    def f(X):
+        return X[:, 0] * X[:, 1]
+
+    model = HPSparseGridInterpolator(max_evals=calls, w_max=w_max)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model.fit(f, [(-1, 1)] * 2)
+    assert rms_error(model, f, uniform([(-1, 1)] * 2)) < 1e-12
+
+
+def test_rows_that_refute_a_claim_of_convergence_are_not_said_to_be_too_few():
+    with pytest.warns(ConvergenceWarning, match="budget of max_evals calls is spent"):
+        HPSparseGridInterpolator(max_evals=25).fit(lambda x: x[0] * x[1], [(-1, 1)] * 6)
 
 
 def test_the_value_at_the_centre_never_answers_in_place_of_a_model():
