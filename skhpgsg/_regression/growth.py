@@ -23,7 +23,7 @@ from .scout import Scout
 MAX_TERMS = 2000
 _ENTRIES_PER_ROW = 700  # that the terms may take to tabulate, for many rows: bounds the time
 _MAX_ROUNDS = 60
-_MAX_LINES, _SPARE_ROWS = 100, 4  # of the first round's plane: more take long, fewer fit by chance
+_MAX_LINES = 200  # of the first round's plane: more take long
 _GROWTH = 0.4  # terms added in a round, per term present
 # Many rows support bolder first rounds, which saves passes over them and reaches fine terms sooner.
 _ROWS_PER_ADDITION, _LEAST_ADDITIONS = 1000, (8, 80)
@@ -142,7 +142,7 @@ class Growth:
         firsts = (each[0] for each in self._atoms.openers if each)
         lines: list[Term] = [(atom,) for atom in firsts if self._atoms[atom].is_line]
         has_room = len(self._knots(lines)) < self._max_knots and self._smallest.min() == 0
-        if not (has_room and 0 < len(lines) <= min(_MAX_LINES, self._sample.count - _SPARE_ROWS)):
+        if not (has_room and 0 < len(lines) <= _MAX_LINES):
             return False
         basis = replace(self._fit.measure(lines).basis, is_selected=False)
         precisions = self._prior.precisions(lines)

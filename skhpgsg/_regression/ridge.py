@@ -20,6 +20,7 @@ from .sample import Sample
 _HYSTERESIS = 0.5  # of a gain: a term that only just got in is not thrown out at once
 # In rows. A term that the others nearly match on the rows is free to differ wildly elsewhere.
 _MIN_NOVELTY = 0.3
+_SPARE_ROWS = 3  # degrees of freedom of the residuals: with fewer, they may be small by chance
 _CANCELLATION = 1e-7  # a difference this far below its terms is not trusted
 _JITTER = 1e-12  # of the sample count: keeps the normal equations positive definite
 
@@ -98,8 +99,10 @@ def best_alpha(basis: Basis, precisions: Array) -> float:
 
 def _cross_validation(misfit: Array | float, freedom: Array, basis: Basis) -> Array:
     """Generalised cross-validation. Choosing a term uses up freedom, as fitting it does."""
-    count, used = basis.sample.count, (1 + basis.is_selected) * freedom
-    return count * misfit / np.maximum(count - 1 - used, 1e-9) ** 2
+    count = basis.sample.count
+    left = count - 1 - (1 + basis.is_selected) * freedom
+    left = np.where(basis.is_selected | (left >= _SPARE_ROWS), left, 0)
+    return count * misfit / np.maximum(left, 1e-9) ** 2
 
 
 class Ridge:

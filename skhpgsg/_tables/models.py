@@ -17,6 +17,7 @@ from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
 from .._core.settings import Settings
+from .._grid.tree import level_of
 from .._regression.groups import fit_in_groups
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
@@ -86,7 +87,8 @@ class GridFits:
         fit, count = self._fit(box, slice(None))
         grid, errors = fit.interpolant, fit.errors[fit.best_round].copy()
         shift = np.zeros(len(errors))
-        if self._earlier is not None:
+        is_plane = level_of(grid.factors).sum(axis=1).max() <= 1  # which is nowhere loose
+        if self._earlier is not None and not is_plane:
             shift = rms(grid.predict(new) - self._earlier.interpolant.predict(new))
         own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)

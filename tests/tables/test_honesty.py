@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.linear_model import RidgeCV
 from support import cube, fit, rms_error, uniform
 
 from skhpgsg import Discrete, HPSparseGridRegressor
@@ -376,6 +377,17 @@ def test_a_plane_is_fitted_exactly(X):
     model = HPSparseGridRegressor().fit(X, 3 + X @ slopes)
     new = uniform(np.column_stack([X.min(axis=0), X.max(axis=0)]), 100)
     np.testing.assert_allclose(model.predict(new), 3 + new @ slopes, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n_rows", [45, 60])
+def test_a_plane_in_about_as_many_columns_as_rows_is_as_good_as_a_ridge_regression(n_rows):
+    X, new, slopes = uniform(cube(50), n_rows), uniform(cube(50), 500, 3), np.linspace(1, 2, 50)
+    model = HPSparseGridRegressor().fit(X, X @ slopes, bounds=cube(50))
+    error, peer = (
+        np.sqrt(np.mean((each.predict(new) - new @ slopes) ** 2))
+        for each in (model, RidgeCV().fit(X, X @ slopes))
+    )
+    assert error < 1.2 * peer and error / 3 < model.error_estimate_ < 3 * peer
 
 
 def test_a_quadratic_is_interpolated_between_uneven_levels():
