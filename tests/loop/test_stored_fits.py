@@ -91,3 +91,9 @@ def test_a_stored_campaign_goes_on_without_repeating_a_call(version):
     assert_allclose(
         model.predict(simulator.POINTS), simulator.response(simulator.POINTS), atol=0.02
     )
+
+
+def test_a_dump_of_rows_over_decades_opens_whole():
+    model, X, values, deviations = joblib.load(FIXTURE.with_name("decades_v3.joblib"))
+    assert_allclose(model.predict(X, return_std=True), [values, deviations], atol=1e-6)
+    assert_allclose(values, np.log(X[:, 0]) * (1 + X[:, 1]), atol=1e-3)
