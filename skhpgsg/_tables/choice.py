@@ -54,7 +54,7 @@ def fit_table(table: Table, wider: Box) -> Choice:
     if n_folds:
         held_out = rms(grids.misses(folds[:n_folds]), grids.shares(folds[:n_folds]))
     for output in outputs if n_folds else []:
-        branches = BranchFits(table, frame, output, is_design=validation.reach is not None)
+        branches = BranchFits(table, frame, output, validation.is_crossed)
         if (error := _error_if_better(branches, grids, folds, n_folds)) is not None:
             model, of_branches[:, output] = branches.finish(new)
             if validation.reach is not None:  # the last rows may have shown it a better structure

@@ -27,8 +27,8 @@ from .validation import MIN_ROWS
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
 # there. The error is at least this share of that. The branches' error falls abruptly with the rows.
 _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
-# Where inputs hardly interact, most rows of a design follow exactly from the others. Without this
-# noise, the likelihood would care more for their last digits than for what lies between the levels.
+# Where inputs hardly interact, most rows of a crossed design follow exactly from others. Without
+# this noise, the likelihood would care more for their last digits than for what lies between them.
 _NOISE_OF_DESIGN = 1e-7
 
 
@@ -114,9 +114,9 @@ class GridFits:
 class BranchFits:
     """Those of one output."""
 
-    def __init__(self, table: Table, frame: Frame, output: int, is_design: bool) -> None:
+    def __init__(self, table: Table, frame: Frame, output: int, is_crossed: bool) -> None:
         self._table, self._frame, self._values = table, frame, table.Y[:, output]
-        self.output, self._least_noise = output, _NOISE_OF_DESIGN * is_design
+        self.output, self._least_noise = output, _NOISE_OF_DESIGN * is_crossed
         self._misses: list[Array] = []  # by fold
         self._rng = np.random.default_rng([table.settings.seed, 5, output])
 

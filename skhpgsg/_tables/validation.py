@@ -47,6 +47,11 @@ class Validation(NamedTuple):
     copies: float = 1.0  # rows per distinct place
     few_places: FewPlaces | None = None
 
+    @property
+    def is_crossed(self) -> bool:
+        """Whether the rows are a design, and no mere handful of runs."""
+        return self.reach is not None and self.few_places is None
+
 
 def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     n_rows, varies = len(X), np.ptp(X, axis=0) > 0
