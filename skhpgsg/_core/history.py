@@ -28,7 +28,7 @@ from .norms import extremes
 ) = range(12)
 
 _MAX_SCATTERED = 4096  # rows at which the learners are evaluated after every batch
-_CELL = 2.0**-36  # of an input's range. A point that was written with 14 digits stays in its cell
+_CELLS = 2.0**36  # along an input. A point that was written with 14 digits stays in its cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ class History:
         """These are a byte longer than the keys of exact points, with which they share an index."""
         box = self.axes.box
         widths = np.where(box.low < box.high, box.high - box.low, 1)
-        return [key + b"~" for key in row_keys(np.round((points - box.low) / widths / _CELL))]
+        return [key + b"~" for key in row_keys(np.round((points - box.low) / widths * _CELLS))]
 
     @cached_property
     def has_known(self) -> bool:

@@ -27,7 +27,7 @@ from .._plateaus.detection import with_plateaus
 from .._regression.sample import merge_repeats
 from .._tables.choice import fit_table
 from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
-from .._tables.decades import fits_better, spans_decades
+from .._tables.decades import columns_over_decades, fits_better
 from .._tables.models import Table
 from .._tables.outliers import far_rows, wrong_values_in
 from .._tables.predictor import WithAddedError
@@ -112,15 +112,17 @@ def fit_data(
     is_far = far_rows(rows.X[:, is_measured]) if bounds is None else np.zeros(len(rows.X), bool)
     near, far = rows.without(is_far)
     plain, names = _find_domain(estimator, near.X, bounds, levels, columns._names())
-    domain = plain.with_logarithms(spans_decades(near.X, plain.axes.low, plain.axes.high))
-    rows, wrong = near.without(wrong_values_in(*table_of(near, domain)[:4]))
+    domain = plain.with_logarithms(columns_over_decades(near.X, plain.axes.low, plain.axes.high))
+    table = table_of(near, domain)
+    rows, wrong = near.without(wrong_values_in(table.box, table.X, table.Y, table.weights))
     _warn_of_outliers(far, wrong)
     check_for_sentinels(rows.Y, labels, "drop those rows")
     evidence.check_branches_can_serve(settings, domain.box)
 
-    if domain is not plain and not fits_better(table_of(rows, domain), table_of(rows, plain)):
-        domain = plain
-    table, wider = table_of(rows, domain), domain
+    table = table_of(rows, domain)
+    if domain is not plain and not fits_better(table, straight := table_of(rows, plain)):
+        table, domain = straight, plain
+    wider = domain
     if bounds is None and estimator.out_of_bounds == "clip":
         wider = domain.widened(with_margin(domain.axes.to_model(near.X)))
     attributes = _describe_choice(table, rows.Y, (domain, wider), logs, (names, labels))
@@ -174,7 +176,7 @@ def _find_domain(
     _check_rows_are_on_levels(X, domain, names)
     if estimator.out_of_bounds != "clip":
         _check_rows_are_inside(X, domain)
-    elif (outside := ~domain.axes.holds(X, _HARMLESS_EXCESS)).any():
+    elif bounds is not None and (outside := ~domain.axes.holds(X, _HARMLESS_EXCESS)).any():
         warn(
             f"{outside.sum()} row(s), such as {X[outside.argmax()].tolist()}, lie outside bounds. "
             "They are moved onto its border with their values, which distorts the fit unless y is "

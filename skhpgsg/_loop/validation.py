@@ -31,7 +31,7 @@ def n_due(problem: Problem, pending: Batch, n_knots: int, n_scattered: int) -> i
 
 
 def to_confirm(problem: Problem) -> int:
-    return TO_CONFIRM if problem.thresholds.spread.any() else _TO_CONFIRM_IF_FLAT
+    return _TO_CONFIRM_IF_FLAT if _is_flat(problem) else TO_CONFIRM
 
 
 def most_at_once(problem: Problem) -> int:
@@ -40,8 +40,11 @@ def most_at_once(problem: Problem) -> int:
     All first knots may have one value by symmetry, as for a product around 0. The first other row
     shows that, so a constant is tested in batches that grow with the calls.
     """
-    is_flat = not problem.thresholds.spread.any()
-    return max(len(problem.history) // 2, _LEAST_FRESH) if is_flat else sys.maxsize
+    return max(len(problem.history) // 2, _LEAST_FRESH) if _is_flat(problem) else sys.maxsize
+
+
+def _is_flat(problem: Problem) -> bool:
+    return not problem.thresholds.spread.any()
 
 
 def agreeing_rows(problem: Problem, residuals: Array) -> Array:

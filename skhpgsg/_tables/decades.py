@@ -15,10 +15,11 @@ _GAIN = 0.97  # small, since under noise both errors are mostly that of the rows
 _EXACT = 1e-9  # of an output's deviation: below, a smaller error is no gain
 
 
-def spans_decades(X: Array, low: Array, high: Array) -> Array:
+def columns_over_decades(X: Array, low: Array, high: Array) -> Array:
     """Mark the columns whose rows are better centred between their bounds as logarithms."""
     marks = (low > 0) & (high / _LEAST_RATIO >= low)
-    columns = np.array([low, np.median(X, axis=0).clip(low, high), high])[:, marks]
+    low, high = low[marks], high[marks]
+    columns = np.array([low, np.median(X[:, marks], axis=0).clip(low, high), high])
     linear, logarithmic = (
         np.abs((middle - start) / (stop - start) - 0.5)
         for start, middle, stop in (columns, np.log(columns))

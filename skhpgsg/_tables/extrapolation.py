@@ -38,15 +38,14 @@ class Extrapolation:
             distances[outside[:, box.low == box.high].any(axis=1)] = np.inf
         if not distances.any():
             return np.zeros((len(points), self._model.n_outputs))
-        radius = np.linalg.norm(self._unit[:, self._measured].std(axis=0)) or 1.0
-        return np.outer(np.minimum(distances / radius, 1), self._spreads)
+        return np.outer(np.minimum(distances / self._radius, 1), self._spreads)
 
     def _if_remote(self, points: Array) -> Array:
         if self._reach == np.inf:
             return np.zeros(len(points))
         distances = np.clip(self._whitened.distances(points) / self._reach - 1, 0, 1)
         if len(remote := np.flatnonzero(distances)):
-            distances[remote] *= nearest_distances(points[remote], self._unit[:, self._dense])
+            distances[remote] *= nearest_distances(points[remote], self._dense_rows)
         return distances
 
     def _into_gaps(self, points: Array) -> Array:
@@ -68,6 +67,14 @@ class Extrapolation:
         return np.setdiff1d(self._measured, self._coverage.switches)
 
     @cached_property
+    def _dense_rows(self) -> Array:
+        return np.asarray(self._unit[:, self._dense])
+
+    @cached_property
+    def _radius(self) -> float:
+        return float(np.linalg.norm(self._unit[:, self._measured].std(axis=0))) or 1.0
+
+    @cached_property
     def _wide_gaps(self) -> tuple[Array, Array, Array]:
         """The columns in which one gap takes up most of the rows' range, and its two ends."""
         ordered = np.sort(self._unit[:, self._measured], axis=0)
@@ -77,12 +84,12 @@ class Extrapolation:
 
     @cached_property
     def _whitened(self) -> Whitened:
-        return Whitened(self._unit[:, self._dense])
+        return Whitened(self._dense_rows)
 
     @cached_property
     def _reach(self) -> float:
         """Half of the rows stand in for new ones. A design's validation has covered its box."""
-        rows = self._unit[:, self._dense]
+        rows = self._dense_rows
         if len(rows) < MIN_ROWS or not np.ptp(rows, axis=0).any():
             return np.inf
         validation = plan_validation(self._model.box, self._coverage.rows, seed=0)

@@ -87,8 +87,9 @@ class GridFits:
         fit, count = self._fit(box, slice(None))
         grid, errors = fit.interpolant, fit.errors[fit.best_round].copy()
         shift = np.zeros(len(errors))
-        is_plane = level_of(grid.factors).sum(axis=1).max() <= 1  # which is nowhere loose
-        if self._earlier is not None and not is_plane:
+        # A plane, or one that bends only at the centre of each input, is nowhere loose.
+        is_stiff = level_of(grid.factors).sum(axis=1).max() <= 1
+        if self._earlier is not None and not is_stiff:
             shift = rms(grid.predict(new) - self._earlier.interpolant.predict(new))
         own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
