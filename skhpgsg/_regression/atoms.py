@@ -110,13 +110,16 @@ class Atoms(list[Atom]):
         self._successors.clear()
         return is_news
 
-    def admit_hats(self) -> bool:
-        """Let the axes of few values have more than powers. Return whether that is news."""
+    @property
+    def withholds_hats(self) -> bool:
+        return bool(self._polynomial)
+
+    def admit_hats(self) -> None:
+        """Let the axes of few values have more than powers."""
         axes, self._polynomial = self._polynomial, set()
         for axis in axes:
             self.openers[axis] = self._openers(axis)
         self._successors.clear()
-        return bool(axes)
 
     def n_knots(self, term: Term) -> int:
         return math.prod(2 ** self[atom].degree for atom in term if self[atom].is_power)

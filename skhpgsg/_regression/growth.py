@@ -54,6 +54,8 @@ class DataFit(NamedTuple):
 class _Snapshot(NamedTuple):
     """What is kept of the best round. The intercept is the first row of the matrices."""
 
+    number: int
+    score: float  # by generalised cross-validation
     terms: list[Term]
     coefficients: Array
     draws: Array
@@ -81,7 +83,9 @@ class Growth:
         w_max = 0 if settings.w_max is None else settings.w_max
         never = np.full(len(sample.scale), np.inf)
         self._smallest = np.divide(w_max, sample.scale, out=never, where=sample.scale > 0)
-        self._is_full = False
+        self._is_full, self._exact = False, 1e-20 * self._fit.misfit
+        self._sizes: list[int] = []
+        self._errors: list[Array] = []
 
     def run(self) -> DataFit:
         with one_blas_thread():
@@ -91,48 +95,58 @@ class Growth:
     def _is_large(self) -> bool:
         return self._design.n_entries > _LARGE_DESIGN
 
+    @property
+    def _patience(self) -> int:
+        return _PATIENCE_IF_LARGE if self._is_large else _PATIENCE
+
+    @property
+    def _can_improve(self) -> bool:
+        return self._fit.misfit > self._exact and len(self._sizes) < _MAX_ROUNDS
+
     def _run(self) -> DataFit:
-        exact = 1e-20 * self._fit.misfit
-        sizes, errors = [], []
-        best_score, n_stale = np.inf, 0
-        for number in range(_MAX_ROUNDS):
-            fit = self._fit
-            shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
-            patience, progress = (
-                (_PATIENCE_IF_LARGE, _PROGRESS_IF_LARGE)
-                if self._is_large
-                else (_PATIENCE, _PROGRESS)
-            )
-            progress = min(progress, 2 * fit.determined.sum() / self._sample.count)
-            n_stale = 0 if fit.cross_validation < (1 - progress) * best_score else n_stale + 1
-            if fit.cross_validation < best_score:
-                best_score, best_round = fit.cross_validation, number
-                best = _Snapshot(
-                    fit.basis.terms,
-                    np.vstack([fit.intercept, fit.coefficients]),
-                    fit.draw_errors(_N_DRAWS),
-                    fit.residuals,
-                )
-            sizes.append(1 + len(self._knots(fit.basis.terms)))
-            errors.append(self._sample.scale * np.sqrt(shares * fit.cross_validation))
-            if n_stale >= _PATIENCE - 1 and self._atoms.free_degrees():
+        self._record()
+        if self._can_improve and self._start_with_a_plane():
+            self._record()
+        if self._atoms.withholds_hats:
+            if self._max_knots == np.inf:  # or the powers would take the knots that hats need
+                self._grow_while_it_pays()
+            self._atoms.admit_hats()
+            self._scout.forget_moves()
+        self._grow_while_it_pays()
+        reason = "max_knots" if self._is_full else "cross_validation"
+        best, sizes, errors = self._best, np.array(self._sizes), np.array(self._errors)
+        deviation = self._conclude(best, errors[best.number])
+        return DataFit(deviation.grid, reason, sizes, errors, best.number, deviation)
+
+    def _grow_while_it_pays(self) -> None:
+        n_stale = 0
+        while self._can_improve and n_stale < self._patience and self._grow():
+            n_stale = 0 if self._has_gained() else n_stale + 1
+            self._record()
+            if n_stale == _PATIENCE - 1 and self._atoms.free_degrees():
                 self._scout.forget_moves()
                 n_stale -= 1
-            if fit.misfit <= exact:
-                break
-            if number == 0 and self._start_with_a_plane():
-                n_stale = -1  # it is no sign of an end if the plane gains nothing
-                continue
-            if n_stale >= patience or not self._grow():
-                if not self._atoms.admit_hats():
-                    break
-                self._scout.forget_moves()
-                n_stale = 0
-        reason = "max_knots" if self._is_full else "cross_validation"
-        deviation = self._conclude(best, errors[best_round])
-        return DataFit(
-            deviation.grid, reason, np.array(sizes), np.array(errors), best_round, deviation
-        )
+
+    def _has_gained(self) -> bool:
+        charged = 2 * self._fit.determined.sum() / self._sample.count
+        progress = min(_PROGRESS_IF_LARGE if self._is_large else _PROGRESS, charged)
+        return bool(self._fit.cross_validation < (1 - progress) * self._best.score)
+
+    def _record(self) -> None:
+        """Note the size and the error of this round, and keep it if it is the best so far."""
+        fit, number = self._fit, len(self._sizes)
+        if number == 0 or fit.cross_validation < self._best.score:
+            self._best: _Snapshot = _Snapshot(
+                number,
+                fit.cross_validation,
+                fit.basis.terms,
+                np.vstack([fit.intercept, fit.coefficients]),
+                fit.draw_errors(_N_DRAWS),
+                fit.residuals,
+            )
+        shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
+        self._sizes.append(1 + len(self._knots(fit.basis.terms)))
+        self._errors.append(self._sample.scale * np.sqrt(shares * fit.cross_validation))
 
     def _start_with_a_plane(self) -> bool:
         """Take a line for each input at once, if there is room.

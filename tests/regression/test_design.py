@@ -89,3 +89,18 @@ def test_a_large_design_stops_sooner_and_loses_little(monkeypatch):
     brisk = HPSparseGridRegressor().fit(X, y)
     assert len(brisk.history_["n_knots"]) < len(patient.history_["n_knots"])
     assert rms_error(brisk, f1) < 1.2 * rms_error(patient, f1)
+
+
+@pytest.mark.parametrize(
+    ("large", "settings"), [(1, {}), (10**7, {"max_knots": 50, "strategy": "linear"})]
+)
+def test_an_effect_that_no_cubic_has_is_learnt_at_five_values(monkeypatch, large, settings):
+    def f(X):
+        effect = np.array([0, 0.3, -0.2, 0.4, 0])[(4 * X[:, 0]).astype(int)]
+        return effect + np.abs(X[:, 1] - 0.3) + np.sin(6 * X[:, 2] * X[:, 3])
+
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.integers(5, size=4000) / 4, rng.random((4000, 3))])
+    monkeypatch.setattr(growth, "_LARGE_DESIGN", large)
+    model = HPSparseGridRegressor(**settings).fit(X[:3000], f(X[:3000]) + rng.normal(0, 0.02, 3000))
+    assert np.std(model.predict(X[3000:]) - f(X[3000:])) < 0.05  # the best cubic leaves 0.2
