@@ -19,6 +19,7 @@ import numpy as np
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import Settings
+from .._core.ties import SAME, count_values
 from .._grid.basis import inverse_offsets
 from .._grid.placement import deepest_levels
 from .._grid.tree import (
@@ -44,7 +45,6 @@ _POWER_SURPLUSES: dict[int, list[list[float]]] = {
     3: [[-1, 1], [3 / 8, -3 / 8], [3 / 64, -3 / 64, 3 / 64, -3 / 64]],
 }
 _FEW_VALUES = 5  # of an axis; with more, starting on powers costs more at the rows than it gains
-_SAME = 1e-6  # on [-1, 1]: closer values are one, as after a round trip through float32
 _CROWDED = 0.8  # a child with this share of its parent's rows is no finer, as the data see it
 
 Term = tuple[int, ...]  # the numbers of its atoms, in order of axis
@@ -73,7 +73,7 @@ class Atoms(list[Atom]):
         self._indicators = {
             axis: indicators(axis, each) for axis, each in box.levels.items() if not each.is_ordered
         }
-        n_values = 1 + np.count_nonzero(np.diff(self._sorted) > _SAME, axis=1)
+        n_values = count_values(self._sorted.T)
         n_values[list(box.levels)] = 0  # there is nothing between levels
         n_values[~np.isnan(box.breakpoints)] = 0  # and here f is known to bend
         self._straight = set(np.flatnonzero(n_values == 2).tolist())
@@ -177,7 +177,7 @@ class Atoms(list[Atom]):
         if axis in self._indicators:
             return [self._number(Atom(each, 1, False, 1, True)) for each in self._indicators[axis]]
         if axis in self._straight:  # at the ends, a hat is the indicator of one value
-            is_at_ends = bool(np.ptp(self._sorted[axis]) > 2 - _SAME)
+            is_at_ends = bool(np.ptp(self._sorted[axis]) > 2 - SAME)
             return self._power(axis, 1) + self._hats(axis) * is_at_ends
         found = self._power(axis, 1) + self._power(axis, 2)
         for hat in self._hats(axis):

@@ -11,9 +11,9 @@ from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor, typical_slopes
+from .._core.ties import SAME, count_values, number_values
 from .._grid.interpolant import Interpolant
 
-SAME = 1e-6  # of an input's range: closer values are one level
 # The margin mirrors the k-th row from an end, and a new row lies beyond it with a chance of about
 # 2^-k / n. A wider one leaves more of the box to extrapolation.
 _MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
@@ -52,7 +52,7 @@ class Coverage(NamedTuple):
     @property
     def switches(self) -> Array:
         """The columns that take two values only."""
-        return np.flatnonzero([len(np.unique(column)) == 2 for column in self.rows.T])
+        return np.flatnonzero(count_values(np.sort(self.rows, axis=0)) == 2)
 
     @property
     def counts(self) -> Array:
@@ -162,8 +162,8 @@ def never_together(box: Box, X: Array) -> tuple[int, int] | None:
     Switches are exempt, since those of one category exclude each other by nature.
     """
     moved = {}
-    for axis, column in enumerate(to_unit(X, ranges_of(X)).T):
-        levels = find_levels(column)
+    for axis, column in enumerate(X.T):
+        levels = number_values(column)
         if axis in box.levels:
             continue
         if levels.max() > 1 and (counts := np.bincount(levels)).max() > len(X) / 4:
@@ -182,13 +182,6 @@ def unseen_error(model: Predictor, X: Array) -> Array:
     ranges = ranges_of(X)
     distances = nearest_distances(to_unit(spread_over(ranges), ranges), to_unit(X, ranges))
     return np.asarray(rms((typical_slopes(model, X) * np.ptp(X, axis=0)).T) * rms(distances))
-
-
-def find_levels(column: Array) -> Array:
-    """Number the distinct values of a column of [0, 1] in rising order."""
-    order, numbers = np.argsort(column), np.empty(len(column), np.int64)
-    numbers[order] = np.cumsum(np.diff(column[order], prepend=0) > SAME)
-    return numbers
 
 
 def nearest_distances(points: Array, rows: Array, rank: int = 1) -> Array:

@@ -20,7 +20,8 @@ import numpy as np
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor
-from .coverage import FAR, MOST, SAME, Coverage, Whitened, nearest_distances, to_unit
+from .._core.ties import SAME
+from .coverage import FAR, MOST, Coverage, Whitened, nearest_distances, to_unit
 from .validation import MIN_ROWS, plan_validation
 
 

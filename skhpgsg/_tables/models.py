@@ -17,11 +17,11 @@ from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
 from .._core.settings import Settings
+from .._core.ties import SAME
 from .._grid.tree import level_of
 from .._regression.groups import fit_in_groups
 from .._regression.growth import DataFit, Growth
 from .._regression.sample import Sample
-from .coverage import SAME
 from .validation import MIN_ROWS
 
 # Residuals cannot show where a model is loose between its rows, but a fit to fewer rows differs
