@@ -19,6 +19,7 @@ class Searches:
 
     def __init__(self, history: History) -> None:
         self.history, self.is_last = history, False
+        self.has_foreign_knots = False  # which were called for a grid, but not for this one
         self._waiting: list[tuple[Steps[Any], Array, Array]] = []  # with its points, and those new
 
     def __len__(self) -> int:

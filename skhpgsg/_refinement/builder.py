@@ -53,6 +53,7 @@ class Builder:
         self._spread: Array | None = None
         self._floors: Array | float = 0.0
         self._is_served: Array | bool = True  # by output
+        self._slack: Array | None = None
         self._n_seen = 0  # rows of the history
         self._stand_ins = np.empty(0, np.int64)  # knots with a value from inside a failing face
 
@@ -206,6 +207,11 @@ class Builder:
         if self.has_values:
             self.thresholds = self._thresholds_above(self._floors)
 
+    def set_slack(self, slack: Array | None) -> None:
+        """From now on, let each output's surpluses count so many times less."""
+        self._slack = slack
+        self.thresholds = self._thresholds_above(self._floors)
+
     def ignore_below(self, floors: Array) -> None:
         """From now on, put a surplus or residual below its output's floor down to noise."""
         self._floors = floors
@@ -267,9 +273,10 @@ class Builder:
     def _thresholds_above(self, floors: Array | float) -> Thresholds:
         lowest, highest = extremes(self.extremes)
         thresholds = Thresholds.from_range(self.settings, lowest, highest, self._spread, floors)
-        if self._is_served is True:
+        if self._is_served is True and self._slack is None:
             return thresholds
-        return replace(thresholds, unit=np.where(self._is_served, thresholds.unit, np.inf))
+        unit = thresholds.unit if self._slack is None else self._slack * thresholds.unit
+        return replace(thresholds, unit=np.where(self._is_served, unit, np.inf))
 
     def _steps_from(self, parents: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in chunks, each parent beside each factor that makes a child of it."""

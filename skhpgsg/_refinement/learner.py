@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.box import Box
-from .._core.history import History
+from .._core.history import GRID, History
 from .._core.jit import Array
 from .._core.learner import Residuals
 from .._core.ledger import rows_not_among
@@ -93,10 +93,19 @@ class GridLearner:
         self._do("take all")
 
     def replay(self, history: History, journal: tuple[tuple[Any, ...], ...]) -> None:
+        """Another release, or processor, may have chosen other knots. Those are then taken in."""
+        searches = self._searches
         for action, *arguments in journal:
             if action == "tell":
-                self._searches.history = history.as_of(*arguments[:2])
-            self._do(action, *arguments)
+                n_before, searches.history = len(searches.history), history.as_of(*arguments[:2])
+                searches.has_foreign_knots |= n_before > 0 and self._has_unasked_knots(n_before)
+            if not (action == "propose" and searches.has_foreign_knots and len(searches)):
+                self._do(action, *arguments)
+
+    def _has_unasked_knots(self, first: int) -> bool:
+        history = self._searches.history
+        rows = first + np.flatnonzero(history.origins[first:] == GRID)
+        return not np.isin(rows, history.find(self._searches.wanted())).all()
 
     def _do(self, action: str, *arguments: Any) -> bool:
         self.journal += ((action, *arguments),)

@@ -21,8 +21,8 @@ class Adoption:
 
     def among(self, rows: Array) -> Array:
         """Return the knots among some rows of the history, coarsest first."""
-        builder, history = self._builder, self._builder.searches.history
-        if not (history.has_known or EARLIER in history.origins):
+        builder, history = self._builder, (searches := self._builder.searches).history
+        if not (history.has_known or EARLIER in history.origins or searches.has_foreign_knots):
             return np.empty(0, np.int64)
         factors = knots_among(builder.box, history.points[rows], builder.settings.q_max)
         knots = builder.by_level(np.unique(builder.table.insert(factors)))

@@ -10,6 +10,7 @@ from ..._core.jit import Array
 from ..._core.norms import rms_of_numbers
 from ..._core.searches import Searches, Steps
 from ..._core.settings import Settings
+from ..._core.tolerance import in_units
 from ..._grid.placement import knots_among
 from ..._grid.tree import coordinates
 from .. import degrees
@@ -17,6 +18,7 @@ from ..builder import Builder
 from ..table import EMPTY, FAILED, in_order_without_repeats
 from .adoption import Adoption
 from .averaging import averaged_surpluses
+from .balance import slack_of
 from .candidates import Picks, Ranking
 from .estimate import SurplusError
 from .filling import fill
@@ -73,7 +75,8 @@ class BestFirstBuilder(Builder):
             return
         history = self.searches.history
         self._add_free(self._adoption.tied_to_root())
-        if self.searches.is_last and self.has_begun:  # other settings may have paid for others
+        # Other settings, or another release, may have paid for other knots.
+        if self.has_begun and (self.searches.is_last or self.searches.has_foreign_knots):
             self._add_free(
                 self._adoption.among((history.origins == EARLIER) | (history.origins == GRID))
             )
@@ -101,9 +104,7 @@ class BestFirstBuilder(Builder):
             return self._propose_ahead(count)
         if self._arrived or self._is_stale:
             self._take_stock()
-        picks = self._pick(count, self._probes.least_surplus)
-        # The rest would only refine rounding errors.
-        useful = picks.at(picks.gains > self._least_gain)
+        picks, useful = self._useful_picks(count)
         if len(unseen := self._not_in_flight(self._unseen_levels())):
             self._add(unseen, count)
         elif len(useful.knots):
@@ -141,6 +142,22 @@ class BestFirstBuilder(Builder):
         at_rows = np.abs(self._residuals[self.searches.history.is_space_filling])
         at_rows = np.sort(at_rows, axis=0)[:-1]
         return np.asarray(np.maximum(self.errors, rms_of_numbers(at_rows)))
+
+    def _useful_picks(self, count: int) -> tuple[Picks, Picks]:
+        """Return the best picks, and those of them that would refine more than rounding errors."""
+        picks = self._pick(count, self._probes.least_surplus)
+        useful = picks.at(picks.gains > self._least_gain)
+        if len(useful.knots) == count or self._slack is None:
+            return picks, useful
+        self.set_slack(None)  # there is room for all outputs, and each must reach its own w_max
+        knots = self.by_level(self.table.having(FAILED))
+        self._survey = take_survey(self.table, knots, self.thresholds, self.weights.norms, False)
+        return self._useful_picks(count)
+
+    def _balance_outputs(self) -> None:
+        if len(self._latest) and len(self.thresholds.unit) > 1:
+            self.set_slack(None)
+            self.set_slack(slack_of(in_units(self.errors, self.thresholds.unit)))
 
     def _pick(self, count: int, least_surplus: float) -> Picks:
         picks = self._ranking.pick(self._survey, count + len(self._in_flight), least_surplus)
@@ -230,6 +247,7 @@ class BestFirstBuilder(Builder):
             new = np.concatenate([_NO_KNOTS, *self._arrived])
             self._arrived, self._is_stale = [], False
             everything = self.by_level(self.table.having(FAILED))
+            self._balance_outputs()
             self.absorb(new, everything)
             mark_kinks = self.rule == degrees.HINDSIGHT
             self._survey = take_survey(
