@@ -48,12 +48,12 @@ class Builder:
         self.has_failures = self._has_new_failures = False
         self.extremes = np.empty((0, 1))
         self.noise: Array | None = None  # its deviation per output, once refinement has met it
+        self.slack = np.ones(1)  # by output; see `set_slack`
         self.n_knots = 0  # with a value or a failure
         self._weighted_spread, self._faces = WeightedSpread(), Faces(box)
         self._spread: Array | None = None
         self._floors: Array | float = 0.0
         self._is_served: Array | bool = True  # by output
-        self._slack: Array | None = None
         self._n_seen = 0  # rows of the history
         self._stand_ins = np.empty(0, np.int64)  # knots with a value from inside a failing face
 
@@ -207,9 +207,9 @@ class Builder:
         if self.has_values:
             self.thresholds = self._thresholds_above(self._floors)
 
-    def set_slack(self, slack: Array | None) -> None:
+    def set_slack(self, slack: Array) -> None:
         """From now on, let each output's surpluses count so many times less."""
-        self._slack = slack
+        self.slack = slack
         self.thresholds = self._thresholds_above(self._floors)
 
     def ignore_below(self, floors: Array) -> None:
@@ -273,10 +273,10 @@ class Builder:
     def _thresholds_above(self, floors: Array | float) -> Thresholds:
         lowest, highest = extremes(self.extremes)
         thresholds = Thresholds.from_range(self.settings, lowest, highest, self._spread, floors)
-        if self._is_served is True and self._slack is None:
+        if len(lowest) == 1:
             return thresholds
-        unit = thresholds.unit if self._slack is None else self._slack * thresholds.unit
-        return replace(thresholds, unit=np.where(self._is_served, unit, np.inf))
+        unit = np.where(self._is_served, self.slack * thresholds.unit, np.inf)
+        return replace(thresholds, unit=unit)
 
     def _steps_from(self, parents: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in chunks, each parent beside each factor that makes a child of it."""

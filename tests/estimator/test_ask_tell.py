@@ -10,10 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
-from support import REFINEMENTS, assert_same_model, cube, fit
+from support import REFINEMENTS, assert_same_model, cube, fit, rms_error
 
 import skhpgsg
 from skhpgsg import FailedPointsWarning, HPSparseGridInterpolator
+from skhpgsg._core.ledger import rows_not_among
+from skhpgsg._refinement.best_first import calibration
 from skhpgsg.problems import f1
 
 BOUNDS = [(0.1, 0.83), (0, 1)]
@@ -190,3 +192,22 @@ def test_own_rows_just_outside_the_box_are_learnt_at_their_places(n_outputs):
     while len(asked := model.ask()):
         model.tell(asked, f(asked).reshape(len(asked), -1))
     assert np.abs(model.predict(X) - f(X)).max() < 1e-3
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_dump_keeps_its_knots_in_a_release_that_would_have_chosen_others(
+    monkeypatch, asynchronous
+):
+    def go_on(model, calls):
+        while getattr(model, "n_evals_", 0) < calls:
+            model.tell(X := model.ask(10), f1(X))
+        return model
+
+    old = go_on(started(500, asynchronous=asynchronous), 400)
+    monkeypatch.setattr(calibration, "_CLASS_PRIOR", 30.0)
+    fresh = go_on(started(500, asynchronous=asynchronous), 500)
+    resumed = go_on(pickle.loads(pickle.dumps(old)), 450)
+    assert len(rows_not_among(old.knots_, fresh.knots_)) > 0
+    assert len(rows_not_among(old.knots_, resumed.knots_)) == 0
+    resumed = go_on(pickle.loads(pickle.dumps(resumed)), 500)
+    assert rms_error(resumed, f1) < 1.5 * rms_error(fresh, f1)

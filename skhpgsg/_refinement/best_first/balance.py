@@ -15,6 +15,10 @@ _EXACT = 1e-3  # an output with less needs no share, as a linear one does not
 
 
 def slack_of(errors: Array) -> Array:
-    """Return a factor of 1 or more by output. The errors are in multiples of Thresholds.unit."""
-    easiest = max(errors[errors > _EXACT].min(initial=np.inf), RMS_PER_W_MAX)
-    return np.asarray(np.maximum(errors / (_MAX_RATIO * easiest), 1))
+    """Return a factor of 1 or more by output. The errors are in multiples of Thresholds.unit.
+
+    The lower quartile stands for the easy outputs. The least of a whole curve would be a fluke.
+    """
+    inexact = np.sort(errors[errors > _EXACT])
+    easy = max(inexact[(len(inexact) - 1) // 4], RMS_PER_W_MAX) if len(inexact) else np.inf
+    return np.asarray(np.maximum(errors / (_MAX_RATIO * easy), 1))

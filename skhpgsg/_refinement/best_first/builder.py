@@ -147,17 +147,24 @@ class BestFirstBuilder(Builder):
         """Return the best picks, and those of them that would refine more than rounding errors."""
         picks = self._pick(count, self._probes.least_surplus)
         useful = picks.at(picks.gains > self._least_gain)
-        if len(useful.knots) == count or self._slack is None:
-            return picks, useful
-        self.set_slack(None)  # there is room for all outputs, and each must reach its own w_max
-        knots = self.by_level(self.table.having(FAILED))
-        self._survey = take_survey(self.table, knots, self.thresholds, self.weights.norms, False)
-        return self._useful_picks(count)
+        # A batch with room to spare needs no balance, and each output must reach its own w_max.
+        if len(useful.knots) < count and self._drop_balance():
+            return self._useful_picks(count)
+        return picks, useful
 
     def _balance_outputs(self) -> None:
         if len(self._latest) and len(self.thresholds.unit) > 1:
-            self.set_slack(None)
-            self.set_slack(slack_of(in_units(self.errors, self.thresholds.unit)))
+            errors = self.slack * in_units(self.errors, self.thresholds.unit)
+            self.set_slack(np.maximum(slack_of(errors), self._probes.slack))
+
+    def _drop_balance(self) -> bool:
+        """Survey the knots with only the slack that the tolerances leave. Say if that is news."""
+        if (self.slack == self._probes.slack).all():
+            return False
+        self.set_slack(self._probes.slack)
+        knots = self.by_level(self.table.having(FAILED))
+        self._survey = take_survey(self.table, knots, self.thresholds, self.weights.norms, False)
+        return True
 
     def _pick(self, count: int, least_surplus: float) -> Picks:
         picks = self._ranking.pick(self._survey, count + len(self._in_flight), least_surplus)
@@ -296,6 +303,7 @@ class BestFirstBuilder(Builder):
     def _steer_or_rest(self, count: int, has_candidates: bool) -> Steps[None]:
         """No surplus is expected to matter. Refine towards a probe that says otherwise, or rest."""
         if self._probes.tighten():
+            self._drop_balance()
             return
         knots = self.table.having(FAILED)
         relevance = self.weights.relevance_of(self.table.columns.factors[knots])

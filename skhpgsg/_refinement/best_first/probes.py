@@ -6,13 +6,15 @@ import numpy as np
 
 from ..._core.history import CORNER, EARLIER
 from ..._core.jit import Array
-from ..._core.tolerance import RMS_PER_W_MAX, thresholds_of, tolerance_of
+from ..._core.norms import rms
+from ..._core.tolerance import RMS_PER_W_MAX, in_units, thresholds_of, tolerance_of
 from ..builder import Builder
 from .steering import holds
 
 _SURPLUS_MARGIN = 0.3  # of w_max, that a knot must be expected to show: expectations are rough
 _UNEXPLAINED = 2.0  # a probe's share of the squared error, over the batch's expected squared gain
 _TIGHTER = 0.7  # the step by which the margin shrinks
+_NONE = 1e-20  # stands in for a tolerance of 0
 
 
 class Probe(NamedTuple):
@@ -26,13 +28,20 @@ class Probes:
 
     def __init__(self, builder: Builder) -> None:
         self._builder = builder
-        self._margin = 0.0 if builder.settings.spends_budget else _SURPLUS_MARGIN
-        self._strictness = 1.0
+        self._margins, self._strictness = np.array([_SURPLUS_MARGIN]), np.ones(1)  # by output
 
     @property
     def least_surplus(self) -> float:
         """What a knot must be expected to show, to be worth a call."""
-        return self._margin * self._strictness
+        if self._builder.settings.spends_budget:
+            return 0.0
+        return float((self._margins * self._strictness).min())
+
+    @property
+    def slack(self) -> Array:
+        """By output, the multiple of that which would do, as only the strictest needs so little."""
+        least = self._margins * self._strictness
+        return np.asarray(least / least.min())
 
     def unexplained(self, gains: Array) -> Probe | None:
         """Return the worst probe, if a batch of these expected gains would not account for it."""
@@ -44,13 +53,13 @@ class Probes:
         return self._probe(points, residuals, is_known, int(misses.argmax()))
 
     def tighten(self) -> bool:
-        """Lower the least surplus if the tolerance has fallen beside w_max, and say so."""
-        strictness = float(
-            (self._tolerance() / RMS_PER_W_MAX).min(initial=1, where=self._margin > 0)
-        )
-        if is_stricter := strictness < _TIGHTER * self._strictness:
-            self._strictness = strictness
-        return is_stricter
+        """Lower the least surplus where the tolerance has fallen beside w_max, and say so."""
+        if self._builder.settings.spends_budget:
+            return False
+        strictness = self._tolerance() / (RMS_PER_W_MAX * self._builder.thresholds.w_max)
+        is_stricter = strictness < _TIGHTER * self._strictness
+        self._strictness = np.where(is_stricter, strictness, self._strictness)
+        return bool(is_stricter.any())
 
     def off_target(self, stuck: Array) -> Probe | None:
         """Return the worst probe if their RMS error exceeds the tolerance.
@@ -59,27 +68,32 @@ class Probes:
         """
         builder, (points, residuals, is_known) = self._builder, self._rows()
         thresholds = builder.thresholds
-        tolerance = np.maximum(self._tolerance(), np.finfo(float).tiny ** 0.25)
-        beyond_noise = np.where(np.abs(residuals) > thresholds.noise, residuals, 0)
-        with np.errstate(over="ignore"):
-            misses = thresholds.magnitudes(beyond_noise / tolerance)
-        factors = builder.table.columns.factors[stuck]
+        tolerance = np.maximum(self._tolerance() / thresholds.unit, _NONE)
+        beyond_noise = np.where(np.abs(residuals) > thresholds.noise, np.abs(residuals), 0)
+        by_output = in_units(beyond_noise, thresholds.unit) / tolerance
+        misses, factors = by_output.max(axis=1), builder.table.columns.factors[stuck]
         for probe in np.flatnonzero((misses > 1) & (len(stuck) > 0)):
             misses[probe] *= not holds(factors, builder.box.to_unit(points[probe])).any()
         # Known rows are judged apart, since thousands in an easy region would drown the others.
         for group in (~is_known, is_known):
             if misses[group] @ misses[group] > group.sum():
                 if not is_known[group][0] and np.median(misses[group]) > 1 / 4:
-                    self._margin *= _TIGHTER  # many surpluses below w_max add up to more
+                    self._narrow_margins(rms(by_output[group & (misses > 0)]))
                 return self._probe(points, residuals, is_known, int((misses * group).argmax()))
         return None
 
+    def _narrow_margins(self, errors: Array) -> None:
+        """Many surpluses below w_max add up to more, in the outputs that miss most."""
+        if self.least_surplus:
+            self._margins = self._margins * np.where(errors >= errors.max() / 2, _TIGHTER, 1)
+
     def _tolerance(self) -> Array:
+        """Return the RMS error to reach, which an output's noise limits. It is 0 where w_max is."""
         builder, history = self._builder, self._builder.searches.history
         thresholds = thresholds_of(history, builder.settings, builder.box)
         tolerance = tolerance_of(history, builder.settings, thresholds)
-        unit = builder.thresholds.unit
-        return np.where(np.isfinite(unit), tolerance / unit, RMS_PER_W_MAX).clip(max=RMS_PER_W_MAX)
+        ends = builder.thresholds.noise, builder.thresholds.w_max
+        return np.asarray(np.clip(tolerance, *(RMS_PER_W_MAX * each for each in ends)))
 
     def _rows(self) -> tuple[Array, Array, Array]:
         builder, history = self._builder, self._builder.searches.history
