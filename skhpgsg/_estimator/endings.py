@@ -6,10 +6,12 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
+from .._branches.learning import MAX_OUTPUTS
 from .._core.history import EARLIER, KNOWN
 from .._core.jit import Array
 from .._core.known import CARRIED
 from .._core.ledger import finite_rows, rows_not_among, worked_rows
+from .._core.norms import extremes, rms
 from .._core.outputs import name_output
 from .._core.warn import warn
 from .._loop.run import Run
@@ -37,6 +39,7 @@ _NOT_A_NUMBER = 'return NaN in its place, and set on_error="skip"'
 # With this many scattered rows, in all and per call, learning from them gains several times.
 _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
 _ROWS_TO_TELL, _POINTS = 8, 256  # so many space-filling rows would show a large unseen part
+_ROWS_FOR_A_RANGE = 4  # they span two deviations on average
 
 
 def report_ending(
@@ -92,6 +95,7 @@ def report_ending(
         )
     check_for_sentinels(run.ledger.values, run.ledger.output_names, _NOT_A_NUMBER)
     _check_variation(run)
+    _check_gain(run)
     _check_inputs(run, input_names)
     _check_labels(run, input_names)
     _check_coverage(run)
@@ -133,6 +137,33 @@ def _check_variation(run: Run) -> None:
             "f gave the same value at every point, so the surrogate is a constant. But f may "
             f"differ on up to {share:.0%} of the region, which error_estimate_ does not show. "
             "Raise max_evals, or give a known row at which it differs.",
+            AccuracyWarning,
+        )
+
+
+def _check_gain(run: Run) -> None:
+    """A fit that spends a budget has no w_max to miss, but may be of no use at all.
+
+    Fresh points alone would not tell, since they all lie beside a narrow peak.
+    """
+    loop, history = run.loop, run.loop.problem.history
+    typical = history.values[history.scattered[history.is_space_filling]]
+    if not run.settings.spends_budget or len(typical) < _ROWS_FOR_A_RANGE:
+        return
+    errors, ranges = loop.state.least_errors, np.diff(extremes(typical), axis=0)[0]
+    if not (is_useless := (errors > ranges) & (ranges > loop.problem.thresholds.rounding)).any():
+        return
+    points, weights = loop.problem.region.reference(_POINTS)
+    predicted = loop.learners.predict(points, loop.state.leaders)
+    is_useless &= errors > rms(predicted - weights @ predicted, weights) / 2
+    if is_useless.mean() > 0.5 * (len(errors) > MAX_OUTPUTS):  # a curve's quiet ends do not count
+        output = int(is_useless.argmax())
+        warn(
+            f"The estimated error of {name_output(output, run.ledger.output_names)}, "
+            f"{errors[output]:.2g}, exceeds the whole range of its values at typical points, "
+            f"{ranges[output]:.2g}. So the surrogate may be worse than a constant. If f is extreme "
+            'at an edge or in a tail, narrow the bounds or set output_scale="log". Otherwise raise '
+            "max_evals" + ', or set branches="auto"' * (run.settings.branches is None) + ".",
             AccuracyWarning,
         )
 

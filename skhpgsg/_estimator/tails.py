@@ -189,4 +189,4 @@ def _moves_much(ends: Array, found: Array, summary: Array) -> Array:
     with np.errstate(invalid="ignore"):
         size = np.maximum(np.abs(found - median), upper - lower)
         size = np.where(size == 0, most - least, size)  # on a plateau
-        return np.asarray((ends[1] - ends[0] > DOUBTFUL * size) & (size > 0))
+        return np.asarray(ends[1] - ends[0] > DOUBTFUL * size)

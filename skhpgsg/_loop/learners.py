@@ -102,12 +102,15 @@ class Learners:
 
     def misses_at(self, history: History, leaders: Array, rows: Array) -> Array:
         """Return the leaders' present residuals at any rows."""
-        points, builder = history.points[rows], self.grid.builder
+        return np.asarray(history.values[rows] - self.predict(history.points[rows], leaders))
+
+    def predict(self, points: Array, leaders: Array) -> Array:
+        builder = self.grid.builder
         predicted = builder.predict_unit(builder.box.to_unit(points))
         for number in set(leaders) - {0}:
             outputs = np.flatnonzero(leaders == number)
             predicted[:, outputs] = self.others[number - 1].predict(points, outputs)
-        return np.asarray(history.values[rows] - predicted)
+        return predicted
 
     def left_out(self, history: History, rows: Array) -> Array:
         """Return residuals at some scattered rows, of a model that has not learnt them."""

@@ -292,6 +292,15 @@ def test_a_code_for_a_failure_is_pointed_out(code):
         HPSparseGridRegressor().fit(X[:60], f(X[:60]))
 
 
+@pytest.mark.parametrize("where", [[1, 1], [0.5, 0]])
+def test_so_is_a_code_that_one_call_has_met(where):
+    def f(X):
+        return np.where((where == X).all(axis=1), -999, X.sum(axis=1) ** 3)
+
+    with pytest.warns(match="exactly -999 at 1 point"):
+        fit(f, cube(2), 60)
+
+
 def test_known_rows_that_failed_by_bad_luck_stay():
     rows = uniform(cube(2), 100, seed=1)
     values = np.where(np.arange(100)[:, None] % 10 == 0, np.nan, two_outputs(rows))

@@ -217,3 +217,15 @@ def test_a_fit_of_data_over_decades():
     assert model.mean() == pytest.approx(2 / np.log(1e9) * np.exp(1.02), rel=2e-3)
     with pytest.raises(ValueError, match=r"positive.*row 7"):
         model.fit(X, y * (np.arange(len(y)) != 7))
+
+
+@pytest.mark.parametrize("calls", [40, 400])
+def test_a_budget_that_ends_worse_than_a_constant_draws_a_warning(calls, recwarn):
+    def f(X):
+        return (X**2).sum(axis=1)
+
+    law = stats.lognorm(0.4)
+    model, X = fit(f, [law] * 10, calls), law.rvs((2000, 10), random_state=0)
+    is_useless = np.sqrt(np.mean((model.predict(X) - f(X)) ** 2)) > f(X).std()
+    has_warned = any("worse than a constant" in str(each.message) for each in recwarn)
+    assert has_warned == is_useless == (calls == 40)

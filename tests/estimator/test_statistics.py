@@ -1,6 +1,7 @@
 """Sampled statistics, deviations, and the warnings that guard an answer."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -200,3 +201,12 @@ def test_a_float_names_an_output_by_its_position():
     model = fit(lambda x: pd.Series(x[0] * times, times), cube(1), 20)
     assert model.probability(above={2.0: 1}) == pytest.approx([0.5, 1, 1], abs=1e-3)
     assert model.probability(above={2: 1}) == pytest.approx([1, 1, 7 / 8], abs=1e-3)
+
+
+def test_a_quantile_of_a_flat_surrogate_warns_unless_that_is_known_to_be_exact():
+    with warnings.catch_warnings(action="ignore"):
+        untested = fit(lambda x: 3 + x[0] * x[1], [(-1, 1)] * 2, 5)
+    with pytest.warns(AccuracyWarning, match="moves between"):
+        untested.quantile(0.9)
+    with warnings.catch_warnings(action="error"):
+        assert HPSparseGridInterpolator().fit(lambda x: 3, [(-1, 1)] * 2).quantile(0.9) == 3
