@@ -137,3 +137,15 @@ NOT_NOISY = {
 @pytest.mark.parametrize("name", NOT_NOISY)
 def test_jumps_kinks_and_waves_are_not_noise(name):
     assert Fit(*NOT_NOISY[name], max_evals=3000).builder.noise is None
+
+
+@pytest.mark.parametrize("is_rounded", [False, True])
+@pytest.mark.parametrize("size", np.geomspace(2e-4, 8e-4, 7))
+def test_noise_near_the_tolerance_ends_a_fit_one_way_or_the_other(size, is_rounded):
+    def f(X):
+        return np.sin(3 * X[:, 0]) * np.exp(X[:, 1])
+
+    step = np.sqrt(12) * size
+    noisy = (lambda X: step * np.round(f(X) / step)) if is_rounded else with_noise(f, size)
+    fit = Fit(noisy, 2, max_evals=5000)
+    assert len(fit.points) < 1500 and fit.error(f, uniform(cube(2))) < 1e-3

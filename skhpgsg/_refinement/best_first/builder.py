@@ -321,7 +321,7 @@ class BestFirstBuilder(Builder):
             self.verdict = "max_evals"  # there may be more to find
         elif probe is not None or self.settings.spends_budget:
             self.verdict = self.limit_reached_by(knots) or "resolution"
-        elif self.is_held_back_by_noise:
+        elif self.is_held_back_by_noise or self._probes.are_noisier_than_allowed():
             self.verdict = "noise"
         else:
             self.verdict = self.limit_reached_by(stuck) or "w_max"

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.history import CORNER, EARLIER
 from ..._core.jit import Array
-from ..._core.norms import rms
+from ..._core.norms import rms, rms_of_numbers
 from ..._core.tolerance import RMS_PER_W_MAX, in_units, thresholds_of, tolerance_of
 from ..builder import Builder
 from .steering import holds
@@ -82,6 +82,13 @@ class Probes:
                 return self._probe(points, residuals, is_known, int((misses * group).argmax()))
         return None
 
+    def are_noisier_than_allowed(self) -> bool:
+        """Say whether they miss the tolerance in an output whose noise hides those errors."""
+        thresholds = self._builder.thresholds
+        is_noisy = (thresholds.noise > thresholds.rounding) & np.isfinite(thresholds.unit)
+        _, residuals, is_known = self._rows()
+        return bool((rms_of_numbers(residuals[~is_known]) > self._allowed())[is_noisy].any())
+
     def _narrow_margins(self, errors: Array) -> None:
         """Many surpluses below w_max add up to more, in the outputs that miss most."""
         if self.least_surplus:
@@ -89,11 +96,14 @@ class Probes:
 
     def _tolerance(self) -> Array:
         """Return the RMS error to reach, which an output's noise limits. It is 0 where w_max is."""
+        ends = self._builder.thresholds.noise, self._builder.thresholds.w_max
+        return np.asarray(np.clip(self._allowed(), *(RMS_PER_W_MAX * each for each in ends)))
+
+    def _allowed(self) -> Array:
+        """Return the RMS error by which the loop tests a claim of convergence."""
         builder, history = self._builder, self._builder.searches.history
         thresholds = thresholds_of(history, builder.settings, builder.box)
-        tolerance = tolerance_of(history, builder.settings, thresholds)
-        ends = builder.thresholds.noise, builder.thresholds.w_max
-        return np.asarray(np.clip(tolerance, *(RMS_PER_W_MAX * each for each in ends)))
+        return tolerance_of(history, builder.settings, thresholds)
 
     def _rows(self) -> tuple[Array, Array, Array]:
         builder, history = self._builder, self._builder.searches.history
