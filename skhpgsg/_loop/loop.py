@@ -93,9 +93,9 @@ class Loop:
             self._audit(n_old)
         self._learn_failures(is_last)
         has_new_curves = self.learners.admit_curves(self.problem, self.output_names)
-        if has_new_curves or len(self.learners) != len(self.state.errors):
-            unknown = np.full((len(self.learners), history.values.shape[1]), np.inf)
-            self.state = self.state._replace(errors=unknown)
+        shape = len(self.learners), history.values.shape[1]
+        if has_new_curves or shape != self.state.errors.shape:
+            self.state = self.state._replace(errors=np.full(shape, np.inf))
         self._tell(n_calls, is_last)
         if is_last:
             reason = stopping.at_budget(self.problem, self.state, self.grid, self.misses)

@@ -46,6 +46,15 @@ def test_batches_stay_full_up_to_convergence(f, n_inputs):
     assert model.converged_ and min(sizes) >= 100
 
 
+@pytest.mark.parametrize(("batch_size", "factor"), [(1, 1.3), (16, 2), (64, 3)])
+def test_full_batches_do_not_keep_a_kink_from_converging(batch_size, factor):
+    def f(X):
+        return np.maximum(X[:, 0] + 0.6 * X[:, 1] - 0.9, 0)
+
+    model, sizes = sizes_of(f, 2, batch_size=batch_size)
+    assert model.converged_ and sum(sizes) < factor * sum(sizes_of(f, 2)[1])
+
+
 def test_a_grid_with_few_knots_cannot_fill_a_batch():
     f = Recorder(f1)
     model = fit(f, cube(1), 500, batch_size=200, q_max=3)

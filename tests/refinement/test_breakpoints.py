@@ -99,3 +99,12 @@ def test_the_error_estimate_weighs_the_sides_of_a_breakpoint_by_their_size():
 
     model = fit(f, cube(2), 3000, breakpoints=[0.01, None], q_max=6)
     assert model.error_estimate_ < 4 * rms_error(model, f)
+
+
+@pytest.mark.parametrize("n_outputs", [2, 9])
+def test_auto_goes_with_branches_and_several_outputs(n_outputs):
+    def f(X):
+        return np.abs(X[:, :1] - 0.3) + X[:, 1:] * np.arange(n_outputs)
+
+    model = fit(f, cube(2), 120, breakpoints="auto", branches="smooth")
+    assert model.breakpoints_[0] == pytest.approx(0.3) and rms_error(model, f).max() < 0.01

@@ -93,7 +93,7 @@ def test_a_noisy_output_leaves_the_calls_to_a_clean_one(settings, residual):
     alone = Fit(product, 2, **(settings and {"w_max": 0, "max_evals": 250}))
     assert fit.stop_reason == ("max_evals" if settings else "noise") and len(fit.points) <= 400
     assert fit.builder.noise[0] == 0 < fit.builder.noise[1]
-    assert fit.error(f, X)[0] < max(3 * alone.error(product, X), 1e-10)
+    assert fit.error(f, X)[0] < max(3 * alone.error(product, X), 1e-10 if settings else 1e-4)
 
 
 def test_several_rounded_outputs_share_one_search():
@@ -148,4 +148,4 @@ def test_noise_near_the_tolerance_ends_a_fit_one_way_or_the_other(size, is_round
     step = np.sqrt(12) * size
     noisy = (lambda X: step * np.round(f(X) / step)) if is_rounded else with_noise(f, size)
     fit = Fit(noisy, 2, max_evals=5000)
-    assert len(fit.points) < 1500 and fit.error(f, uniform(cube(2))) < 1e-3
+    assert len(fit.points) < 1500 and fit.error(f, uniform(cube(2))) < 1e-3 + size

@@ -215,8 +215,9 @@ class BestFirstBuilder(Builder):
     def _add(self, knots: Array, count: int = 0) -> None:
         """Evaluate knots. Where workers wait for points, make them `count` with the next best."""
         knots, settings = self._not_in_flight(knots), self.settings
+        count = count if settings.spends_budget else min(count, settings.batch_size or 0)
         if settings.fills_batches and len(knots) < count:
-            picks = self._pick(count, 0.0) if len(self._latest) else None
+            picks = self._pick(count, self._probes.least_surplus) if len(self._latest) else None
             filled = self._not_in_flight(fill(self, knots, count, picks))
             if picks is not None:
                 self._untested.append(picks.among(filled[len(knots) :]))

@@ -12,10 +12,15 @@ _GAIN_PER_LEVEL = 0.15  # a child's over its parent's: more at a kink, less wher
 
 
 def fill(builder: Builder, knots: Array, count: int, picks: Picks | None) -> Array:
-    """Extend knots to so many: by the picks and their descendants, and then by whole levels."""
+    """Extend knots to so many: by the picks and their descendants, and then by whole levels.
+
+    A fit to a tolerance takes whole levels only before it can pick. Along a kink, knots that it did
+    not need would each call for more, without end. The loop fills its batch up with probes.
+    """
+    by_levels = count if picks is None or builder.settings.spends_budget else 0
     least = len(knots)
     more = knots[:0] if picks is None else _with_descendants(builder, picks)
-    while 0 < len(knots := in_order_without_repeats(np.append(knots, more))) < count:
+    while 0 < len(knots := in_order_without_repeats(np.append(knots, more))) < by_levels:
         more, columns = builder.children(knots), builder.table.columns
         more = more[np.lexsort([columns.sizes[more], columns.level_sums[more]])]
         if np.isin(more, knots).all():
