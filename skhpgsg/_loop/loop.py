@@ -9,6 +9,7 @@ larger budget continues the same sequence. A plain grid is this loop with one le
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ from .audit import Audit, outdated_failures
 from .learners import Learners
 from .look_ahead import look_ahead
 from .state import Batch, Problem, State
+from .validation import TO_CONFIRM
 
 
 class Snapshot(NamedTuple):
@@ -141,14 +143,15 @@ class Loop:
 
     def origins_of(self, given: Array) -> Array:
         """Recognise the space-filling points among an earlier fit's, in the user's units."""
-        problem, origins = self.problem, np.full(len(given), EARLIER)
-        keys = row_keys(given)
-        for origin, sequence in zip((VALIDATION, EXPLORATION), self._sequences, strict=True):
-            count = self.state.n_drawn[origin == EXPLORATION] + len(given)
-            points = sequence.take(problem.region, 0, count, lambda X: np.ones(len(X), bool))[0]
-            drawn = set(row_keys(problem.history.axes.to_user(points)))
-            origins[[key in drawn for key in keys]] = origin
+        origins = np.full(len(given), EARLIER)
+        for origin in (VALIDATION, EXPLORATION):
+            origins[self._drawn_among(given, origin)] = origin
         return origins
+
+    def latest_tests(self, given: Array) -> Array:
+        """Return those of them that could confirm a claim of convergence."""
+        rows = self._drawn_among(given, VALIDATION)[-TO_CONFIRM:]
+        return np.asarray(given[rows if self.others else rows[:0]])
 
     def snapshot(self) -> Snapshot:
         learners = [each.snapshot() for each in self.others]
@@ -165,6 +168,20 @@ class Loop:
         ]
         loop.state = snapshot.state
         return loop
+
+    def _drawn_among(self, given: Array, origin: int) -> Array:
+        """Return which points follow that origin's sequence, in its order and up to its first gap.
+
+        Beyond a gap they need not fill the region, which may have grown.
+        """
+        history, which = self.problem.history, int(origin == EXPLORATION)
+        points = self._sequences[which].take(
+            self.problem.region, 0, len(history) + len(given), lambda X: np.ones(len(X), bool)
+        )[0]
+        points = history.axes.to_user(points[history.find(points) < 0])
+        numbers = {key: row for row, key in enumerate(row_keys(given))}
+        keys = takewhile(numbers.__contains__, row_keys(points))
+        return np.array([numbers[key] for key in keys], np.int64)
 
     def _learn_failures(self, is_last: bool) -> None:
         region, history = self.problem.region, self.problem.history

@@ -173,11 +173,13 @@ class Run:
         """Add a batch to the pending points, as far as the budget allows."""
         ledger, pending = self.ledger, now.pending
         room = self.settings.max_evals - len(ledger) - pending.size
+        n_drawn = loop.state.n_drawn
         batch = pending.none() if room <= 0 < pending.size else loop.plan(pending, least)
         now.must_wait = batch.size == 0 < pending.size
         given = self.axes.to_user(batch.points)
         is_new = ledger.find(given) < 0
         if is_new.any() and now.n_used < len(ledger) and self._adopt(loop, now, given):
+            loop.state = loop.state._replace(n_drawn=n_drawn)  # the batch is dropped
             return
         size = int(np.searchsorted(np.cumsum(is_new), max(room, 0), "right"))
         now.is_cut_short = size < batch.size
@@ -219,7 +221,11 @@ class Run:
         history = loop.problem.history
         if len(self.rows.unused(history, np.concatenate([now.batch, planned]))) == 0:
             return False
-        history = self._with_unused(loop, history, now, now.batch)
+        given = self.ledger.points[self.rows.unused(history, now.batch)]
+        # A model must be tested on rows before it learns them, so the last tests come apart.
+        tests = loop.latest_tests(given)
+        later = tests if len(tests) < len(given) else tests[:0]
+        history = self._with_unused(loop, history, now, np.concatenate([now.batch, later]))
         loop.learn(history, now.n_used + self.rows.n_carried, False)
         return True
 
@@ -229,8 +235,7 @@ class Run:
         rows = self.rows.unused(history, besides)
         now.n_used += len(rows)
         given = self.ledger.points[rows]
-        # Such a run cannot retrace the earlier one, and would else pay for its validation again.
-        origins = loop.origins_of(given) if self.settings.asynchronous else EARLIER
+        origins = loop.origins_of(given)
         values = self.ledger.values[rows]
         return self.rows.extended(history, given, values, self._marked(origins, rows))
 

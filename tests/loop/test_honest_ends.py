@@ -239,3 +239,16 @@ def test_a_payoff_that_is_nearly_always_0_is_not_refined_down_to_rounding():
     model.fit(lambda X: (X[:, 0] - 4).clip(0), [law := stats.lognorm(0.6)])
     assert model.converged_ and model.n_evals_ < 200
     assert model.mean() == pytest.approx(law.expect(lambda x: x - 4, lb=4), rel=0.01)
+
+
+@pytest.mark.parametrize("branches", [None, "auto"])
+def test_tightening_w_max_step_by_step_pays_for_no_second_confirmation(branches):
+    def f(X):
+        return np.abs(X[:, 0] - 0.37) * np.exp(X[:, 1]) + np.sin(3 * X[:, 2])
+
+    model = HPSparseGridInterpolator(branches=branches, warm_start=True)
+    for w_max in (0.1, 0.05, 0.03, 0.01, 0.005, 0.003):
+        model.set_params(w_max=w_max).fit(f, cube(3))
+        assert model.converged_ and rms_error(model, f) < w_max / 2
+    at_once = HPSparseGridInterpolator(branches=branches, w_max=w_max).fit(f, cube(3))
+    assert model.n_evals_ < at_once.n_evals_ + 80  # one confirmation takes 64

@@ -199,7 +199,7 @@ def test_a_warm_start_says_when_the_old_values_do_not_suit():
     model = fit(f1, {"a": (0, 1), "b": (0, 1)}, 300, warm_start=True)
     with pytest.raises(ValueError, match="in that order"):
         model.fit(f1, {"b": (0, 1), "a": (0, 1)})
-    with pytest.raises(ValueError, match="Raise max_evals by 296"):  # corners stay knots
+    with pytest.raises(ValueError, match="Raise max_evals by 273"):  # 4 corners and 23 probes serve
         model.set_params(breakpoints=[0.51, 0.51]).fit(f1, cube(2))
     with pytest.warns(ConvergenceWarning, match="do not suit the new settings"):
         model.set_params(max_evals=400).fit(f1, cube(2))
