@@ -251,7 +251,8 @@ def _check_warm_start(run: Run) -> None:
             "cache of an asynchronous fit, do not suit the new settings, but count towards "
             f"max_evals. Raise max_evals by {n_unused} to get the model of a fresh fit."
         )
-        if np.isnan(run.loop.grid.builder.freeze()[1][0]).all():  # not even its centre
+        centre = run.loop.grid.builder.box.centre[None]
+        if run.loop.problem.history.find(centre)[0] < 0:
             raise ValueError(f"{problem} The values are still kept.")
         warn(problem, ConvergenceWarning)
 

@@ -24,7 +24,9 @@ def estimate_error(problem: Problem, learner: Learner) -> Array:
        each counts by the volume of its Voronoi cell.
     """
     history = problem.history
-    if len(history.scattered) == 0:
+    # A published refinement has no estimate, and an earlier fit's rows may be its own knots.
+    is_blind = np.isnan(learner.errors).all() and not history.is_space_filling.any()
+    if len(history.scattered) == 0 or is_blind:
         return learner.errors
     sizes, is_current = learner.residuals(history)
     errors = learner.errors

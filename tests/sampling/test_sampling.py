@@ -205,6 +205,22 @@ def test_a_warm_start_says_when_the_old_values_do_not_suit():
         model.set_params(max_evals=400).fit(f1, cube(2))
 
 
+def test_a_centre_that_fails_does_not_turn_that_warning_into_an_error():
+    def f(X):
+        return np.where((X == 0.5).all(axis=1), np.nan, f1(X))
+
+    model = fit(f, cube(2), 80, branches="smooth", on_error="skip", warm_start=True)
+    with pytest.warns(FailedPointsWarning), pytest.warns(match="do not suit the new settings"):
+        model.set_params(branches=None, max_evals=100).fit(f, cube(2))
+
+
+def test_the_knots_of_an_earlier_fit_give_a_published_refinement_no_estimate():
+    model = fit(f1, cube(2), 60, refinement="levelwise", warm_start=True)
+    with pytest.warns(ConvergenceWarning):
+        model.set_params(w_max=0.005, max_evals=90).fit(f1, cube(2))
+    assert np.isnan(model.error_estimate_)
+
+
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("axis", [0, -1])
 def test_a_failing_plane_through_the_centre_of_many_inputs(axis):
