@@ -53,14 +53,14 @@ def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: 
         return none
     error = in_units(state.least_errors, problem.thresholds.unit).max()
     is_thorough = is_idle or error < _ACCURATE
-    # A grid's first knots lie at the ends of each axis, but other learners may never go there.
-    tails = _tails(box) if is_thorough and problem.settings.branches else none.points
+    tails = _tails(box) if is_thorough else none.points
     count = _MOST + len(tails) if is_thorough else _FIRST
-    least_inputs = 1 if problem.settings.branches else 2
+    least_inputs = 1 if problem.settings.branches or len(tails) else 2
     if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < least_inputs:
         return none
     at_ends = (history.points == box.low) | (history.points == box.high)
-    if np.count_nonzero(at_ends.all(axis=1)) == 2 ** np.count_nonzero(box.low < box.high):
+    n_corners = 2 ** np.count_nonzero(box.low < box.high)
+    if np.count_nonzero(at_ends.all(axis=1)) == n_corners and len(tails) == 0:
         return none
     rows = np.flatnonzero(~np.isnan(history.values[:_TREND_ROWS]).any(axis=1))
     unit = box.to_unit(history.points[rows]) * ends.any(axis=0)

@@ -105,11 +105,16 @@ class Loop:
 
     def finish(self, reason: StopReason) -> None:
         """Let the learners make their last update, and stop unless that has undone the claim."""
+        before = allocation.allocate(self.problem, self.state, self.grid, self.others)
         if self.state.progress:
             self._learn_failures(True)
             self._tell(self.state.progress[-1][0], True)
         needs = allocation.allocate(self.problem, self.state, self.grid, self.others)
-        if reason != "w_max" or not needs[1:].any():
+        # The grid has had its say on the outputs that it served, and on those that it leads.
+        is_open = (before[0] == 0) & (self.state.leaders > 0)
+        if reason == "w_max" and (needs[1:].any() or needs[0, is_open].any()):
+            self.grid.tell(self.problem.history, False)  # so that it waits for values again
+        else:
             self.state = self.state._replace(stop_reason=reason)
 
     def misses(self) -> Array:

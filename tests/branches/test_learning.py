@@ -1,16 +1,19 @@
 """`learn` on few rows and on one-hot columns, and the choice of members."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kinked import draw_kinked
-from support import fit
+from scipy import stats
+from support import fit, rms_error
 
 from skhpgsg._branches.learning import learn
 from skhpgsg._branches.process.posterior import Effort
+from skhpgsg._branches.structure.selection import select_members
 
 
 def learnt(X, y, earlier=None, kinks=True, is_last=True):
@@ -93,6 +96,27 @@ def test_an_oscillation_is_not_taken_for_noise(name):
     n_inputs, n_rows, f = WAVES[name]
     X, fresh = np.split(np.random.default_rng(0).uniform(-1, 1, (1000, n_inputs)), [n_rows])
     assert np.std(learnt(X, f(X), kinks=False).predict(fresh) - f(fresh)) < 0.1 * f(X).std()
+
+
+def test_nor_is_one_that_is_small_beside_a_trend_in_the_tails():
+    def f(X):
+        return np.sin(2 * X[:, 0] + X[:, 1]) + X[:, 0] ** 2
+
+    model = fit(f, [stats.norm(0, 2)] * 2, 450, branches="smooth")
+    assert rms_error(model, f, np.random.default_rng(0).normal(0, 2, (2000, 2))) < 0.1
+
+
+def test_a_structure_that_is_far_behind_at_most_rows_is_no_member():
+    def candidate(size, seed):
+        residuals = np.append(
+            size * np.random.default_rng(seed).normal(size=98), [0.1, seed / 5 - 0.1]
+        )
+        error, rest = np.abs(residuals).mean(), {"objective": 0, "noise_share": 0, "rows": [0]}
+        return SimpleNamespace(residuals=residuals, error=error, worst_error=0.1, **rest)
+
+    best, rival = candidate(1e-6, 0), candidate(3e-3, 1)
+    assert rival.error < 2.5 * best.error and len(select_members(best, [rival])) == 1
+    assert len(select_members(candidate(2e-3, 0), [rival])) == 2
 
 
 def test_noise_is_not_taken_for_an_oscillation():

@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import Recorder, cube, fit, rms_error, uniform
 
 from skhpgsg import AccuracyWarning, HPSparseGridInterpolator
+from skhpgsg._branches.learner import BranchLearner
 
 
 def kinked(X):
@@ -232,6 +233,26 @@ def test_a_kink_in_a_tail_is_met_before_a_fit_converges(n_inputs):
     model.fit(lambda X: X.sum(axis=1) + 20 * (X[:, 0] - 2.8).clip(0), [stats.norm()] * n_inputs)
     assert model.converged_
     assert model.predict([[4] * n_inputs]) == pytest.approx(4 * n_inputs + 24, rel=0.01)
+
+
+def test_the_grid_looks_into_a_tail_whose_surplus_vanishes_by_chance():
+    def f(X):
+        return X[:, 0] + np.tanh(3 * (X[:, 0] - 3))
+
+    model, X = HPSparseGridInterpolator().fit(f, [stats.norm()]), np.linspace(2, 4.5, 20)[:, None]
+    assert model.converged_ and rms_error(model, f, X) < 0.03
+
+
+def test_a_last_refit_that_spoils_the_model_undoes_its_claim(monkeypatch):
+    def errors(learner):
+        return usual.fget(learner) + learner.snapshot().is_final
+
+    usual = BranchLearner.errors
+    monkeypatch.setattr(BranchLearner, "errors", property(errors))
+    monkeypatch.setattr(BranchLearner, "can_grow", property(lambda it: not it.snapshot().is_final))
+    model = HPSparseGridInterpolator(branches="smooth", w_max=0.01)
+    model.fit(lambda X: 100 * X[:, 0] * X[:, 1], cube(2))
+    assert model.converged_ and model.error_estimate_ < 0.01
 
 
 def test_a_payoff_that_is_nearly_always_0_is_not_refined_down_to_rounding():

@@ -17,6 +17,7 @@ from .labels import relabel
 
 _DOUBTFUL = 2e-3  # above this error, new starts are worth their time
 _UNEXPLAINED = 0.02  # and above this one, f may vary too quickly for the usual length scales
+_MOSTLY_NOISE = 0.3  # a share of the squared residuals
 _PER_SHORT_SCALE = 3.0  # nats, about the logarithm of the number of such starts
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
@@ -122,7 +123,9 @@ class Search:
 
     def _with_short_scale(self, best: Candidate) -> Candidate:
         """The best of many starts fits a few rows by chance, so it must win clearly."""
-        if best.error <= _UNEXPLAINED or len(best.rows) > _FEW_ROWS:
+        # Beside a strong trend, a ripple that passes for noise is a small share of the whole.
+        least = _DOUBTFUL if best.noise_share > _MOSTLY_NOISE else _UNEXPLAINED
+        if best.error <= least or len(best.rows) > _FEW_ROWS:
             return best
         effort, before = best.rows.effort, best.rows.effort.spent
         starts = moves.with_short_scales(best.posterior)

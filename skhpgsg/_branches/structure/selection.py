@@ -6,12 +6,13 @@ add the one with which the mean of the members has the least leave-one-out error
 
 import numpy as np
 
-from ..._core.norms import rms
+from ..._core.norms import rms, typical_size
 from .candidate import SETTLED, Candidate
 
 _MAX_MEMBERS = 4  # each costs as much to predict as the first, and a fifth gains next to nothing
 _DISTINCT = 0.2  # the share of its residuals by which a member must differ from each other one
 _FAR_BEHIND = 2.5  # times the best one's error: it would do more harm than its diversity does good
+_TYPICALLY_BEHIND = 8.0  # wider, since one structure may be exact in a large regime
 _NATS_PER_ROW = 0.3  # that one may be behind, where the noise is as large as the model's own error
 
 
@@ -23,6 +24,9 @@ def select_members(best: Candidate, others: list[Candidate]) -> list[Candidate]:
     of_noise = max(best.noise_share, 1e-9)
     limit = best.objective + _NATS_PER_ROW * len(best.rows) * (1 - of_noise) / of_noise
     others = [each for each in others if each.error < _FAR_BEHIND * best.error]
+    # A few remote rows, which all miss alike, can hide how far one is behind at the rest.
+    typical = _TYPICALLY_BEHIND * typical_size(best.residuals)
+    others = [each for each in others if typical_size(each.residuals) < typical]
     others = [each for each in others if each.objective < limit]
     while len(members) < _MAX_MEMBERS:
         latest, total = members[-1].residuals, np.sum([each.residuals for each in members], axis=0)
