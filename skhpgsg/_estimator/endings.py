@@ -156,7 +156,8 @@ def _check_gain(run: Run) -> None:
     points, weights = loop.problem.region.reference(_POINTS)
     predicted = loop.learners.predict(points, loop.state.leaders)
     is_useless &= errors > rms(predicted - weights @ predicted, weights) / 2
-    if is_useless.mean() > 0.5 * (len(errors) > MAX_OUTPUTS):  # a curve's quiet ends do not count
+    n_excused = len(errors) // 2 if len(errors) > MAX_OUTPUTS else 0  # a curve has quiet parts
+    if is_useless.sum() > n_excused:
         output = int(is_useless.argmax())
         warn(
             f"The estimated error of {name_output(output, run.ledger.output_names)}, "
