@@ -173,6 +173,11 @@ class History:
         return rows
 
     @cached_property
+    def space_filling(self) -> Array:
+        """The rows that `is_space_filling` marks."""
+        return np.asarray(self.scattered[self.is_space_filling])
+
+    @cached_property
     def is_space_filling(self) -> Array:
         """By scattered row: whether it follows the inputs' distributions, whatever f does."""
         return np.asarray(self.origins[self.scattered] >= EXPLORATION)

@@ -18,7 +18,7 @@ def thresholds_of(history: History, settings: Settings, box: Box) -> Thresholds:
     """Corners do not count towards the range, so that a look at one loosens no w_max."""
     counted = history.worked & (history.origins != CORNER)
     lowest, highest = extremes(history.values[counted if counted.any() else history.worked])
-    typical, spread = history.values[history.scattered[history.is_space_filling]], None
+    typical, spread = history.values[history.space_filling], None
     if box.cdfs is not None and len(typical) > 1:  # the far tails do not count either
         spread = np.diff(extremes(typical), axis=0)[0]
     return Thresholds.from_range(settings, lowest, highest, spread)
@@ -27,7 +27,7 @@ def thresholds_of(history: History, settings: Settings, box: Box) -> Thresholds:
 def tolerance_of(history: History, settings: Settings, thresholds: Thresholds) -> Array:
     """Return, by output, the RMS error that counts as converged; 0 where w_max is."""
     tolerance = RMS_PER_W_MAX * thresholds.w_max
-    typical = history.values[history.scattered[history.is_space_filling]]
+    typical = history.values[history.space_filling]
     if settings.w_max is None and len(typical) > 1:
         spread = np.where(thresholds.spread > 0, thresholds.spread, np.inf)
         scaled = np.nan_to_num((typical - extremes(typical)[0]) / spread)

@@ -147,7 +147,7 @@ def _check_gain(run: Run) -> None:
     Fresh points alone would not tell, since they all lie beside a narrow peak.
     """
     loop, history = run.loop, run.loop.problem.history
-    typical = history.values[history.scattered[history.is_space_filling]]
+    typical = history.values[history.space_filling]
     if not run.settings.spends_budget or len(typical) < _ROWS_FOR_A_RANGE:
         return
     errors, ranges = loop.state.least_errors, np.diff(extremes(typical), axis=0)[0]

@@ -154,9 +154,10 @@ class Loop:
         return origins
 
     def latest_tests(self, given: Array) -> Array:
-        """Return those of them that could confirm a claim of convergence."""
-        rows = self._drawn_among(given, VALIDATION)[-TO_CONFIRM:]
-        return np.asarray(given[rows if self.others else rows[:0]])
+        """Return which of them could confirm a claim by a learner of scattered rows."""
+        if not self.others:
+            return np.empty(0, np.int64)
+        return self._drawn_among(given, VALIDATION)[-TO_CONFIRM:]
 
     def snapshot(self) -> Snapshot:
         learners = [each.snapshot() for each in self.others]

@@ -208,7 +208,7 @@ class Run:
         is_spent = now.is_cut_short or n_calls >= max(self.settings.max_evals, len(ledger))
         is_last = is_spent and len(now.batch) == 0
         if is_last and n_calls < len(ledger):
-            history = self._with_unused(loop, history, now, history.points[:0])
+            history = self._with_paid(loop, history, now, self.rows.unused(history, now.batch))
         if is_news or (is_last and loop.state.stop_reason is None):
             loop.learn(history, now.n_used + self.rows.n_carried, is_last)
             now.must_wait = False
@@ -219,20 +219,17 @@ class Run:
         One with the same settings has paid for the planned points, or for the first of them.
         """
         history = loop.problem.history
-        if len(self.rows.unused(history, np.concatenate([now.batch, planned]))) == 0:
+        rows = self.rows.unused(history, now.batch)
+        if np.isin(rows, self.ledger.find(planned)).all():
             return False
-        given = self.ledger.points[self.rows.unused(history, now.batch)]
         # A model must be tested on rows before it learns them, so the last tests come apart.
-        tests = loop.latest_tests(given)
-        later = tests if len(tests) < len(given) else tests[:0]
-        history = self._with_unused(loop, history, now, np.concatenate([now.batch, later]))
+        first = np.delete(rows, loop.latest_tests(self.ledger.points[rows]))
+        history = self._with_paid(loop, history, now, first if len(first) else rows)
         loop.learn(history, now.n_used + self.rows.n_carried, False)
         return True
 
-    def _with_unused(
-        self, loop: Loop, history: History, now: Checkpoint, besides: Array
-    ) -> History:
-        rows = self.rows.unused(history, besides)
+    def _with_paid(self, loop: Loop, history: History, now: Checkpoint, rows: Array) -> History:
+        """Add rows of the ledger that the loop has not asked for."""
         now.n_used += len(rows)
         given = self.ledger.points[rows]
         origins = loop.origins_of(given)

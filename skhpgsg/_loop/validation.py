@@ -54,12 +54,12 @@ def agreeing_rows(problem: Problem, residuals: Array) -> Array:
     """
     history, rounding = problem.history, problem.thresholds.noise
     sizes = np.abs(residuals[history.is_space_filling][::-1])
-    is_failure = np.isnan(history.values[history.scattered[history.is_space_filling][::-1]])
+    is_failure = np.isnan(history.values[history.space_filling[::-1]])
     with np.errstate(over="ignore"):
         squares = np.where(is_failure, 0, (sizes / np.maximum(problem.tolerance, rounding)) ** 2)
     agrees = (np.cumsum(squares, axis=0) <= np.cumsum(~is_failure, axis=0)).all(axis=1)
     length = int(np.flatnonzero(agrees).max(initial=-1)) + 1
-    return history.scattered[history.is_space_filling][len(sizes) - length :]
+    return history.space_filling[len(sizes) - length :]
 
 
 def unforeseen_until(problem: Problem, grid: GridLearner) -> int:

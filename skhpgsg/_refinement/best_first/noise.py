@@ -56,7 +56,7 @@ class NoiseWatch:
         """Take the state after a batch, and look for noise if it stalls. Say if floors rose."""
         builder = self._builder
         history = builder.searches.history
-        if len(fresh := history.scattered[history.is_space_filling]) < _SCOUTS:
+        if len(fresh := history.space_filling) < _SCOUTS:
             return False
         self._next_at = builder.n_knots * (_REVIEW_GROWTH if self.floors.any() else _WATCH_GROWTH)
         errors = np.nan_to_num(np.abs(residuals[history.is_space_filling]))
