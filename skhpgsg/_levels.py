@@ -65,7 +65,7 @@ class _Choice:
         weights = np.array(self.weights or [1.0] * len(self.values))
         order = np.argsort(self.values) if self._is_ordered else np.arange(len(weights))
         labels = tuple(self.values[each] for each in order)
-        return Levels(labels, weights[order] / weights.sum(), self._is_ordered)
+        return Levels.on_knots(labels, weights[order] / weights.sum(), self._is_ordered)
 
 
 class Discrete(_Choice):

@@ -1,7 +1,7 @@
 """An input that takes a few values only, and where those lie among the grid's knots."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -41,14 +41,18 @@ def labels_among(entries: Array) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """In model coordinates, level i lies at `positions[i]`, which is a knot of [-1, 1].
-
-    So the grid calls f at levels only, and is exact along the input once it has them all.
-    """
+    """In model coordinates, level i lies at `positions[i]` of [-1, 1]."""
 
     labels: tuple[Any, ...]  # what f gets; increasing if they are ordered
     weights: Array  # they sum to 1
     is_ordered: bool
+    positions: Array
+
+    @classmethod
+    def on_knots(cls, labels: tuple[Any, ...], weights: Array, is_ordered: bool) -> "Levels":
+        """Then a grid calls f at levels only, and is exact along the input once it has them all."""
+        place = _in_even_runs if is_ordered else _spread_over_knots
+        return cls(labels, weights, is_ordered, place(len(labels)))
 
     def __post_init__(self) -> None:
         self.codes  # noqa: B018  (lets messages name the labels)
@@ -67,17 +71,12 @@ class Levels:
     @property
     def depth(self) -> int:
         """The deepest level of the knot tree that it takes."""
-        return max(len(self) - 2, 1).bit_length() if len(self) > 1 else 0
+        return _depth_for(len(self))
 
-    @cached_property
-    def positions(self) -> Array:
-        """All knots of the coarser levels, and evenly spread ones of the deepest."""
-        if len(self) < 4:
-            return np.sort([0.0, 1.0, -1.0][: len(self)])
-        knots = np.linspace(-1, 1, 2**self.depth + 1)
-        coarse, finest = knots[::2], knots[1::2]
-        places = (np.arange(len(self) - len(coarse)) + 0.5) / (len(self) - len(coarse))
-        return np.sort(np.append(coarse, finest[(places * len(finest)).astype(np.int64)]))
+    def evenly_spaced(self) -> "Levels":
+        """Least squares needs no rows on knots, and a polynomial in the rank then stays one."""
+        is_bent = self.is_ordered and len(self) > 3
+        return replace(self, positions=np.linspace(-1, 1, len(self))) if is_bent else self
 
     def find(self, codes: Array) -> Array:
         """Return the number of the level whose code is nearest to each."""
@@ -104,11 +103,14 @@ class Levels:
         return np.asarray(decoded)
 
     def stored(self) -> tuple[Any, ...]:
-        return list(self.labels), self.weights, self.is_ordered
+        return list(self.labels), self.weights, self.is_ordered, self.positions
 
     @classmethod
     def from_stored(cls, stored: tuple[Any, ...]) -> "Levels":
-        return cls(tuple(stored[0]), np.array(stored[1]), stored[2])
+        """Format 3 has no positions, and gave ordered levels those of labels."""
+        labels, weights, is_ordered = stored[:3]
+        positions = stored[3] if len(stored) > 3 else _spread_over_knots(len(labels))
+        return cls(tuple(labels), np.array(weights), is_ordered, np.array(positions))
 
 
 def with_labels(points: Array, levels: dict[int, Levels]) -> Array:
@@ -119,6 +121,35 @@ def with_labels(points: Array, levels: dict[int, Levels]) -> Array:
     for axis, each in levels.items():
         labelled[:, axis] = each.decode(np.atleast_2d(points)[:, axis])
     return labelled if points.ndim == 2 else labelled[0]
+
+
+def _depth_for(count: int) -> int:
+    return max(count - 2, 1).bit_length() if count > 1 else 0
+
+
+def _spread_over_knots(count: int) -> Array:
+    """Return all knots of the coarser levels, and evenly spread ones of the deepest."""
+    if count < 4:
+        return np.sort([0.0, 1.0, -1.0][:count])
+    knots = np.linspace(-1, 1, 2 ** _depth_for(count) + 1)
+    coarse, finest = knots[::2], knots[1::2]
+    places = (np.arange(count - len(coarse)) + 0.5) / (count - len(coarse))
+    return np.sort(np.append(coarse, finest[(places * len(finest)).astype(np.int64)]))
+
+
+def _in_even_runs(count: int) -> Array:
+    """Return knots whose spacing changes seldom, and at coarse knots only.
+
+    Each change is a kink to the grid, even in a straight line. So the count - 1 steps are split
+    into powers of two, and each run has twice the room of the one before: 100 levels have one step
+    up to -3/4, two up to -1/2, 32 up to 0 and 64 up to 1. The short runs come first, as the low
+    values of a count tend to differ most.
+    """
+    if count < 4:
+        return _spread_over_knots(count)
+    runs = [1 << bit for bit in range(count.bit_length()) if (count - 1) >> bit & 1]
+    ends = np.append(-1, 2.0 ** np.arange(2 - len(runs), 2) - 1)
+    return np.interp(np.arange(count), np.cumsum([0, *runs]), ends)
 
 
 def _nearest(increasing: Array, values: Array) -> Array:

@@ -173,6 +173,7 @@ def _find_domain(
     seen = {axis: as_met(each, X[:, axis]) for axis, each in levels.items()}
     given = _or_levels(ranges_of(X), seen) if bounds is None else bounds
     domain, names = read_domain(given, estimator.breakpoints, X.shape[1], names)
+    domain = domain.with_even_levels()
     _check_rows_are_on_levels(X, domain, names)
     if estimator.out_of_bounds != "clip":
         _check_rows_are_inside(X, domain)

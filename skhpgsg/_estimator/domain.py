@@ -70,6 +70,19 @@ class Domain:
         is_same = curves == self.axes.curves
         return self if is_same else replace(self, axes=replace(self.axes, curves=curves))
 
+    def with_even_levels(self) -> "Domain":
+        """For a fit of data."""
+        levels = {axis: each.evenly_spaced() for axis, each in self.axes.levels.items()}
+        return replace(self, axes=replace(self.axes, levels=levels))
+
+    def with_positions_of(self, earlier: "Domain") -> "Domain":
+        """Keep levels where an earlier release put them, so that its knots remain knots."""
+        levels = dict(self.axes.levels)
+        for axis, old in earlier.axes.levels.items():
+            if axis in levels and np.array_equal(levels[axis].codes, old.codes):
+                levels[axis] = replace(levels[axis], positions=old.positions)
+        return replace(self, axes=replace(self.axes, levels=levels))
+
     def widened(self, ranges: Array) -> "Domain":
         """Move the bounds out to (n_inputs, 2) model coordinates. Levels stay as they are."""
         axes = self.axes

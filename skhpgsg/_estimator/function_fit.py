@@ -209,6 +209,8 @@ class FunctionSurrogate(Surrogate):
             bounds, self.breakpoints, vars(columns).get("n_features_in_"), columns._names()
         )
         names = None if given_names is None else [str(name) for name in given_names]
+        if self.warm_start and hasattr(self, "_paid_domain"):
+            domain = domain.with_positions_of(self._paid_domain)
         constraints = read_constraints(constraints, domain.axes, domain.box, settings)
         domain = replace(domain, constraints=constraints) if constraints else domain
         evidence.check_branches_can_serve(settings, domain.box)

@@ -27,7 +27,7 @@ from .._tables.coverage import Coverage
 from .._tables.predictor import WithAddedError
 from .domain import Domain
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The parameters that older dumps lack, with the values that keep their behaviour.
 _NEW_IN_VERSION_2: dict[str, Any] = {

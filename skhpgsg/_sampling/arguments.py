@@ -124,7 +124,7 @@ def _encode(columns: Sequence[Any]) -> tuple[Array, dict[int, Levels]]:
             )
         if any(isinstance(each, str) for each in entries):
             labels = tuple(dict.fromkeys(entries))
-            levels[axis] = Levels(labels, np.full(len(labels), 1 / len(labels)), False)
+            levels[axis] = Levels.on_knots(labels, np.full(len(labels), 1 / len(labels)), False)
         codes.append(np.reshape([code_of(each) for each in entries], column.shape))
     return np.stack(codes, axis=-1), levels
 

@@ -21,6 +21,7 @@ from skhpgsg import (
     Discrete,
     EvaluationError,
     HPSparseGridInterpolator,
+    HPSparseGridRegressor,
     ValidationOnly,
 )
 
@@ -270,3 +271,34 @@ def test_a_label_that_pandas_has_turned_into_nan_is_recognised(none):
     model = fit(lambda load, filter: load * (2 if filter == "fine" else 1), bounds, 20)
     X = pd.DataFrame({"load": [0.5, 0.5], "filter": [np.nan, "fine"]})
     assert_allclose(model.predict(X), [0.5, 1])
+
+
+@given(st.integers(1, 1000))
+def test_ordered_levels_lie_on_knots_whose_parents_are_levels_too(count):
+    levels = Discrete(range(count))._levels()
+    positions = levels.positions
+    assert len(positions) == count and (np.diff(positions) > 0).all()
+    for depth in range(2, levels.depth + 1):
+        step = 2.0 ** (1 - depth)
+        finest = positions[positions / step % 2 == 1]
+        assert np.isin([finest - step, finest + step], positions).all()
+    assert (positions * 2 ** max(levels.depth - 1, 0) % 1 == 0).all()
+
+
+@pytest.mark.parametrize("count", [12, 50, 100, 200, 365, 1000])
+def test_a_count_costs_about_what_an_interval_does(count):
+    def f(X):
+        share = X[:, 0] / (count - 1)
+        return np.exp(share * X[:, 1]) + np.sin(2 * share + X[:, 2])
+
+    bounds, rng = [Discrete(range(count)), (0, 1), (0, 1)], np.random.default_rng(0)
+    grid, plain = (
+        HPSparseGridInterpolator(vectorized=True).fit(f, [first, *bounds[1:]])
+        for first in (bounds[0], (0, count - 1))
+    )
+    X = np.column_stack([rng.integers(0, count, 500), rng.random((500, 2))])
+    assert grid.n_evals_ < 2 * plain.n_evals_
+    assert_allclose(grid.predict(X), f(X), atol=0.01)
+
+    line = HPSparseGridRegressor().fit(X[:15], X[:15] @ [1, 2, 3], bounds=bounds)
+    assert_allclose(line.predict(X), X @ [1, 2, 3], atol=1e-4 * count)

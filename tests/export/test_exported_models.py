@@ -108,6 +108,12 @@ def test_released_dumps(name):
         assert_agrees(model.set_params(out_of_bounds="clip"), around(model))
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_released_dumps_with_ordered_levels(version):
+    for model, X, *_ in joblib.load(FIXTURES / f"ordered_v{version}.joblib").values():
+        assert_agrees(model, X)
+
+
 def test_a_released_dump_with_fences():
     model = joblib.load(FIXTURES / "fenced_v2.joblib")[0].set_params(out_of_bounds="clip")
     assert_agrees(model, around(model))
