@@ -55,7 +55,7 @@ class Atom(NamedTuple):
     factor: int  # of a power, the first factor of the deepest level that it needs
     degree: int
     is_power: bool
-    depth: int  # the level, less those that only close in on skewed data
+    depth: int  # the level, less those that only close in on skewed data or on a ripple
     is_label: bool = False  # 1 at the label that lies at the factor, and 0 at all others
 
     @property
@@ -64,10 +64,10 @@ class Atom(NamedTuple):
 
 
 class Atoms(list[Atom]):
-    """Atoms by number, made as they are needed."""
+    """Atoms by number, made as they are needed. `ripples` has the level of one, by axis."""
 
-    def __init__(self, unit: Array, box: Box, settings: Settings) -> None:
-        self._sorted = np.sort(unit, axis=1)
+    def __init__(self, unit: Array, box: Box, settings: Settings, ripples: dict[int, int]) -> None:
+        self._sorted, self._ripples = np.sort(unit, axis=1), ripples
         self._depths = deepest_levels(box)
         self._max_levels = np.minimum(self._depths, settings.q_max)
         self._indicators = {
@@ -120,6 +120,21 @@ class Atoms(list[Atom]):
         for axis in axes:
             self.openers[axis] = self._openers(axis)
         self._successors.clear()
+
+    @property
+    def finest_hats(self) -> Array:
+        """By axis, the deepest level of its hats, or 0 if it has none."""
+        levels = self._max_levels.copy()
+        levels[[*self._indicators, *self._straight, *self._polynomial]] = 0
+        return levels
+
+    def down_to_ripple(self, axis: int) -> list[int]:
+        """Return the atoms of an axis from level 2 to that of its ripple, if it has one."""
+        found, level = list[int](), self._ripples.get(axis, 0)
+        for _ in range(1, level):
+            parents = {self[each].factor: self[each] for each in found or self._hats(axis)}
+            found += [each for atom in parents.values() for each in self._children(atom)]
+        return [each for each in dict.fromkeys(found) if self.levels[each] <= level]
 
     def n_knots(self, term: Term) -> int:
         return math.prod(2 ** self[atom].degree for atom in term if self[atom].is_power)
@@ -224,7 +239,8 @@ class Atoms(list[Atom]):
             # Level 2 has the support of level 1, so it is measured against the whole axis.
             above = self._n_rows(parent.factor) if level > 2 else self._sorted.shape[1]
             crowded = n_rows > _CROWDED * above
-            child = Atom(factor, 1, False, parent.depth + (not crowded))
+            is_finer = not crowded and level > self._ripples.get(axis_of(factor), 0)
+            child = Atom(factor, 1, False, parent.depth + is_finer)
             found += [
                 self._number(child._replace(degree=each))
                 for each in self._degrees(level, parent.degree)

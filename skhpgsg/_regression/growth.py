@@ -17,6 +17,7 @@ from .atoms import Atoms, Knot, Term
 from .design import Design
 from .prior import Prior
 from .ridge import Basis, Ridge, best_alpha
+from .ripples import ripple_levels
 from .sample import Sample
 from .scout import Scout
 
@@ -33,6 +34,7 @@ _ROWS_PER_ADDITION, _LEAST_ADDITIONS = 1000, (8, 80)
 _PATIENCE, _PROGRESS = 3, 0.01
 # The score of a large design is too steady to stall by chance, and its rounds cost seconds.
 _LARGE_DESIGN, _PATIENCE_IF_LARGE, _PROGRESS_IF_LARGE = 10**7, 1, 0.005  # the first in entries
+_FAINT_RIPPLE = 1e-4  # of the values' deviation: a smaller one is not worth a second fit
 # For the deviation. More of either make it finer, and the dump and its prediction larger.
 _N_DRAWS, _KEPT_RESIDUALS = 24, 2000
 
@@ -62,9 +64,27 @@ class _Snapshot(NamedTuple):
     residuals: Array
 
 
-class Growth:
-    """An `alpha` or `max_knots` of None is chosen from the data."""
+def grow(
+    box: Box, sample: Sample, settings: Settings, alpha: float | None, max_knots: int | None
+) -> DataFit:
+    """Fit, and begin again while the residuals show a new ripple and that pays.
 
+    An `alpha` or `max_knots` of None is chosen from the data.
+    """
+    ripples: dict[int, int] = {}
+    growth = Growth(box, sample, settings, alpha, max_knots, ripples)
+    fit = growth.run()
+    while found := {axis: each for axis, each in growth.ripples().items() if axis not in ripples}:
+        ripples = ripples | found
+        trial = Growth(box, sample, settings, alpha, max_knots, ripples)
+        other = trial.run()
+        if trial.score >= growth.score:
+            break
+        growth, fit = trial, other
+    return fit
+
+
+class Growth:
     def __init__(
         self,
         box: Box,
@@ -72,10 +92,11 @@ class Growth:
         settings: Settings,
         alpha: float | None,
         max_knots: int | None,
+        ripples: dict[int, int],
     ) -> None:
         self._box, self._sample, self._max_knots = box, sample, max_knots or np.inf
         self._learns, self._scale = alpha is None, 1e-3 if alpha is None else alpha
-        self._atoms = Atoms(sample.unit, box, settings)
+        self._atoms = Atoms(sample.unit, box, settings, ripples)
         self._design = Design(sample, self._atoms)
         self._prior = Prior(self._atoms)
         self._scout = Scout(self._design, self._atoms, self._prior, settings)
@@ -90,6 +111,17 @@ class Growth:
     def run(self) -> DataFit:
         with one_blas_thread():
             return self._run()
+
+    @property
+    def score(self) -> float:
+        return self._best.score
+
+    def ripples(self) -> dict[int, int]:
+        """Return, by axis, the level of any that the run has left in its residuals."""
+        if self._is_full or self.score < _FAINT_RIPPLE**2:
+            return {}
+        levels = ripple_levels(self._sample.unit, self._best.residuals, self._atoms.finest_hats)
+        return {axis: int(levels[axis]) for axis in np.flatnonzero(levels).tolist()}
 
     @property
     def _is_large(self) -> bool:

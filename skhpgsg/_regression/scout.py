@@ -112,6 +112,8 @@ class Scout:
         room = self._settings.q_max - sum(levels.values())
         unused = set(self._axes if term else range(len(atoms.openers))) - set(map(atoms.axis, term))
         moves = [(old, new) for old in term for new in atoms.successors(old)]
-        moves += [(-1, new) for axis in sorted(unused) for new in atoms.openers[axis]]
+        for axis in sorted(unused):
+            finer = [] if term else atoms.down_to_ripple(axis)
+            moves += [(-1, new) for new in dict.fromkeys(atoms.openers[axis] + finer)]
         moves = [(old, new) for old, new in moves if atoms.levels[new] - levels[old] <= room]
         return np.array(moves, np.int64).reshape(-1, 2)

@@ -20,7 +20,7 @@ from .._core.settings import Settings
 from .._core.ties import SAME
 from .._grid.tree import level_of
 from .._regression.groups import fit_in_groups
-from .._regression.growth import DataFit, Growth
+from .._regression.growth import DataFit, grow
 from .._regression.sample import Sample
 from .validation import MIN_ROWS
 
@@ -105,7 +105,7 @@ class GridFits:
         sample = replace(sample, least_squares=sample.least_squares * shrinking)
 
         def fit(own: Sample) -> DataFit:
-            return Growth(box, own, settings, alpha, max_knots).run()
+            return grow(box, own, settings, alpha, max_knots)
 
         # A limit on the knots, or a threshold for each output, is meant for one basis.
         is_one = max_knots is not None or (settings.w_max is not None and len(settings.w_max) > 1)

@@ -16,7 +16,7 @@ from skhpgsg._grid import tree
 from skhpgsg._grid.deviation import Deviation
 from skhpgsg._grid.frontier import missing_knots
 from skhpgsg._grid.interpolant import Interpolant
-from skhpgsg._regression.growth import Growth
+from skhpgsg._regression.growth import grow
 from skhpgsg._regression.sample import Sample
 from skhpgsg.problems import f0, f1
 
@@ -37,7 +37,7 @@ def regressed(X, y, weights=None, alpha=None, **parameters):
     weights = np.ones(len(X)) if weights is None else weights
     sample = Sample.from_rows(box, X, y.reshape(len(X), -1), weights)
     settings = check_settings(HPSparseGridRegressor(**parameters))
-    return Growth(box, sample, settings, alpha, None).run().deviation
+    return grow(box, sample, settings, alpha, None).deviation
 
 
 @given(st.lists(st.lists(st.integers(-4, 4), min_size=3, max_size=3), max_size=12))

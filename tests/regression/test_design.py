@@ -31,7 +31,7 @@ def problem(seed, kind, n_rows):
     X = ROWS[kind](rng.random((n_rows, 3)))
     box = Box.without_breakpoints(np.zeros(3), np.ones(3))
     sample = Sample.from_rows(box, X, rng.random((n_rows, 2)), rng.uniform(0.5, 2, n_rows))
-    atoms = Atoms(sample.unit, box, check_settings(HPSparseGridRegressor()))
+    atoms = Atoms(sample.unit, box, check_settings(HPSparseGridRegressor()), {})
 
     def draw(axis):
         atom = rng.choice(atoms.openers[axis])

@@ -14,6 +14,7 @@ from sklearn.model_selection import cross_val_score
 from support import STRATEGIES, cube, naive_predict, rms_error, uniform
 
 from skhpgsg import HPSparseGridRegressor
+from skhpgsg._regression.ripples import ripple_levels
 from skhpgsg.problems import f0, f1, f2, f3
 
 
@@ -246,3 +247,20 @@ def test_a_noisy_output_does_not_spoil_an_exact_one():
     assert_allclose(deviations[:, 1].mean(), alone.predict(new, True)[1].mean(), rtol=0.5)
     assert 0.2 < deviations[:, 0].mean() < 0.4 and rms_error(model, f, new)[0] < 0.15
     assert_allclose(model.variance(), values.var(axis=0), rtol=1e-3)
+
+
+@pytest.mark.parametrize("periods", [5.5, 11.5, 16, 24])
+def test_a_ripple_is_found_though_no_coarse_term_sees_it(periods):
+    rng = np.random.default_rng(0)
+    X = rng.random((2000, 3))
+    y = np.sin(2 * np.pi * periods * X[:, 0] + 1) + X[:, 1] * X[:, 2]
+    model = HPSparseGridRegressor().fit(X[:1000], y[:1000] + rng.normal(0, 0.05, 1000))
+    assert np.std(model.predict(X[1000:]) - y[1000:]) < 0.1
+
+
+@given(st.integers(0, 100), st.sampled_from([0, 3]), st.sampled_from([1, 3]))
+def test_skewed_and_uneven_noise_is_no_ripple(seed, unevenness, crowding):
+    rng = np.random.default_rng(seed)
+    shares = rng.random((3, 2000)) ** crowding
+    noise = (rng.exponential(size=(1, 2000)) - 1) * np.exp(unevenness * shares[0])
+    assert not ripple_levels(2 * shares - 1, noise, np.full(3, 20)).any()
