@@ -19,7 +19,7 @@ import numpy as np
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.settings import Settings
-from .._core.ties import SAME, count_values
+from .._core.ties import SAME, count_values, number_settings
 from .._grid.basis import inverse_offsets
 from .._grid.placement import deepest_levels
 from .._grid.tree import (
@@ -77,7 +77,11 @@ class Atoms(list[Atom]):
         n_values[list(box.levels)] = 0  # there is nothing between levels
         n_values[~np.isnan(box.breakpoints)] = 0  # and here f is known to bend
         self._straight = set(np.flatnonzero(n_values == 2).tolist())
-        self._polynomial = set(np.flatnonzero((n_values > 2) & (n_values <= _FEW_VALUES)).tolist())
+        self._polynomial = {
+            axis
+            for axis in np.flatnonzero(n_values > 2).tolist()
+            if number_settings(self._sorted[axis]).max() < _FEW_VALUES
+        }
         self._strategy = settings.strategy
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.box import Box
 from .._core.jit import Array
+from .._core.ties import number_settings
 
 _FEW_VALUES = 12
 _FEW_ROWS = 10.0
@@ -57,6 +58,10 @@ def repeats_by_nature(X: Array, Y: Array) -> bool:
         return all(len(np.unique(column)) <= _FEW_VALUES for column in table.T)
 
     return is_discrete(X) or (is_discrete(Y) and len(np.unique(X, axis=0)) < 0.9 * len(X))
+
+
+def has_few_settings(X: Array) -> bool:
+    return all(number_settings(column).max() < _FEW_VALUES for column in X.T)
 
 
 def merge_repeats(X: Array, Y: Array, weights: Array) -> tuple[Array, Array, Array, Array]:

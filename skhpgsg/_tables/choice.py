@@ -40,7 +40,9 @@ def fit_table(table: Table, wider: Box) -> Choice:
     """Fit in the table's box, or in the `wider` one if new rows would lose by being clipped."""
     X, validation = table.X, plan_validation(table.box, table.X, table.settings.seed)
     grids = best_weighting(table, validation)
-    new = table.box.snap(spread_over(ranges_of(X)) if validation.few_places else points_like(X))
+    levels = list(table.box.levels)
+    new = spread_over(ranges_of(X)) if validation.few_places else points_like(X, levels)
+    new = table.box.snap(new)
     frame = Frame.of(wider)
     outputs, folds = BranchFits.outputs_of(table, frame), validation.folds
     n_folds = len(folds)

@@ -11,7 +11,7 @@ from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor, typical_slopes
-from .._core.ties import SAME, count_values, number_values
+from .._core.ties import SAME, count_values, number_settings, number_values
 from .._grid.interpolant import Interpolant
 
 # The margin mirrors the k-th row from an end, and a new row lies beyond it with a chance of about
@@ -83,13 +83,18 @@ def spread_over(ranges: Array) -> Array:
     return np.asarray(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares)
 
 
-def points_like(X: Array) -> Array:
-    """Return new points: all over the rows' ranges if they fill those, and else between rows."""
+def points_like(X: Array, with_levels: list[int]) -> Array:
+    """Return new points: all over the rows' ranges if they fill those, and else between rows.
+
+    Over the ranges, a rare level or state of a switch stays as rare as it is among the rows.
+    """
     coverage = Coverage.of(X, ranges_of(X))
     even, switches = spread_over(coverage.ranges), coverage.switches
     low, high = coverage.ranges[switches].T
     even[:, switches] = np.where(even[:, switches] < low / 2 + high / 2, low, high)
     if len(coverage.rows) < 3 or coverage.unseen_share(even) <= MUCH_UNSEEN:
+        axes, rng = np.union1d(switches, with_levels).astype(np.int64), np.random.default_rng(0)
+        even[:, axes] = X[np.ix_(np.resize(rng.permutation(len(X)), len(even)), axes)]
         return even
     search = NearestNeighbors(n_neighbors=2).fit(to_unit(coverage.rows, coverage.ranges))
     return np.vstack([coverage.rows / 2 + coverage.rows[n] / 2 for n in search.kneighbors()[1].T])
@@ -163,7 +168,7 @@ def never_together(box: Box, X: Array) -> tuple[int, int] | None:
     """
     moved = {}
     for axis, column in enumerate(X.T):
-        levels = number_values(column)
+        levels = number_settings(column)
         if axis in box.levels:
             continue
         if levels.max() > 1 and (counts := np.bincount(levels)).max() > len(X) / 4:
@@ -195,7 +200,8 @@ def _draws(X: Array) -> list[Array]:
     A replicate repeats the row before it. The inputs of a run repeat together over its steps,
     while a factor of a design is crossed with the others.
     """
-    places = np.flatnonzero(np.append(True, (X[1:] != X[:-1]).any(axis=1)))
+    is_new = (np.abs(np.diff(X, axis=0)) > SAME * np.ptp(X, axis=0)).any(axis=1)
+    places = np.flatnonzero(np.append(True, is_new))
     firsts = [
         np.sort(np.unique(X[places, axis], return_index=True)[1]) for axis in range(X.shape[1])
     ]
@@ -207,11 +213,13 @@ def _draws(X: Array) -> list[Array]:
 def _outer_gaps(column: Array) -> Array:
     """Return the (k, 2) gaps between the outermost values at either end.
 
-    They are 0 where the column repeats its end, as a design or a clipped input does.
+    They are 0 where the column repeats its end, as a design or a clipped input does. In the tail of
+    a count rows may tie too, but they are few beside those on its usual value.
     """
     ordered, count = np.sort(column), min(_MIRRORED, len(column) // _ROWS_PER_MIRRORED)
     gaps = np.abs(np.diff([ordered[: count + 1], ordered[::-1][: count + 1]])).T
-    return np.asarray(gaps * (gaps[:1] > SAME * np.ptp(column)))
+    n_rows = np.bincount(number_values(column))
+    return np.asarray(gaps * (n_rows[[0, -1]] < max(2, n_rows.mean() / 2)))
 
 
 def to_unit(X: Array, ranges: Array) -> Array:

@@ -16,7 +16,7 @@ from sklearn.neighbors import NearestNeighbors
 from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
-from .._core.ties import SAME, number_values
+from .._core.ties import SAME, number_settings
 from .coverage import nearest_distances
 
 _N_FOLDS, _ROWS_IN_ALL = 4, 20_000  # each fold costs a fit, so many rows get fewer
@@ -62,7 +62,7 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     order = np.random.default_rng([seed, 5]).permutation(n_rows)
     low, widths = X.min(axis=0)[varies], np.ptp(X, axis=0)[varies]
     unit = (X[:, varies] - low) / widths
-    levels = [number_values(column) for column in unit.T]
+    levels = [number_settings(column) for column in unit.T]
     # An input with levels has nothing between them, and neither has a switch.
     is_dense = ~np.isin(np.flatnonzero(varies), list(box.levels))
     is_dense &= [own.max() > 1 for own in levels]

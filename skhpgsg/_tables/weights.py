@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.jit import Array
 from .._core.norms import rms
-from .._regression.sample import repeats_by_nature
+from .._regression.sample import has_few_settings, repeats_by_nature
 from .models import GridFits, Table
 from .validation import Validation, is_smaller
 
@@ -27,8 +27,10 @@ def best_weighting(table: Table, validation: Validation) -> GridFits:
     """
     weights, folds = table.weights, validation.folds
     options = [GridFits(table, np.minimum(weights, cap)) for cap in _caps(weights)]
-    if validation.copies > 1:
-        options.insert(0, GridFits(table, options[0].weights, validation.copies))
+    # The replicates of a design are observations, and its places too few to judge that by.
+    copies = 1.0 if validation.copies == 1 or has_few_settings(table.X) else validation.copies
+    if copies > 1:
+        options.insert(0, GridFits(table, options[0].weights, copies))
     is_wide = weights.max() > _WIDE * weights.min()
     if not (folds and (is_wide or len(options) > 1)) or repeats_by_nature(table.X, table.Y):
         return options[-1]
@@ -39,7 +41,7 @@ def best_weighting(table: Table, validation: Validation) -> GridFits:
         return rms((option.misses(folds) / spreads).T)
 
     if is_wide:
-        even = GridFits(table, np.ones(len(weights)), validation.copies)
+        even = GridFits(table, np.ones(len(weights)), copies)
         # Let a share p of light rows contradict the others by d. To ignore them costs d sqrt(p).
         # The even fit has the errors d sqrt(p (1 - p)) and, by the weights, d p: in all as much.
         most = _NEGLECT * np.hypot(rms(misses(even)), rms(misses(even), shares))

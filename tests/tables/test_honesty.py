@@ -16,6 +16,8 @@ from sklearn.linear_model import RidgeCV
 from support import cube, fit, rms_error, uniform
 
 from skhpgsg import Discrete, HPSparseGridRegressor
+from skhpgsg._core.ties import number_settings, number_values
+from skhpgsg._tables.coverage import points_like
 from skhpgsg._tables.outliers import wrong_values
 from skhpgsg.exceptions import AccuracyWarning
 
@@ -420,3 +422,48 @@ def test_one_row_gives_a_label_its_offset():
     y = np.sin(3 * X[:, 0]) + np.array([0, 0.5, -0.3, 6])[labels] + rng.normal(0, 0.03, 100)
     model = HPSparseGridRegressor(categorical_features=[1]).fit(X, y)
     assert model.predict([[0.5, 3]]) == pytest.approx(np.sin(1.5) + 6, abs=0.15)
+
+
+@pytest.mark.parametrize(("n_levels", "n_inputs"), [(3, 1), (5, 1), (2, 2), (2, 3), (3, 2)])
+@pytest.mark.parametrize("scatter", [1e-5, 1e-3])
+def test_a_design_that_was_logged_with_scatter_is_fitted_as_the_exact_one(
+    n_levels, n_inputs, scatter
+):
+    rng, settings = np.random.default_rng(0), np.linspace(0, 1, n_levels)
+    X = np.repeat(list(itertools.product(settings, repeat=n_inputs)), 30, axis=0)
+    y = np.sin(3 * X).prod(axis=1) + X.prod(axis=1) / 4 + rng.normal(0, 0.003, len(X))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The .* rows lie at only")
+        exact = HPSparseGridRegressor().fit(X, y)
+        logged = HPSparseGridRegressor().fit(X + rng.normal(0, scatter, X.shape), y)
+    between = rng.random((200, n_inputs))
+    assert logged.score(X, y) > 0.99
+    assert_allclose(logged.predict(between), exact.predict(between), atol=0.05)
+
+
+@given(st.integers(0, 1000), st.integers(10, 500), st.sampled_from([0.1, 1, 3]))
+def test_a_drawn_column_has_no_set_points(seed, n_rows, skew):
+    column = np.random.default_rng(seed).lognormal(0, skew, n_rows + 20)
+    assert_array_equal(number_settings(column), number_values(column))
+
+
+@pytest.mark.parametrize(("mean", "n_rows"), [(1, 200), (3, 60), (3, 200)])
+def test_ties_in_the_tail_of_a_count_do_not_hide_the_cost_of_clipping(mean, n_rows):
+    for seed in range(8):
+        X = np.random.default_rng(seed).poisson(mean, (n_rows + 4000, 3))
+        y = X @ [2, -1, 0.5]
+        model = HPSparseGridRegressor().fit(X[:n_rows], y[:n_rows])
+        assert np.std(model.predict(X[n_rows:]) - y[n_rows:]) < 10 * model.error_estimate_
+
+
+def test_rounded_copies_of_the_rows_leave_the_margin():
+    X = uniform(cube(3), 80)
+    both = np.vstack([X, X.astype(np.float32)])
+    alone, doubled = (HPSparseGridRegressor().fit(rows, rows @ [2, -1, 0.5]) for rows in (X, both))
+    assert_allclose(doubled.bounds_, alone.bounds_, atol=1e-6)
+    assert (alone.bounds_[:, 0] < X.min(axis=0)).all()
+
+
+def test_a_rare_switch_stays_rare_among_the_points_that_judge_a_fit():
+    X = np.column_stack([uniform(cube(3), 200), np.arange(200) < 6])
+    assert points_like(X, [])[:, 3].mean() == pytest.approx(0.03, abs=0.005)
