@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.box import Box
 from .._core.history import CORNER, FOLLOW_UP
 from .._core.jit import Array
 from .._core.ledger import distinct_rows, rows_not_among
@@ -39,45 +38,28 @@ def n_due(problem: Problem, state: State, n_knots: int) -> int:
     return min(n_knots // 2, n_lacking) * bool(is_accurate)
 
 
-def corners(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
-    """Return the corners that are due. Those beyond the first few must fit into `room`.
+def extremes(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
+    """Return the corners and tails that are due. Those beyond the first few must fit into `room`.
 
     The better the model seems, the more there are. `is_idle` says that no learner wants a call.
     """
     history, box = problem.history, problem.region.box
-    n_called = int(np.count_nonzero(history.origins == CORNER)) + pending.n_for(CORNER)
     none = Batch.of(history.points[:0], CORNER)
     # A space-filling row shows the trends twice as well as a knot.
     is_early = len(history) + history.is_space_filling.sum() < _FIRST_AT and not is_idle
     if is_early or box.n_inputs > _MAX_INPUTS or not history.worked.any():
         return none
     error = in_units(state.least_errors, problem.thresholds.unit).max()
-    is_thorough = is_idle or error < _ACCURATE
-    tails = _tails(box) if is_thorough else none.points
-    count = _MOST + len(tails) if is_thorough else _FIRST
-    least_inputs = 1 if problem.settings.branches or len(tails) else 2
-    if n_called >= count or (ends := _ends(problem)).any(axis=0).sum() < least_inputs:
+    count, tails = _FIRST, none.points
+    if is_idle or error < _ACCURATE:
+        count, tails = _MOST, _tails(problem.region)
+    n_called = int(np.count_nonzero(history.origins == CORNER)) + pending.n_for(CORNER)
+    if (n_left := count + len(tails) - n_called) <= 0:
         return none
-    at_ends = (history.points == box.low) | (history.points == box.high)
-    n_corners = 2 ** np.count_nonzero(box.low < box.high)
-    if np.count_nonzero(at_ends.all(axis=1)) == n_corners and len(tails) == 0:
-        return none
-    rows = np.flatnonzero(~np.isnan(history.values[:_TREND_ROWS]).any(axis=1))
-    unit = box.to_unit(history.points[rows]) * ends.any(axis=0)
-    signs = trend_corners(unit, history.values[rows], count) if len(rows) else ends
-    if error < _ALL_BUT_EXACT:
-        rng = np.random.default_rng([problem.settings.seed, 6])
-        signs = np.vstack([signs, rng.choice([-1, 1], (8 * _MOST, box.n_inputs))])
-    unit = distinct_rows(np.where(signs < 0, ends[0], ends[1]))[:_MOST]
-    if not history.worked.all():
-        unit = unit * (1 - 2 * INSET)
-    points = _nearest_in_region(problem, box.snap(box.to_user(unit)))
-    if len(tails):
-        tails = tails[_is_safe(problem.region, tails)]
-        points = np.vstack([points[:_FIRST], tails, points[_FIRST:]])
-    points = rows_not_among(points, pending.points)
+    corners = _corners(problem, count, at_random_too=error < _ALL_BUT_EXACT)
+    points = rows_not_among(np.vstack([corners[:_FIRST], tails, corners[_FIRST:]]), pending.points)
     points = points[history.find(points) < 0]
-    return Batch.of(points[: min(max(room, _FIRST), count - n_called)], CORNER)
+    return Batch.of(points[: min(max(room, _FIRST), n_left)], CORNER)
 
 
 def surprising(
@@ -132,6 +114,26 @@ def trend_corners(points: Array, values: Array, count: int) -> Array:
     return distinct_rows(corners)[:count]
 
 
+def _corners(problem: Problem, count: int, at_random_too: bool) -> Array:
+    """Return so many, the likeliest to be extreme first. Along one input, a grid has them all."""
+    history, box, ends = problem.history, problem.region.box, _ends(problem)
+    at_ends = (history.points == box.low) | (history.points == box.high)
+    n_inputs = int(ends.any(axis=0).sum())
+    are_known = np.count_nonzero(at_ends.all(axis=1)) == 2 ** np.count_nonzero(box.low < box.high)
+    if are_known or n_inputs < (1 if problem.settings.branches else 2):
+        return history.points[:0]
+    rows = np.flatnonzero(~np.isnan(history.values[:_TREND_ROWS]).any(axis=1))
+    unit = box.to_unit(history.points[rows]) * ends.any(axis=0)
+    signs = trend_corners(unit, history.values[rows], count) if len(rows) else ends
+    if at_random_too:
+        rng = np.random.default_rng([problem.settings.seed, 6])
+        signs = np.vstack([signs, rng.choice([-1, 1], (8 * _MOST, box.n_inputs))])
+    unit = distinct_rows(np.where(signs < 0, ends[0], ends[1]))[:_MOST]
+    if not history.worked.all():
+        unit = unit * (1 - 2 * INSET)
+    return _nearest_in_region(problem, box.snap(box.to_user(unit)))
+
+
 def _nearest_in_region(problem: Problem, corners: Array) -> Array:
     """Put the region's own extremes in place of the corners that lie outside it."""
     region = problem.region
@@ -150,14 +152,15 @@ def _is_safe(region: Region, points: Array) -> Array:
     return np.asarray(region.allows(points) & (region.chances_to_work(points) > _SAFE))
 
 
-def _tails(box: Box) -> Array:
+def _tails(region: Region) -> Array:
     """Return a point far out in each thin tail, with the other inputs at their medians."""
-    if box.cdfs is None:
+    if (box := region.box).cdfs is None:
         return np.empty((0, box.n_inputs))
     sides, axes = np.nonzero(_relative_densities(box.cdfs)[:, [0, -1]].T < _THIN)
     shares = np.full((len(axes), box.n_inputs), 0.5)
     shares[np.arange(len(axes)), axes] = np.abs(sides - _FAR_TAIL)
-    return Region(box).at(box.quantiles(shares))
+    points = Region(box).at(box.quantiles(shares))
+    return np.asarray(points[_is_safe(region, points)]) if len(points) else points
 
 
 def _relative_densities(cdfs: Array) -> Array:
