@@ -77,12 +77,10 @@ class Atoms(list[Atom]):
         n_values[list(box.levels)] = 0  # there is nothing between levels
         n_values[~np.isnan(box.breakpoints)] = 0  # and here f is known to bend
         self._straight = set(np.flatnonzero(n_values == 2).tolist())
-        self._polynomial = {
-            axis
-            for axis in np.flatnonzero(n_values > 2).tolist()
-            if number_settings(self._sorted[axis]).max() < _FEW_VALUES
-        }
-        self._strategy = settings.strategy
+        self._n_settings = np.array([1 + number_settings(each).max() for each in self._sorted])
+        has_few = (n_values > 2) & (self._n_settings <= _FEW_VALUES)
+        self._polynomial = set(np.flatnonzero(has_few).tolist())
+        self._strategy, self._q_max = settings.strategy, settings.q_max
         self._p_max = min(settings.p_max, {"linear": 1, "quadratic": 2}.get(settings.strategy, 99))
         self._degrees_are_free = False
         self._numbers: dict[tuple[int, int, bool], int] = {}
@@ -124,6 +122,16 @@ class Atoms(list[Atom]):
         for axis in axes:
             self.openers[axis] = self._openers(axis)
         self._successors.clear()
+
+    def response_surfaces(self, most: int) -> tuple[list[Term], list[Term]]:
+        """Return the terms of a plane and of a quadratic, or none where they would be too many."""
+        lines = [each[0] for each in self.openers if each and self[each[0]].is_line]
+        plane: list[Term] = [(line,) for line in lines]
+        if len(lines) * (len(lines) + 3) > 2 * most or self._q_max < 2:
+            return plane * (len(plane) <= most), []
+        axes = [self.axis(line) for line in lines if self._n_settings[self.axis(line)] > 2]
+        squares = [(square,) for axis in axes for square in self._power(axis, 2)]
+        return plane, [*plane, *squares, *itertools.combinations(lines, 2)]
 
     @property
     def finest_hats(self) -> Array:

@@ -24,7 +24,8 @@ from .scout import Scout
 MAX_TERMS = 2000
 _ENTRIES_PER_ROW = 700  # that the terms may take to tabulate, for many rows: bounds the time
 _MAX_ROUNDS = 60
-_MAX_LINES = 200  # of the first round's plane: more take long
+_MAX_AT_ONCE = 200  # terms of a plane or a quadratic: more take long
+_ROWS_PER_TERM = 10  # of a quadratic: on more, growth finds those that matter
 _GROWTH = 0.4  # terms added in a round, per term present
 # Many rows support bolder first rounds, which saves passes over them and reaches fine terms sooner.
 _ROWS_PER_ADDITION, _LEAST_ADDITIONS = 1000, (8, 80)
@@ -137,14 +138,22 @@ class Growth:
 
     def _run(self) -> DataFit:
         self._record()
-        if self._can_improve and self._start_with_a_plane():
+        # One by one, each term may gain too little to get in, or lose its place to a hat.
+        plane, quadratic = self._atoms.response_surfaces(_MAX_AT_ONCE)
+        if fit := self._fit_at_once(plane):
+            self._fit = fit
             self._record()
+        is_small = len(self._sample.root_weights) < _ROWS_PER_TERM * len(quadratic)
+        rival = self._fit_at_once(quadratic) if is_small else None
         if self._atoms.withholds_hats:
             if self._max_knots == np.inf:  # or the powers would take the knots that hats need
                 self._grow_while_it_pays()
             self._atoms.admit_hats()
             self._scout.forget_moves()
         self._grow_while_it_pays()
+        if rival and rival.cross_validation < self.score:
+            self._fit = rival
+            self._record()
         reason = "max_knots" if self._is_full else "cross_validation"
         best, sizes, errors = self._best, np.array(self._sizes), np.array(self._errors)
         deviation = self._conclude(best, errors[best.number])
@@ -180,21 +189,15 @@ class Growth:
         self._sizes.append(1 + len(self._knots(fit.basis.terms)))
         self._errors.append(self._sample.scale * np.sqrt(shares * fit.cross_validation))
 
-    def _start_with_a_plane(self) -> bool:
-        """Take a line for each input at once, if there is room.
-
-        One by one, each line may gain too little to get in, or lose its place to a hat.
-        """
-        firsts = (each[0] for each in self._atoms.openers if each)
-        lines: list[Term] = [(atom,) for atom in firsts if self._atoms[atom].is_line]
-        has_room = len(self._knots(lines)) < self._max_knots and self._smallest.min() == 0
-        if not (has_room and 0 < len(lines) <= _MAX_LINES):
-            return False
-        basis = replace(self._fit.measure(lines).basis, is_selected=False)
-        precisions = self._prior.precisions(lines)
+    def _fit_at_once(self, terms: list[Term]) -> Ridge | None:
+        """Fit terms that the rows had no say in, if there is room for them."""
+        has_room = len(self._knots(terms)) < self._max_knots and self._smallest.min() == 0
+        if not (terms and has_room and self._can_improve):
+            return None
+        basis = replace(self._fit.measure(terms).basis, is_selected=False)
+        precisions = self._prior.precisions(terms)
         alpha = best_alpha(basis, precisions) if self._learns else self._scale
-        self._fit = Ridge(basis, alpha * precisions)
-        return True
+        return Ridge(basis, alpha * precisions)
 
     def _grow(self) -> bool:
         """Add the best candidates, drop what they make useless, and refit."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtri
 
 from .._core.jit import Array
 from .atoms import Term
@@ -20,7 +21,9 @@ from .sample import Sample
 _HYSTERESIS = 0.5  # of a gain: a term that only just got in is not thrown out at once
 # In rows. A term that the others nearly match on the rows is free to differ wildly elsewhere.
 _MIN_NOVELTY = 0.3
-_SPARE_ROWS = 3  # degrees of freedom of the residuals: with fewer, they may be small by chance
+# With fewer degrees of freedom, residuals may be small by chance. Their variance is then taken at
+# the upper end of an interval of this confidence.
+_SPARE_ROWS, _CONFIDENCE = 20, 0.85
 _CANCELLATION = 1e-7  # a difference this far below its terms is not trusted
 _JITTER = 1e-12  # of the sample count: keeps the normal equations positive definite
 
@@ -52,8 +55,9 @@ class Basis:
         """Damp the terms that rest on a row or two, however small the noise is on average.
 
         A line and a label's offset are exempt, since they are nowhere larger than at their rows.
+        So are terms that were not chosen for how they suit those rows.
         """
-        is_weak = self.squares < self.sample.least_squares
+        is_weak = (self.squares < self.sample.least_squares) & self.is_selected
         for number in np.flatnonzero(is_weak):
             is_weak[number] = not self.design.is_main_effect(self.terms[number])
         return _JITTER * self.sample.count + is_weak / np.maximum(self.squares, 1) ** 2
@@ -101,8 +105,16 @@ def _cross_validation(misfit: Array | float, freedom: Array, basis: Basis) -> Ar
     """Generalised cross-validation. Choosing a term uses up freedom, as fitting it does."""
     count = basis.sample.count
     left = count - 1 - (1 + basis.is_selected) * freedom
-    left = np.where(basis.is_selected | (left >= _SPARE_ROWS), left, 0)
-    return count * misfit / np.maximum(left, 1e-9) ** 2
+    scores = count * misfit / np.maximum(left, 1e-9) ** 2
+    if basis.is_selected:
+        return scores
+    spare = np.clip(left, 1e-2, _SPARE_ROWS)
+    return scores * _upper_bound(spare) / _upper_bound(_SPARE_ROWS)
+
+
+def _upper_bound(freedom: Array | float) -> Array:
+    """Return that of a variance, over its estimate: n / chi^2_n."""
+    return np.asarray(freedom / chdtri(freedom, _CONFIDENCE))
 
 
 class Ridge:

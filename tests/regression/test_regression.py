@@ -1,5 +1,6 @@
 """HPSparseGridRegressor on rows of data."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 from scipy.stats import qmc
 from sklearn.datasets import load_diabetes, make_friedman1
 from sklearn.model_selection import cross_val_score
+from sklearn.preprocessing import PolynomialFeatures
 from support import STRATEGIES, cube, naive_predict, rms_error, uniform
 
 from skhpgsg import HPSparseGridRegressor
@@ -264,3 +266,37 @@ def test_skewed_and_uneven_noise_is_no_ripple(seed, unevenness, crowding):
     shares = rng.random((3, 2000)) ** crowding
     noise = (rng.exponential(size=(1, 2000)) - 1) * np.exp(unevenness * shares[0])
     assert not ripple_levels(2 * shares - 1, noise, np.full(3, 20)).any()
+
+
+def _factorial(n_inputs, levels=(-1.0, 1.0)):
+    return np.array(list(itertools.product(levels, repeat=n_inputs)))
+
+
+_DESIGNS = {
+    "four runs": (_factorial(2), 1),
+    "three rows": (_factorial(1, (-1.0, 0, 1)), 1),
+    "five rows": (_factorial(1, np.linspace(-1, 1, 5)), 2),
+    "central composite": (np.vstack([_factorial(3), *(c * np.eye(3) for c in (-1.7, 0, 1.7))]), 2),
+    "Box-Behnken": (np.array([x for x in _factorial(4, (-1.0, 0, 1)) if x @ x in (0, 2)]), 2),
+    "drawn": (np.random.default_rng(0).uniform(-1, 1, (30, 4)), 2),
+}
+
+
+@pytest.mark.parametrize("name", _DESIGNS)
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_a_small_design_is_fitted_as_well_as_by_its_response_surface(name, noise):
+    (X, degree), rng = _DESIGNS[name], np.random.default_rng(1)
+    terms, new = PolynomialFeatures(degree).fit(X), rng.uniform(-1, 1, (500, X.shape[1]))
+    coefficients = rng.normal(size=terms.n_output_features_)
+    y = terms.transform(X) @ coefficients + rng.normal(0, noise, len(X))
+    truth = terms.transform(new) @ coefficients
+    peer = terms.transform(new) @ np.linalg.lstsq(terms.transform(X), y)[0]
+    model = HPSparseGridRegressor().fit(X, y, bounds=[(-1.7, 1.7)] * X.shape[1])
+    assert np.std(model.predict(new) - truth) < 1.5 * np.std(peer - truth) + 1e-4
+
+
+def test_a_few_rows_that_a_quadratic_fits_by_symmetry_vouch_for_little():
+    X, new = _factorial(2, (-1.0, 0, 1)), np.random.default_rng(0).uniform(-1, 1, (500, 2))
+    model = HPSparseGridRegressor().fit(X, np.abs(X).sum(axis=1) + X.prod(axis=1))
+    misses = model.predict(new) - np.abs(new).sum(axis=1) - new.prod(axis=1)
+    assert np.sqrt(np.mean(misses**2)) < 3 * model.error_estimate_

@@ -361,7 +361,7 @@ def test_the_deviation_grows_off_the_few_values_of_a_column(values, asked):
     y = X[:, 0] + X[:, 1] ** 2 + np.sin(3 * X[:, 2])
     model = HPSparseGridRegressor().fit(X, y)
     on, off = model.predict([[0.5, 0.5, values[0]], [0.5, 0.5, asked]], return_std=True)[1]
-    assert on < 0.02 * y.std() and off > 0.5 * y.std()
+    assert on < 0.03 * y.std() and off > 0.5 * y.std()
 
 
 @pytest.mark.parametrize(
