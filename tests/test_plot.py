@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import cube, fit, uniform
 
-from skhpgsg import HPSparseGridRegressor, plot
+from skhpgsg import HPSparseGridInterpolator, HPSparseGridRegressor, plot
+from skhpgsg.exceptions import FailedPointsWarning
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -116,3 +117,16 @@ def test_knots_and_regimes_along_the_only_input():
     x, y = ax.lines[0].get_data()
     np.testing.assert_allclose(y, np.abs(x - 0.3), atol=1e-2)
     assert len(ax.collections) == len(np.unique(model.predict_regime(x[:, None])))
+
+
+@pytest.mark.parametrize("branches", [None, "auto"])
+def test_only_knots_with_a_value_are_drawn(branches, ax):
+    def f(X):
+        return np.where(X.sum(axis=1) < 1.6, np.sin(3 * X[:, 0] + X[:, 1]), np.nan)
+
+    known = uniform([(0, 0.7)] * 2, 20)
+    model = HPSparseGridInterpolator(branches=branches, max_evals=60, w_max=0, on_error="skip")
+    with pytest.warns(FailedPointsWarning):
+        model.fit(f, cube(2), known=(known, f(known)))
+    plot.plot_knots(model, ax=ax)
+    assert sum(len(each.get_offsets()) for each in ax.collections) == len(model.knots_)

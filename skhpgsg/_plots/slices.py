@@ -48,7 +48,8 @@ def plot_knots(
     """
     check_choice("color", color, ("degree", "kink"))
     axes = _find_inputs(model, inputs)
-    knots, degrees = model._domain.axes.to_user(model._grid().knots()), model.degrees_[:, axes]
+    knots = model._domain.axes.to_user(model._grid().knots()[model._has_value()])
+    degrees = model.degrees_[:, axes]
     for axis, levels in model._domain.axes.levels.items():
         knots[:, axis] = levels.find(knots[:, axis])
     knots = knots[:, axes]
@@ -60,25 +61,26 @@ def plot_knots(
         from matplotlib import colormaps
 
         highest = degrees.max(axis=1)
-        shades = colormaps["viridis"](np.linspace(0, 0.9, highest.max() + 1))
+        shades = colormaps["viridis"](np.linspace(0, 0.9, highest.max(initial=0) + 1))
         groups = [(highest == each, str(each), shades[each]) for each in np.unique(highest)]
     else:
         kinked = ((degrees == 1) & (model.levels_[:, axes] >= max(min_level, 2))).any(axis=1)
         kinked &= model.get_params()["strategy"] in ("greedy", "kink")
         groups = [(~kinked, "other", "0.3"), (kinked, "kink", "tab:red")]
-    size = float(np.clip(6000 / len(knots), 1, 16))
+    size = float(np.clip(6000 / max(len(knots), 1), 1, 16))
     for members, label, shade in groups:
         ax.scatter(
             knots[members, 0], knots[members, 1], s=size, color=shade, label=label, linewidths=0
         )
     title = "degree" if color == "degree" else None
-    ax.legend(
-        title=title,
-        markerscale=(24 / size) ** 0.5,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        handletextpad=0,
-    )
+    if groups:
+        ax.legend(
+            title=title,
+            markerscale=(24 / size) ** 0.5,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            handletextpad=0,
+        )
     _label_inputs(model, axes, ax)
     return ax
 
