@@ -31,6 +31,7 @@ _ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _PLAUSIBLE = 4.0  # deviations, by which a value may move onto a level
+_ROUNDING = 1e-6  # of the range: what a model that is all but exact still misses by
 _POINTS, _NEAREST = 2048, 8  # at which that is checked; those of them that set the bands
 _FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
 
@@ -62,7 +63,8 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
         narrow, wide, is_connected = survey.bands(outputs[own], levels, sides[own], members)
         narrow, wide = survey.plausible(outputs[own], levels, sides[own], members, narrow, wide)
         found = outputs[own], levels, user_levels[own], sides[own], narrow, wide, members
-        blocks.append([each[..., is_connected | (sides[own] != 0)] for each in found])
+        is_bound = (sides[own] != 0) & ~survey.is_crossed(outputs[own], levels, sides[own], members)
+        blocks.append([each[..., np.where(sides[own], is_bound, is_connected)] for each in found])
     if not any(len(each[0]) for each in blocks):
         return model
     plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
@@ -136,7 +138,7 @@ class _Survey:
         self.values, self._fitted = values, model.predict(points)
         self._asked = np.random.default_rng(0).permutation(len(points))[:_ROWS_FOR_BORDERS]
         self._nearest, self._weights = rows.nearest(rows.rows[self._asked], skip=1)
-        self._model, self._rows = model, rows
+        self._model, self._rows, self._points = model, rows, points
         self._halfway = model.predict(points[self._asked] / 2 + points[self._nearest[:, 0]] / 2)
 
     def bands(
@@ -164,6 +166,19 @@ class _Survey:
         gains = (np.where(counts, before, 0) ** 2 - np.where(counts, after, 0) ** 2).sum(axis=0)
         helps = np.where(is_missed.mean(axis=0) > 0.5, gains > 0, gains >= 0)
         return narrow, np.where(helps, wide, narrow), is_paired.sum(axis=0) >= _MIN_ROWS
+
+    def is_crossed(self, outputs: Array, levels: Array, sides: Array, members: Array) -> Array:
+        """Say whether the model passes a floor or a ceiling by more than it errs, where it does.
+
+        On a lattice, the best rows often tie on a contour around an optimum that no row has met.
+        """
+        model, own = self._model, (np.arange(len(outputs)), outputs)
+        centres = model.box.snap(members.T @ self._points / members.sum(axis=0)[:, None])
+        values = np.vstack([self._fresh[0][:, outputs], model.predict(centres)[own]])
+        deviations = np.vstack([self._fresh[1][:, outputs], model.deviation(centres)[own]])
+        rounding = _ROUNDING * np.ptp(extremes(self.values[:, outputs]), axis=0)
+        beyond = sides * (values - levels) - rounding
+        return np.asarray(2 * (beyond > _PLAUSIBLE * deviations).sum(0) > (beyond > 0).sum(0))
 
     def plausible(
         self,

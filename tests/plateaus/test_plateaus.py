@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from support import Recorder, cube, fit, naive_predict, rms_error, uniform
 
-from skhpgsg import HPSparseGridRegressor
+from skhpgsg import HPSparseGridInterpolator, HPSparseGridRegressor
 from skhpgsg._core.jit import frozen
 from skhpgsg._plateaus.lookup import Lookup, kd_tree, snap
 
@@ -110,6 +110,20 @@ def test_equal_values_on_a_lattice_are_no_plateau(f):
     X = np.array(list(itertools.product(np.arange(6) / 5, repeat=3)))
     model = HPSparseGridRegressor().fit(X, f(X).round(12))
     assert rms_error(model, f) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("n_levels", "n_inputs"), [(21, 3), (21, 2), (13, 3), (30, 2)])
+def test_rows_that_tie_around_an_optimum_do_not_cut_it_off(seed, n_levels, n_inputs):
+    centre = np.full((1, n_inputs), n_levels // 2)
+    model = HPSparseGridInterpolator(vectorized=True, random_state=seed)
+    model.fit(lambda X: ((X - centre) ** 2).sum(axis=1), [range(n_levels)] * n_inputs)
+    assert model.predict(centre) == pytest.approx(0, abs=0.5)
+
+
+def test_a_table_without_the_centre_of_a_bowl_does_not_cut_it_off():
+    X = np.array([x for x in itertools.product(range(-4, 5), repeat=2) if any(x)], float)
+    assert HPSparseGridRegressor().fit(X, (X**2).sum(axis=1)).predict([[0, 0]]) < 0.01
 
 
 def test_rounded_values_are_no_stairs():
