@@ -36,7 +36,8 @@ class Sheet:
 
     @classmethod
     def learnt(cls, earlier: "Sheet | None", table: Table, rng: np.random.Generator) -> "Sheet":
-        outputs, n_rows = table.knots(_KNOTS), len(table.points)
+        outputs = table.knots(_KNOTS, earlier.knots if earlier else None)
+        n_rows = len(table.points)
         knots, values = table.positions[outputs], table.values[:, outputs]
         entries = np.empty((0, 2), np.int64) if earlier is None else earlier.entries
         first = entries[:, 0].max(initial=-1) + 1

@@ -30,14 +30,14 @@ class Network(NamedTuple):
 
     @classmethod
     def learnt(cls, earlier: "Network | None", table: Table, rng: np.random.Generator) -> "Network":
+        outputs = table.knots(_KNOTS, earlier and earlier.knots)
         if earlier is None:
             layers = perceptron.random_layers((table.points.shape[1] + 1, *_WIDTHS, 1), rng)
             layers[0][1:-1] *= _FIRST_SLOPES[0]
             layers[0][-1] *= _FIRST_SLOPES[1]
-            knots = table.positions[table.knots(_KNOTS)]
+            knots, values = table.positions[outputs], table.values[:, outputs]
             decoder = Decoder.interpolating(knots, table.positions)
-            earlier = cls(layers, table.values.mean(), table.values.std() or 1.0, knots, decoder)
-        outputs = table.knots(_KNOTS)
+            earlier = cls(layers, values.mean(), values.std() or 1.0, knots, decoder)
         is_given = table.is_given(outputs)
         targets = (table.values[:, outputs][is_given] - earlier.offset) / earlier.scale
         inputs = with_positions(table.points, earlier.knots)[is_given.ravel()]

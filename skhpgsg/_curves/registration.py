@@ -43,7 +43,7 @@ class Registration(NamedTuple):
     def learnt(
         cls, earlier: "Registration | None", table: Table, rng: np.random.Generator
     ) -> "Registration":
-        outputs, points = table.knots(_KNOTS), table.points
+        outputs, points = table.knots(_KNOTS, earlier and earlier.knots), table.points
         knots, values = table.positions[outputs], table.values[:, outputs]
         stations = np.linspace(-1, 1, int((1 + _OVERHANG) * len(knots))) * (1 + _OVERHANG)
         breaks = np.pad(np.linspace(-1, 1, _N_SPLINES - 1), 2, "edge")

@@ -14,6 +14,9 @@ from .._core.outputs import numbers_in
 from .missing import imputed
 from .process import Kernel
 
+_SUMMARIES = 8  # outputs that vary, at most, before or after a curve
+_BREAK = 5.0  # a step between two outputs, over the largest among the next few
+
 
 class Table(NamedTuple):
     """The rows that a model learns from."""
@@ -34,9 +37,16 @@ class Table(NamedTuple):
             return np.ones((len(self.points), len(outputs)), bool)
         return np.asarray(~self.is_missing[:, outputs])
 
-    def knots(self, most: int) -> Array:
-        """Return up to so many outputs, in the order of their positions and with both ends."""
+    def knots(self, most: int, earlier: Array | None) -> Array:
+        """Return up to so many outputs of the curve, in order and with both ends.
+
+        They stay at the `earlier` positions, if there are any.
+        """
         order = np.argsort(self.positions)
+        if earlier is not None:
+            return order[np.searchsorted(self.positions[order], earlier)]
+        order = order[_n_apart(self.values[:, order]) :]
+        order = order[: len(order) - _n_apart(self.values[:, order[::-1]])]
         return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
 
 
@@ -48,8 +58,10 @@ class Decoder(NamedTuple):
 
     @classmethod
     def interpolating(cls, knots: Array, positions: Array) -> "Decoder":
+        """Outputs beyond the knots get nothing."""
         left, share = locate(knots, positions)
-        return cls(np.array([left, left + 1]), np.array([1 - share, share]))
+        is_inside = (knots[0] <= positions) & (positions <= knots[-1])
+        return cls(np.array([left, left + 1]), np.array([1 - share, share]) * is_inside)
 
     @property
     def is_dense(self) -> bool:
@@ -116,6 +128,16 @@ def read_positions(names: Sequence[str] | None, n_outputs: int) -> Array:
     scales = [2 * (each - each.min()) / (np.ptp(each) or 1) - 1 for each in scales]
     best = min(scales, key=lambda each: np.abs(np.sort(each) - even).sum())
     return best if len(np.unique(best)) == n_outputs else even
+
+
+def _n_apart(values: Array) -> int:
+    """Count the leading outputs that a break parts from the curve, such as a total cost."""
+    steps = np.median(np.abs(np.diff(values)), axis=0)  # a jump that moves is no break
+    n_varying, usual = np.cumsum(np.ptp(values, axis=0) > 0), np.median(steps)
+    for last in np.flatnonzero(n_varying[: len(steps) // 2] <= _SUMMARIES)[::-1].tolist():
+        if steps[last] > _BREAK * max(steps[last + 1 :][:_SUMMARIES].max(), usual):
+            return int(last + 1)
+    return 0
 
 
 @kernel

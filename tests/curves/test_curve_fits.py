@@ -225,3 +225,31 @@ def test_an_output_in_larger_units_does_not_spoil_the_curve():
     assert (rms_error(model, f, X) < 5e-3 * spreads).all()
     assert (np.mean(np.abs(values - f(X)) < 3 * deviations, axis=0) > 0.8).all()
     assert (deviations.mean(axis=0) < 0.1 * spreads).all()
+
+
+@pytest.mark.parametrize(
+    "with_others",
+    [
+        lambda Y: np.column_stack([Y, Y.sum(axis=1), np.ptp(Y, axis=1)]),
+        lambda Y: np.column_stack([Y, np.full(len(Y), 101325.0)]),
+        lambda Y: np.column_stack([Y, np.zeros((len(Y), 20))]),
+    ],
+)
+def test_summaries_after_a_curve_leave_its_moving_kink_exact(with_others):
+    def curve(X):
+        return np.abs(np.linspace(0, 1, 60) - 0.2 - X[:, :1] / 2) * (1 + X[:, 1:])
+
+    model = fit(lambda X: with_others(curve(X)), SQUARE, 40, branches="auto")
+    predicted, true = model.predict(X), with_others(curve(X))
+    assert np.std(predicted[:, :60] - true[:, :60]) < 1e-4
+    assert (np.std(predicted - true, axis=0)[60:] <= 0.05 * true.std(axis=0)[60:] + 1e-9).all()
+
+
+def test_the_knots_of_a_curve_leave_out_summaries_but_not_a_jump_that_moves():
+    positions = np.linspace(-1, 1, 50)
+    values = 1.0 * (positions > X[:10, :1] - 0.8)
+    assert Table(X[:10], values, positions, True).knots(99, None).tolist() == list(range(50))
+    values = np.column_stack([5 + X[:10], np.sin(positions[2:-1] * X[:10, :1]), 3 + X[:10, 0]])
+    table = Table(X[:10], values, positions, True)
+    assert table.knots(99, None).tolist() == list(range(2, 49))
+    assert table.knots(99, positions[[0, 7]]).tolist() == [0, 7]
