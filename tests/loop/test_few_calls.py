@@ -133,3 +133,17 @@ def test_a_wider_box_builds_on_the_narrow_one():
     model = fit(recorder := Recorder(f), [(0, 0.85)] * 4, 200, branches="auto", warm_start=True)
     model.set_params(max_evals=240).fit(recorder, cube(4))
     assert len(recorder.points) == 240 and rms_error(model, f) < alone / 3
+
+
+@pytest.mark.parametrize(("n_inputs", "calls"), [(5, 30), (8, 60)])
+def test_a_quadratic_form_takes_few_more_calls_than_it_has_terms(n_inputs, calls):
+    rng = np.random.default_rng(0)
+    matrix, centre = rng.normal(size=(n_inputs, n_inputs)), rng.random(n_inputs)
+
+    def f(X):
+        return np.vecdot((X - centre) @ matrix, X)
+
+    model = fit(f, cube(n_inputs), calls, branches="auto")
+    assert rms_error(model, f) < min(
+        2e-3 * f(uniform(cube(n_inputs))).std(), 3 * model.error_estimate_
+    )

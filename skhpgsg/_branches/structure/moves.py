@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.jit import Array
 from ..process.hyperparameters import revive, tune, with_inflated_nugget
 from ..process.kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
-from ..process.posterior import Posterior, labels_from
+from ..process.posterior import Posterior, Rows, labels_from
 from ..process.prior import (
     CURVED,
     LENGTHS,
@@ -34,6 +34,7 @@ _MAX_HINGED_INPUTS = 8  # that are searched for hinges, and that a hinge's plane
 _MAX_REJOINED, _MAX_NESTED = 8, 4  # regimes: under one max or min, and in any tree
 _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
 _SHORT_SCALES = 3 * 2.5 ** np.arange(5)  # inverse lengths, from which tuning reaches all between
+_LONG_SCALES = 0.15, 0.06, 0.02  # likewise; at longer ones, the jitter hides what is gained
 
 
 def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterator[Posterior]:
@@ -189,6 +190,22 @@ def with_short_scales(posterior: Posterior) -> Iterator[Posterior]:
             log_inverse_lengths(theta)[DETAIL, group] = np.log(inverse_length)
             prior = replace(plain, theta=theta, log_noise=size - 3)
             yield Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
+
+
+def in_the_flat_limit(rows: Rows) -> Iterator[Posterior]:
+    """Start afresh, with one long length scale for all inputs, at the likeliest variance.
+
+    As that scale grows, the process tends to regression on a polynomial of low degree. Tuning
+    stops short of it, since each input's own scale and warp then cost more than they gain.
+    """
+    plain, labels = Prior.initial(rows.points.shape[1]), np.empty((0, len(rows)), np.int64)
+    for inverse_length in _LONG_SCALES:
+        theta = plain.theta.copy()
+        theta[:, :LENGTHS], theta[SMOOTH, CURVED] = OFF, -3 * np.log(inverse_length)
+        log_inverse_lengths(theta)[SMOOTH] = np.log(inverse_length)
+        first = Posterior(rows, replace(plain, theta=theta.copy(), log_noise=OFF), labels)
+        theta[SMOOTH, CURVED] += np.log(max(first.quadratic_term / len(rows), 1e-12))
+        yield first.with_prior(theta=theta)
 
 
 def turned(posterior: Posterior) -> Posterior | None:

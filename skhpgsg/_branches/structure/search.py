@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import cycle, islice
+from math import comb
 
 import numpy as np
 
-from ..process.hyperparameters import revive, tune
+from ..process.hyperparameters import Tuned, revive, tune
 from ..process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from ..process.posterior import Posterior, Rows
 from ..process.prior import CURVED, OFF, Prior
@@ -18,7 +19,7 @@ from .labels import relabel
 _DOUBTFUL = 2e-3  # above this error, new starts are worth their time
 _UNEXPLAINED = 0.02  # and above this one, f may vary too quickly for the usual length scales
 _MOSTLY_NOISE = 0.3  # a share of the squared residuals
-_PER_SHORT_SCALE = 3.0  # nats, about the logarithm of the number of such starts
+_PER_SCALE = 3.0  # nats, about the logarithm of the number of such starts
 _FEW_ROWS = 400  # beyond, the effort goes further on the model at hand than on a new start
 # Nats per row, or a factor on the error, over no kinks. Borders among peaks reach 0.8 and 0.4.
 _CLEAR_GAIN, _CLEAR_FALL = 1.0, 0.37
@@ -38,6 +39,9 @@ class Search:
 
     def run(self, starts: list[Posterior]) -> Candidate:
         """`starts` are earlier structures, the best first."""
+        return self._or_polynomial(self._best_from(starts))
+
+    def _best_from(self, starts: list[Posterior]) -> Candidate:
         if not starts:
             best = self._with_short_scale(self._smooth(1))
             return self._grown(self._with_ridge(self._with_best_power(best)))
@@ -132,9 +136,19 @@ class Search:
         start = min(starts, key=lambda each: each.nlml, default=None)
         trial = best if start is None else Candidate(tune(start, 6))
         self._begun += effort.spent - before  # the search for kinks keeps its allowance
-        if trial.objective < best.objective - _PER_SHORT_SCALE:
+        if trial.objective < best.objective - _PER_SCALE:
             return self._polished(trial.posterior, 1)
         return best
+
+    def _or_polynomial(self, best: Candidate) -> Candidate:
+        """It is rigid, so the rows must outnumber a quadratic's terms, and it must win clearly."""
+        rows = replace(self._rows, power=1)
+        n_terms = comb(int(np.count_nonzero(~rows.is_binary)) + 2, 2)
+        if best.is_exact or not n_terms < len(rows) <= _FEW_ROWS:
+            return best
+        start = min(moves.in_the_flat_limit(rows), key=lambda each: each.nlml)
+        trial = Candidate(Tuned(start, _PER_SCALE))
+        return best_of(best, trial) if trial.error < _CLEAR_FALL * best.error else best
 
     def _with_ridge(self, best: Candidate) -> Candidate:
         prior = best.prior
