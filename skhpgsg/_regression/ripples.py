@@ -16,7 +16,8 @@ from scipy.special import chdtrc
 from .._core.jit import Array
 
 _FIRST_LEVEL = 4  # growth finds coarser ones by itself
-_ROWS_PER_HAT, _MOST_ROWS, _MOST_OUTPUTS = 4, 20_000, 4  # more of the latter two take long
+_ROWS_PER_HAT = 4  # on average, at the finest level
+_MOST_ROWS, _MOST_ENTRIES, _MOST_OUTPUTS = 20_000, 1 << 21, 4  # bound the time and the memory
 _FALSE_ALARMS = 0.01  # the chance of one among all tests
 
 
@@ -26,7 +27,8 @@ def ripple_levels(unit: Array, residuals: Array, max_levels: Array) -> Array:
     `unit` is (n_inputs, n_rows) in [-1, 1], and `residuals` is (n_outputs, n_rows).
     """
     outputs = np.argsort(-np.vecdot(residuals, residuals))[:_MOST_OUTPUTS]
-    rows = np.random.default_rng(0).permutation(unit.shape[1])[:_MOST_ROWS]
+    rows = np.random.default_rng(0).permutation(unit.shape[1])
+    rows = rows[: min(_MOST_ROWS, _MOST_ENTRIES // len(unit))]
     shares, residuals = (unit[:, rows] + 1) / 2, residuals[np.ix_(outputs, rows)]
     levels = np.arange(_FIRST_LEVEL, (len(rows) // _ROWS_PER_HAT).bit_length() + 1)
     if len(levels) == 0:

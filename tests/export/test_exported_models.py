@@ -223,6 +223,15 @@ def test_a_sheet_that_interpolates_between_nodes():
     assert "Lines" in assert_agrees(model, around(model)).structs
 
 
+def test_a_sheet_that_leaves_out_a_total():
+    def with_total(X):
+        curve = np.minimum(X[:, :1] + np.linspace(0.5, 1, 80) * X[:, 1:], 1)
+        return np.column_stack([curve.sum(axis=1), curve])
+
+    model = fit(with_total, cube(2), 24, branches="auto", out_of_bounds="clip")
+    assert "Lines" in assert_agrees(model, around(model)).structs
+
+
 def test_such_a_sheet_with_every_kind_of_component(monkeypatch):
     def learn(earlier, points, values, *_):
         plain, rng = Prior.initial(points.shape[1]), np.random.default_rng(0)
