@@ -38,7 +38,9 @@ def n_due(problem: Problem, state: State, n_knots: int) -> int:
     return min(n_knots // 2, n_lacking) * bool(is_accurate)
 
 
-def extremes(problem: Problem, state: State, pending: Batch, room: int, is_idle: bool) -> Batch:
+def corners_and_tails(
+    problem: Problem, state: State, pending: Batch, room: int, is_idle: bool
+) -> Batch:
     """Return the corners and tails that are due. Those beyond the first few must fit into `room`.
 
     The better the model seems, the more there are. `is_idle` says that no learner wants a call.

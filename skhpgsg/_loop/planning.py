@@ -119,7 +119,9 @@ def _tests(loop: "Loop", pending: Batch, n_knots: int, n_scattered: int) -> Batc
             audits = Batch.joined(audits, failure_check(problem))
     batch = Batch.interleaved(
         audits,
-        exploration.extremes(problem, state, pending, n_knots // 3 + 2 * n_scattered // 3, False),
+        exploration.corners_and_tails(
+            problem, state, pending, n_knots // 3 + 2 * n_scattered // 3, False
+        ),
         exploration.follow_ups(problem, state),
         border_calls(problem, pending, n_knots + n_scattered),
         loop.draw(VALIDATION, validation.n_due(problem, pending, grid_size, n_scattered), pending),
@@ -139,7 +141,9 @@ def _when_idle(loop: "Loop", pending: Batch, needs: Array) -> Batch:
         return pending.none()
     most = validation.most_at_once(problem)
     if (reason := stopping.claimed(problem, needs, grid)) is None:
-        corners = exploration.extremes(problem, state, pending, min(grid.batch_size, most), True)
+        corners = exploration.corners_and_tails(
+            problem, state, pending, min(grid.batch_size, most), True
+        )
         size = min(max(grid.batch_size, len(problem.history) // 6), 2 * most) - corners.size
         return Batch.joined(corners, _spare(loop, pending, size))
     if not problem.history.worked.any():
@@ -151,7 +155,9 @@ def _when_idle(loop: "Loop", pending: Batch, needs: Array) -> Batch:
         loop.release(n_released)
         return pending.none()
     batch = Batch.joined(
-        exploration.extremes(problem, state, pending, min(validation.TO_CONFIRM, most), True),
+        exploration.corners_and_tails(
+            problem, state, pending, min(validation.TO_CONFIRM, most), True
+        ),
         loop.draw(VALIDATION if reason == "w_max" else EXPLORATION, min(n_missing, most), pending),
     )
     if batch.size + pending.size == 0 and (n_missing <= 0 or not problem.region.box.levels):

@@ -63,8 +63,9 @@ def with_plateaus(model: Predictor, points: Array, values: Array, logs: Array) -
         narrow, wide, is_connected = survey.bands(outputs[own], levels, sides[own], members)
         narrow, wide = survey.plausible(outputs[own], levels, sides[own], members, narrow, wide)
         found = outputs[own], levels, user_levels[own], sides[own], narrow, wide, members
-        is_bound = (sides[own] != 0) & ~survey.is_crossed(outputs[own], levels, sides[own], members)
-        blocks.append([each[..., np.where(sides[own], is_bound, is_connected)] for each in found])
+        is_passed = survey.is_passed(outputs[own], levels, sides[own], members)
+        is_plateau = np.where(sides[own], ~is_passed, is_connected)
+        blocks.append([each[..., is_plateau] for each in found])
     if not any(len(each[0]) for each in blocks):
         return model
     plateaus = Plateaus(*(np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True)))
@@ -167,7 +168,7 @@ class _Survey:
         helps = np.where(is_missed.mean(axis=0) > 0.5, gains > 0, gains >= 0)
         return narrow, np.where(helps, wide, narrow), is_paired.sum(axis=0) >= _MIN_ROWS
 
-    def is_crossed(self, outputs: Array, levels: Array, sides: Array, members: Array) -> Array:
+    def is_passed(self, outputs: Array, levels: Array, sides: Array, members: Array) -> Array:
         """Say whether the model passes a floor or a ceiling by more than it errs, where it does.
 
         On a lattice, the best rows often tie on a contour around an optimum that no row has met.

@@ -34,7 +34,7 @@ _MAX_HINGED_INPUTS = 8  # that are searched for hinges, and that a hinge's plane
 _MAX_REJOINED, _MAX_NESTED = 8, 4  # regimes: under one max or min, and in any tree
 _PATCHES = [ROUGH, ADDITIVE, DETAIL, RIDGE]  # what a model bends around a missing kink with
 _SHORT_SCALES = 3 * 2.5 ** np.arange(5)  # inverse lengths, from which tuning reaches all between
-_LONG_SCALES = 0.15, 0.06, 0.02  # likewise; at longer ones, the jitter hides what is gained
+_LONG_SCALES = 0.15, 0.06, 0.02  # inverse lengths; at longer scales, the jitter hides the gain
 
 
 def with_another_kink(posterior: Posterior, rng: np.random.Generator) -> Iterator[Posterior]:
@@ -201,7 +201,8 @@ def in_the_flat_limit(rows: Rows) -> Iterator[Posterior]:
     plain, labels = Prior.initial(rows.points.shape[1]), np.empty((0, len(rows)), np.int64)
     for inverse_length in _LONG_SCALES:
         theta = plain.theta.copy()
-        theta[:, :LENGTHS], theta[SMOOTH, CURVED] = OFF, -3 * np.log(inverse_length)
+        theta[:, :LENGTHS] = OFF
+        theta[SMOOTH, CURVED] = -3 * np.log(inverse_length)  # a first guess, rescaled below
         log_inverse_lengths(theta)[SMOOTH] = np.log(inverse_length)
         first = Posterior(rows, replace(plain, theta=theta.copy(), log_noise=OFF), labels)
         theta[SMOOTH, CURVED] += np.log(max(first.quadratic_term / len(rows), 1e-12))

@@ -142,7 +142,7 @@ class Search:
 
     def _or_polynomial(self, best: Candidate) -> Candidate:
         """It is rigid, so the rows must outnumber a quadratic's terms, and it must win clearly."""
-        rows = replace(self._rows, power=1)
+        rows = self._rows
         n_terms = comb(int(np.count_nonzero(~rows.is_binary)) + 2, 2)
         if best.is_exact or not n_terms < len(rows) <= _FEW_ROWS:
             return best
