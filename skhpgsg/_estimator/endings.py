@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._branches.learner import BranchLearner
 from .._branches.learning import MAX_OUTPUTS
-from .._core.history import EARLIER, KNOWN
+from .._core.history import BORDER, EARLIER, GRID, KNOWN
 from .._core.jit import Array
 from .._core.known import CARRIED
 from .._core.ledger import finite_rows, rows_not_among, worked_rows
@@ -35,6 +35,12 @@ _ONLY_NOISE = (
     " An output that is nothing but noise, such as the residual of a balance, takes calls from the "
     "others: leave it out."
 )
+_ONLY_KNOTS = (
+    " Only knots failed, and no random point. Their inputs are often equal, or at the middle or an "
+    'end of their bounds, so look for 0/0 there. Mend that in f, or set branches="auto", which '
+    "needs few knots."
+)
+_MANY_FAILURES = 0.1  # of the calls
 _NOT_A_NUMBER = 'return NaN in its place, and set on_error="skip"'
 # With this many scattered rows, in all and per call, learning from them gains several times.
 _MANY_ROWS, _MANY_PER_CALL = 20, 0.5
@@ -59,7 +65,9 @@ def report_ending(
             f"f failed at {len(failed)} of {n_calls} points"
             f"{', in some or all of its outputs' * bool(is_partial)}, such as x = "
             f"{describe_point(failed[0], input_names, run.axes.levels)}.{cause} failed_points_ "
-            "lists them, and predict_failure says where f is likely to fail.",
+            "lists them, and predict_failure says where f is likely to fail."
+            + _ONLY_KNOTS
+            * _do_only_knots_fail(run),
             FailedPointsWarning,
         )
     if len(lost):
@@ -100,6 +108,17 @@ def report_ending(
     _check_labels(run, input_names)
     _check_coverage(run)
     _suggest_branches(run)
+
+
+def _do_only_knots_fail(run: Run) -> bool:
+    """Say whether a plain grid has lost many calls on planes or lines, which have no volume."""
+    history = run.loop.problem.history
+    of_others = history.worked[history.origins >= BORDER]  # beside a failure, or anywhere
+    if run.settings.branches or len(of_others) < _ROWS_TO_TELL or not of_others.all():
+        return False
+    return bool(
+        np.sum(~history.worked[history.origins == GRID]) >= _MANY_FAILURES * len(run.ledger)
+    )
 
 
 def _is_only_unconfirmed(run: Run) -> bool:

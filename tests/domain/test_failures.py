@@ -308,3 +308,30 @@ def test_known_rows_that_failed_by_bad_luck_stay():
     model.fit(two_outputs, cube(2), known=(rows, values))
     assert len(model.outliers_) == 0
     assert model.predict_failure([[0.2, 0.5]]) == pytest.approx(0.1, abs=0.05)
+
+
+@pytest.mark.parametrize("width", [0.01, 0.03])
+def test_many_knots_by_a_thin_region_leave_no_doubt_far_from_it(width):
+    def waves(X):
+        return np.where(X[:, 0] < width, np.nan, np.sin(9 * X[:, 0] * X[:, 1]))
+
+    model = fit(waves, cube(2), 1000, on_error="skip", vectorized=True)
+    assert model.failure_probability() == pytest.approx(width, abs=0.006)
+    assert model.predict_failure(X[X[:, 0] > 0.2]).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("fails", "is_thin"),
+    [
+        (lambda X: X[:, 0] == X[:, 1], True),
+        (lambda X: X[:, 0] == 0.5, True),
+        (lambda X: X[:, 0] > 0.45, False),
+    ],
+)
+def test_failures_that_only_knots_meet_get_advice(fails, is_thin):
+    def f(X):
+        return np.where(fails(X), np.nan, np.exp(X.prod(axis=1) + X.sum(axis=1)))
+
+    with pytest.warns(FailedPointsWarning) as record:
+        fit(f, cube(4), 100, on_error="skip", vectorized=True)
+    assert any("look for 0/0" in str(each.message) for each in record) == is_thin
