@@ -28,13 +28,13 @@ def read_constraints(given: Any, axes: Axes, box: Box, settings: Settings) -> Co
     items = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
     for item in items:
         _check_kind(item)
-    if not items:
-        return None
     matrix, limits = _linear_part([c for c in items if isinstance(c, LinearConstraint)], axes)
     constraints = Constraints(axes, matrix, limits)
     if nonlinear := [each for each in items if isinstance(each, NonlinearConstraint)]:
         function = partial(_nonlinear_part, nonlinear, axes)
         constraints = with_stand_in(constraints, function, box, settings)
+    if len(constraints.slack) == 0:
+        return None
     _check_region(constraints, box, settings)
     return constraints
 
@@ -60,7 +60,7 @@ def _check_kind(item: Any) -> None:
 
 
 def _linear_part(items: list[LinearConstraint], axes: Axes) -> tuple[Array, Array]:
-    """Return A and b of A x <= b."""
+    """Return A and b of A x <= b, without the rows that hold all over the box."""
     matrices, limits = [np.empty((0, len(axes.low)))], [np.empty(0)]
     labelled = [axis for axis, levels in axes.levels.items() if not levels.is_numeric]
     for item in items:
@@ -76,7 +76,8 @@ def _linear_part(items: list[LinearConstraint], axes: Axes) -> tuple[Array, Arra
                 "column, or use a NonlinearConstraint, whose function gets the labels."
             )
         for sign, limit in ((1, item.ub), (-1, item.lb)):
-            is_limited = sign * limit < np.inf
+            most = np.maximum(sign * matrix * axes.low, sign * matrix * axes.high).sum(axis=1)
+            is_limited = sign * limit < most
             matrices.append(sign * matrix[is_limited])
             limits.append(sign * limit[is_limited])
     return np.vstack(matrices), np.concatenate(limits)

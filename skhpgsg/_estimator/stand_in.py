@@ -44,7 +44,9 @@ class _Trial(NamedTuple):
 
     @property
     def usual_errors(self) -> Array:
-        return np.asarray(np.quantile(self.errors, 0.9, axis=0))
+        """They are large enough to let every allowed check in."""
+        excess = np.where(self.true <= 0, self.found, 0).max(axis=0)
+        return np.asarray(np.maximum(np.quantile(self.errors, 0.9, axis=0), excess))
 
     @property
     def is_misjudged(self) -> Array:
@@ -61,6 +63,7 @@ def with_stand_in(
     values, limits = sides(axes.to_user(checks))
     if len(limits) == 0:
         return constraints
+    limits = np.array([_between_states(*each) for each in zip(values.T, limits, strict=True)])
     plain = replace(settings, strategy="greedy", refinement="best_first", w_max=np.full(1, _W_MAX))
     plain = replace(plain, p_max=6, q_min=1, q_max=25, seed=0)
 
@@ -70,7 +73,7 @@ def with_stand_in(
         ranges = np.where(np.isfinite(true), np.abs(true), 0).max(axis=0)
 
         def scaled(points: Array) -> Array:
-            return _in_ranges(_excess(curves, *sides(axes.to_user(points))), ranges)
+            return _in_ranges(_excess(curves, sides(axes.to_user(points))[0], limits), ranges)
 
         grid = refine_on(scaled, axes, box, plain, _CALLS).freeze()[0]
         return _Trial(grid, _in_ranges(true, ranges), grid.predict(checks))
@@ -91,6 +94,13 @@ def with_stand_in(
         largest_errors=2 * np.maximum(best.errors.max(axis=0), mean_errors),
         function=lambda points: np.subtract(*sides(points)),
     )
+
+
+def _between_states(values: Array, limit: float) -> float:
+    """A limit on a state of a flag, as in ok(x) >= 1, would leave the grid no room to err."""
+    states = np.unique(values)
+    is_flag = len(states) == 2 and states[0] <= limit < states[1] < np.inf
+    return float(states.mean() if is_flag else limit)
 
 
 def _logarithm(values: Array) -> Curve:

@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from sklearn.model_selection import GridSearchCV
 from support import Recorder, cube, rms_error, uniform
 
-from skhpgsg import Discrete, HPSparseGridInterpolator, ValidationOnly
+from skhpgsg import Categorical, Discrete, HPSparseGridInterpolator, ValidationOnly
 from skhpgsg._core.axes import Axes
 from skhpgsg._core.box import Box
 from skhpgsg._domain.constraints import Constraints
@@ -231,3 +231,29 @@ def test_clipping_ends_on_a_concave_border_and_not_beyond(bounds, constraint):
     moved = model._paid_domain.constraints.projected(uniform([(0.01, 0.6)] * 2, 50))[0]
     limit = constraint.lb if np.isfinite(constraint.lb) else constraint.ub
     assert_allclose(constraint.fun(moved.T), limit, rtol=1e-5)
+
+
+@pytest.mark.parametrize("limits", [(1, np.inf), (0.5, np.inf), (0.001, 7)])
+def test_a_flag_refuses_hardly_any_allowed_point_wherever_its_limit_lies(limits):
+    flag = NonlinearConstraint(lambda x: x[0] + 0.7 * x[1] <= 1.2, *limits)
+    model = spending(12, branches="smooth", out_of_bounds="nan")
+    model.fit(plane, cube(3), constraints=flag)
+    X = uniform(cube(3), 20_000)
+    is_refused, is_allowed = np.isnan(model.predict(X)), flag.fun(X.T)
+    assert np.mean(is_refused[is_allowed]) < 0.001
+    assert np.mean(is_refused[~is_allowed]) > 0.9
+
+
+@pytest.mark.parametrize(
+    "idle", [LinearConstraint([[1, -1]], -1, 1), NonlinearConstraint(np.sum, -np.inf, np.inf)]
+)
+def test_a_constraint_that_cuts_nothing_changes_nothing(idle):
+    free, bound = (spending(30).fit(wave, cube(2), constraints=each) for each in (None, idle))
+    assert_array_equal(bound.X_train_, free.X_train_)
+    assert_array_equal(bound.sobol_indices().total_order, free.sobol_indices().total_order)
+
+
+def test_a_constraint_that_cuts_one_level_is_kept():
+    bounds = [Categorical([5, 9, 1]), (0, 1)]
+    model = spending(20).fit(plane, bounds, constraints=LinearConstraint([[1, 0]], ub=8))
+    assert set(model.X_train_[:, 0]) == {1, 5}
