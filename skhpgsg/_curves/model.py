@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._core.jit import Array
-from .._core.norms import rms
+from .._core.norms import rms, typical_size
 from .basis import Block, Expansion, left_vectors
 from .ensemble import Ensemble
 from .sections import section_variances, sections_of
@@ -22,6 +22,7 @@ from .uncertainty import Uncertainty
 
 _TOLERANCE = 0.15  # of an output's error: more shortens the basis, and misses the rows by more
 _NEGLIGIBLE, _GAIN = 1e-3, 1.25  # of an output's deviation; a factor on its error
+_SMEARED = 3.0  # a factor on the typical miss; interpolating mere noise costs about 1.5
 _CHECKS = 128  # points beside the rows, at which the basis must hold
 _OUTPUTS_AT_ONCE, _VALUES_IN_CACHE = 512, 1 << 18  # bound the working memory
 _ROUNDING = 1e-13  # of an output's size
@@ -49,11 +50,12 @@ class CurveModel(NamedTuple):
         for member, weights in zip(ensemble.members, ensemble.weights, strict=True):
             if not weights[outputs].any():
                 continue
-            expansion = ensemble.conditioned(member)
-            mean += weights * expansion.mean
-            sizes = ensemble.remainder(member).std(axis=0)
-            is_kept = _needs_basis(expansion, sizes, spreads)
-            dropped += weights * sizes * ~is_kept
+            expansion, left = ensemble.conditioned(member), ensemble.remainder(member)
+            is_kept, middles = np.ones(len(slack), bool), np.median(left, axis=0)
+            if member.trend is not None:
+                is_kept = _needs_basis(expansion, left - middles, spreads)
+            mean += weights * np.where(is_kept, expansion.mean, middles)
+            dropped += weights * ~is_kept * np.minimum(left.std(axis=0), _NEGLIGIBLE * spreads)
             scales = weights / slack * is_kept
             blocks += [(each, scales[each.outputs]) for each in expansion.blocks]
             if member.trend is not None:
@@ -117,15 +119,16 @@ class Synthesis(NamedTuple):
                 decoder.add(values[rows], out[rows])
 
 
-def _needs_basis(expansion: Expansion, sizes: Array, spreads: Array) -> Array:
-    """Mark the outputs whose remainder, of these sizes, is notable or can be foreseen.
+def _needs_basis(expansion: Expansion, left: Array, spreads: Array) -> Array:
+    """Mark the outputs at which what a trend has `left` is notable or can be foreseen.
 
     Kinks that are cut off between knots leave neither, and yet would take a vector for each row.
+    A few rows on the wrong side of a jump leave much, which a basis would only smear over the rest.
     """
-    is_notable = sizes >= _NEGLIGIBLE * spreads
-    if is_notable.all():
-        return np.asarray(is_notable)
-    return np.asarray(is_notable | (sizes > _GAIN * rms(expansion.leave_one_out())))
+    sizes, misses = left.std(axis=0), expansion.leave_one_out()
+    is_smeared = typical_size(misses, 0) > _SMEARED * typical_size(left, 0)
+    is_notable = (sizes >= _NEGLIGIBLE * spreads) & ~is_smeared
+    return np.asarray(is_notable | (sizes > _GAIN * rms(misses)))
 
 
 def _merged(

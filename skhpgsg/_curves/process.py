@@ -24,6 +24,7 @@ _BOUNDS = [(-28, 6), (-3, 3), (-12, 3), (-27, 2)]
 _USUAL_INVERSE_LENGTH, _LENGTH_PRECISION, _WARP_PRECISION = 0.6, 0.5, 2.0
 _MAX_INDEPENDENT = 4.0  # outputs' worth of evidence: more would let few rows overrule the prior
 _MAX_TUNED = 320  # rows; the cost of a step is cubic in them
+_UNLIKE, _NUGGETS_TRIED = 4.0, 8  # times the misfit of those rows, if that of all is so large
 _FIRST_STEPS, _LATER_STEPS = 60, 20  # evaluations of the likelihood
 
 
@@ -78,10 +79,30 @@ def inverse(factor: Array) -> Array:
 
 def tuned(earlier: Kernel | None, points: Array, scores: Array, is_oblique: bool) -> Kernel:
     """Maximise the marginal likelihood times the hyperprior. `scores` has orthogonal columns."""
-    n_inputs, rows = points.shape[1], slice(None, None, 1 + (len(points) - 1) // _MAX_TUNED)
-    if not scores[rows].any():
-        return earlier or Kernel.usual(n_inputs)
-    scores = scores[rows] / np.abs(scores[rows]).max()
+    step, found = 1 + (len(points) - 1) // _MAX_TUNED, earlier or Kernel.usual(points.shape[1])
+    if scores[::step].any():
+        found = _likeliest(earlier, points[::step], scores[::step], is_oblique)
+    if step == 1 or not scores.any():
+        return found
+    # A row that was left out may lie across a jump. A smooth kernel would swing widely to meet it.
+    scores = scores / np.abs(scores).max()
+    of_all, of_some = (_misfit(found, points[::k], scores[::k])[0] for k in (1, step))
+    if of_all <= _UNLIKE * of_some:
+        return found
+    nuggets = np.geomspace(found.nugget, np.exp(_BOUNDS[-1][1]), _NUGGETS_TRIED).tolist()
+    options = [found._replace(nugget=each) for each in nuggets]
+    return min(options, key=lambda each: np.prod(_misfit(each, points, scores)))
+
+
+def _misfit(found: Kernel, points: Array, scores: Array) -> tuple[float, float]:
+    """Return tr(Y' K^-1 Y) / n and det(K)^(1/n). The likelihood falls with their product."""
+    factor = found.factor(points)
+    quadratic = np.vdot(lapack.dpotrs(factor, scores, lower=True)[0], scores)
+    return float(quadratic / len(points)), float(np.exp(2 * np.log(factor.diagonal()).mean()))
+
+
+def _likeliest(earlier: Kernel | None, points: Array, scores: Array, is_oblique: bool) -> Kernel:
+    n_inputs, scores = points.shape[1], scores / np.abs(scores).max()
     sizes = np.linalg.norm(scores, axis=0)
     count = min(sizes.sum() ** 2 / (sizes @ sizes), _MAX_INDEPENDENT)
     free = (None, None) if is_oblique else (0, 0)
@@ -89,7 +110,7 @@ def tuned(earlier: Kernel | None, points: Array, scores: Array, is_oblique: bool
     found = minimize(
         _cost,
         _hyperprior(n_inputs)[0] if earlier is None else _packed(earlier),
-        (points[rows], scores, count),
+        (points, scores, count),
         "L-BFGS-B",
         jac=True,
         bounds=bounds,

@@ -31,6 +31,7 @@ _ENTRIES_PER_BLOCK = 1 << 22  # bounds the working memory
 _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone decides
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _PLAUSIBLE = 4.0  # deviations, by which a value may move onto a level
+_ACROSS = 100.0  # usual deviations: a row that is missed by more lies across a jump of the model
 _ROUNDING = 1e-6  # of the range: what a model that is all but exact still misses by
 _POINTS, _NEAREST = 2048, 8  # at which that is checked; those of them that set the bands
 _FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
@@ -198,8 +199,10 @@ class _Survey:
         gaps, allowed = gaps_from(values[:, outputs] - levels, sides), deviations[:, outputs]
         gaps = np.where(gaps > _PLAUSIBLE * allowed, gaps, np.inf)
         closest = np.argpartition(gaps, _NEAREST, axis=0)[:_NEAREST]
-        least = _MARGIN * (members * np.abs(self._fitted[:, outputs] - levels)).max(axis=0)
-        most = np.maximum(_PLAUSIBLE * np.take_along_axis(allowed, closest, 0).max(axis=0), least)
+        most = _PLAUSIBLE * np.take_along_axis(allowed, closest, 0).max(axis=0)
+        misses = members * np.abs(self._fitted[:, outputs] - levels)
+        misses *= misses < _ACROSS * np.median(allowed, axis=0)
+        most = np.maximum(most, _MARGIN * misses.max(axis=0))
         shares = np.einsum("ik,ikp->ip", weights, members[nearest])
         narrow = np.fmin(narrow, most)
         is_too_wide = (gaps <= tolerances(narrow, wide, shares)).any(axis=0)

@@ -253,3 +253,14 @@ def test_the_knots_of_a_curve_leave_out_summaries_but_not_a_jump_that_moves():
     table = Table(X[:10], values, positions, True)
     assert table.knots(99, None).tolist() == list(range(2, 49))
     assert table.knots(99, positions[[0, 7]]).tolist() == [0, 7]
+
+
+@pytest.mark.slow
+def test_rows_beside_a_moving_jump_spoil_no_output():
+    def front(X):
+        t = np.linspace(0, 1, 64)
+        return (1 + X[:, 1:2]) * (t > 0.2 + 0.5 * X[:, :1]) * np.exp(-t * X[:, 2:])
+
+    model = fit(front, [(0, 1)] * 3, 500, branches="auto", vectorized=True)
+    errors = rms_error(model, front)
+    assert errors.max() < 0.15 and errors.max() < 5 * model.error_estimate_.max()

@@ -56,13 +56,14 @@ def test_leave_one_out_is_that_of_refits(seed):
     np.testing.assert_allclose(expansion.leave_one_out(), Y - np.vstack(refits), atol=1e-7)
 
 
-def test_only_a_remainder_that_is_tiny_and_beyond_foresight_gets_no_basis():
+def test_only_a_remainder_that_is_mostly_tiny_and_beyond_foresight_gets_no_basis():
     rng, X, _, kernel = problem(0, 60)
     left = 1e-5 * rng.normal(size=(60, 20))
     left[:, 7] += 5e-4 * X[:, 0]
     left[:, 9] *= 1000
+    left[17, 12] = 1  # a row across a jump
     expansion = Basis(np.zeros(20, int), [kernel]).conditioned(Split(), X, left)
-    assert np.flatnonzero(_needs_basis(expansion, left.std(axis=0), np.ones(20))).tolist() == [7, 9]
+    assert np.flatnonzero(_needs_basis(expansion, left, np.ones(20))).tolist() == [7, 9]
 
 
 @seeded
@@ -226,3 +227,12 @@ def test_outputs_that_dwarf_a_curve_get_units_of_their_own(power, apart, count):
     units = units_of(values)
     assert len(set(units[count:])) == 1
     assert 0.2 < np.nanmax(values / units, axis=0)[:-1].min() <= np.nanmax(values / units) < 2
+
+
+@pytest.mark.parametrize("row", [100, 101])
+def test_a_lone_row_makes_no_swings_whether_the_tuning_sees_it_or_not(row):
+    X, new = np.random.default_rng(0).uniform(-1, 1, (2, 500, 3))
+    Y = 1e-3 * np.sin(X)
+    Y[row, 0] += 1
+    expansion = Basis.learnt(None, Split(), X, Y).conditioned(Split(), X, Y)
+    assert np.quantile(np.abs(expansion.predict(new)), 0.95) < 0.03
