@@ -165,8 +165,9 @@ class HPSparseGridRegressor(FunctionSurrogate):
             If given, it is sampled, and the rows lend their names and check the result.
         bounds : sequence, dict by feature name, DataFrame or scipy.optimize.Bounds
             Per input (low, high), or a continuous ``scipy.stats`` distribution. For data, the
-            default is the range of each column, with a small margin where clipping new rows
-            would show in the error. A categorical column needs no entry, or None.
+            default is the range of each column, with a margin where clipping new rows would
+            show in the error; along a tail it is wide. A categorical column needs no entry, or
+            None.
         known : (X, y), default=None
             Earlier runs of f. Fits of a function only.
         constraints : LinearConstraint, NonlinearConstraint or a list of them, default=None

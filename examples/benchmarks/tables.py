@@ -29,8 +29,12 @@ def runs(rng: np.random.Generator, d: int) -> np.ndarray:
     return np.c_[rng.random((8, d - 1)).repeat(15, axis=0), np.tile(np.linspace(0, 1, 15), 8)]
 
 
-DESIGNS = {
-    "100 uniform rows": lambda rng, d: rng.random((100, d)),
+SAMPLES = {  # whose tails end at the box
+    "100 uniform rows": lambda rng, d, n=100: rng.random((n, d)),
+    "100 normal rows": lambda rng, d, n=100: rng.normal(0.5, 0.125, (n, d)).clip(0, 1),
+    "100 lognormal rows": lambda rng, d, n=100: rng.lognormal(-2, 0.5, (n, d)).clip(0, 1),
+}
+DESIGNS = SAMPLES | {
     "factorial": factorial,
     "8 runs of 15 steps": runs,
     "40 rows in 3 copies": lambda rng, d: (
@@ -41,9 +45,11 @@ DESIGNS = {
 
 def error_over_estimate(case: Case, design: str, branches: str | None, seed: int) -> float:
     rng = np.random.default_rng(seed)
-    X, new = DESIGNS[design](rng, case.n_inputs), rng.random((5000, case.n_inputs))
-    if "uniform" not in design:
-        new = X.min(axis=0) + new * np.ptp(X, axis=0)
+    X = DESIGNS[design](rng, case.n_inputs)
+    if design in SAMPLES:
+        new = SAMPLES[design](rng, case.n_inputs, 5000)
+    else:
+        new = X.min(axis=0) + rng.random((5000, case.n_inputs)) * np.ptp(X, axis=0)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model = HPSparseGridRegressor(branches=branches).fit(X, case.f(X))
     error, least = np.sqrt(np.mean((model.predict(new) - case.f(new)) ** 2)), case.f(new).std()

@@ -24,10 +24,13 @@ from .._curves.predictor import CurvePredictor
 from .._grid.predictor import GridPredictor
 from .._levels import Categorical
 from .._plateaus.detection import with_plateaus
+from .._plateaus.predictor import with_model
 from .._regression.sample import merge_repeats
 from .._tables.choice import fit_table
-from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error, with_margin
+from .._tables.continuation import Continued
+from .._tables.coverage import Coverage, never_together, ranges_of, unseen_error
 from .._tables.decades import columns_over_decades, fits_better
+from .._tables.margins import plan_beyond, with_margin
 from .._tables.models import Table
 from .._tables.outliers import far_rows, wrong_values_in
 from .._tables.predictor import WithAddedError
@@ -214,13 +217,21 @@ def _describe_choice(
     elif choice.few_places is not None:
         _warn_of_few_places(choice.few_places, len(table.X), names[0])
     predictor = WithAddedError(predictor, added) if added.any() else predictor
-    total = errors[result.best_round] = np.hypot(np.hypot(choice.errors, added), choice.clipped)
+    total, domain = np.hypot(choice.errors, added), domains[grid.box is not table.box]
+    answering = with_plateaus(predictor, table.X, Y, logs)
+    if domains[1] is not domains[0]:
+        beyond = plan_beyond(answering, table.X, choice.errors)
+        total = np.hypot(total, beyond.errors)
+        if (beyond.bounds.T != [grid.box.low, grid.box.high]).any():
+            domain = domain.widened(beyond.bounds)
+            answering = with_model(answering, Continued(predictor, domain.box))
+    errors[result.best_round] = total
     own_shares = np.hypot(choice.own_errors, added) / np.where(total > 0, total, np.inf)
     return describe_fit(
-        with_plateaus(predictor, table.X, Y, logs),
+        answering,
         grid,
         to_user_values(grid.predict(grid.knots()), logs),
-        domains[grid.box is not table.box],
+        domain,
         logs,
         names,
         {"n_evals": 0 * sizes, "n_knots": sizes, "error_estimate": errors},

@@ -88,8 +88,10 @@ class Domain:
         axes = self.axes
         ends = np.array([axes.low, axes.high])
         for axis in set(range(len(ranges))) - set(axes.levels):
+            wider = axes.curves[axis].to_user(ranges[axis])
             moves = ranges[axis] != [axes.box.low[axis], axes.box.high[axis]]
-            ends[moves, axis] = axes.curves[axis].to_user(ranges[axis])[moves]
+            moves &= np.isfinite(axes.curves[axis].to_model(wider))  # exp can overflow, or vanish
+            ends[moves, axis] = wider[moves]
         return replace(self, axes=replace(axes, low=ends[0], high=ends[1]))
 
     def has_the_bounds_of(self, other: "Domain") -> bool:

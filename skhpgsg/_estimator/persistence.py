@@ -23,11 +23,12 @@ from .._grid.interpolant import Interpolant
 from .._grid.predictor import GridPredictor
 from .._loop.run import Run
 from .._plateaus.predictor import PlateauPredictor
+from .._tables.continuation import Continued
 from .._tables.coverage import Coverage
 from .._tables.predictor import WithAddedError
 from .domain import Domain
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # The parameters that older dumps lack, with the values that keep their behaviour.
 _NEW_IN_VERSION_2: dict[str, Any] = {
@@ -118,6 +119,8 @@ def _load_predictor(stored: dict[str, Any], grid: Interpolant) -> Predictor:
         predictor = CurvePredictor.from_stored(predictor, stored)
     if "added_error" in stored:
         predictor = WithAddedError(predictor, stored["added_error"])
+    if "continued_to" in stored:
+        predictor = Continued(predictor, Box.from_stored(stored["continued_to"]))
     return PlateauPredictor.from_stored(predictor, stored) if "plateaus" in stored else predictor
 
 

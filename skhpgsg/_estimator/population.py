@@ -124,9 +124,17 @@ class Population:
 
     def model_of(self, output: int) -> Callable[[Array], Array]:
         """Return what predicts one output in model values. A grid can skip the others."""
-        if self.predictor.kinds[output] == "grid" and len(levels_of(self.predictor, output)) == 0:
+        if self.is_of_grid[output] and len(levels_of(self.predictor, output)) == 0:
             return self.grid.of_outputs(np.array([output])).predict
         return lambda X: self.predictor.predict(X)[:, [output]]
+
+    @cached_property
+    def is_of_grid(self) -> Array:
+        """By output: whether the grid answers, and no input goes on beyond the grid's own box."""
+        outer, inner = self.predictor.box, self.grid.box
+        continued = np.flatnonzero((outer.low < inner.low) | (outer.high > inner.high))
+        is_inside = all(self.marginals[axis] is None for axis in continued)
+        return np.asarray((np.array(self.predictor.kinds) == "grid") & is_inside)
 
     def subject(self, statistic: str, output: int) -> str:
         if self.output_names is None and len(self.logs) == 1:

@@ -131,11 +131,7 @@ class Statistics:
     @property
     def _is_exact(self) -> Array:
         is_whole = np.array([self._of.counts(group) is None for group in range(self._of.n_groups)])
-        return (
-            (np.array(self._of.predictor.kinds) == "grid")
-            & ~self._of.logs
-            & is_whole[self._of.groups]
-        )
+        return np.asarray(self._of.is_of_grid & ~self._of.logs & is_whole[self._of.groups])
 
     @cached_property
     def _sample(self) -> tuple[Array, Array]:

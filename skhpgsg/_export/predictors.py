@@ -8,8 +8,9 @@ from .._core.predictor import Predictor
 from .._curves.predictor import CurvePredictor
 from .._grid.predictor import GridPredictor
 from .._plateaus.predictor import PlateauPredictor
+from .._tables.continuation import STEPS, Continued
 from .._tables.predictor import WithAddedError
-from .boxes import write_frame
+from .boxes import write_box, write_frame
 from .branches import write_branch_model
 from .curves import write_parts
 from .grid import write_grid
@@ -49,6 +50,16 @@ def _write_curves(source: Source, predictor: CurvePredictor) -> Record:
     )
 
 
+def _write_continued(source: Source, predictor: Continued) -> Record:
+    return source.function(
+        "Continued",
+        model=write_predictor(source, predictor.model),
+        inner=write_box(source, predictor.model.box),
+        outer=write_box(source, predictor.box),
+        steps=STEPS,
+    )
+
+
 def _write_plateaus(source: Source, predictor: PlateauPredictor) -> Record:
     return write_plateaus(source, predictor, write_predictor(source, predictor.model))
 
@@ -57,6 +68,7 @@ _WRITERS: dict[type, Callable[[Source, Any], Record]] = {
     GridPredictor: lambda source, each: write_grid(source, each.grid),
     BranchPredictor: _write_branches,
     CurvePredictor: _write_curves,
+    Continued: _write_continued,
     PlateauPredictor: _write_plateaus,
     WithAddedError: lambda source, each: write_predictor(source, each._model),
 }

@@ -30,6 +30,7 @@ _NEEDS = {
     "lines": ("branch_model", "curves"),
     "network": ("frame", "product"),
     "registration": ("curves",),
+    "continued": ("function",),
     "plateaus": ("function",),
     "surrogate": ("constraints",),
 }

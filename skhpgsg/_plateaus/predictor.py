@@ -113,6 +113,15 @@ class PlateauPredictor:
         )
 
 
+def with_model(predictor: Predictor, model: Predictor) -> Predictor:
+    """Return a model, whose box may be wider, with any plateaus that the predictor has."""
+    if not isinstance(predictor, PlateauPredictor):
+        return model
+    old = predictor._neighbours
+    rows = old.rows + (predictor.box.low - model.box.low) * old.metric
+    return PlateauPredictor(model, predictor.plateaus, Neighbours(rows, old.metric))
+
+
 def levels_of(predictor: Predictor, output: int) -> Array:
     """Return the levels of an output's plateaus, in model values."""
     if not isinstance(predictor, PlateauPredictor):

@@ -205,8 +205,8 @@ def _find_inputs(model: Surrogate, inputs: Any) -> list[int]:
 
 
 def _held_point(model: Surrogate, at: Any) -> Array:
-    domain = model._domain
-    centre = domain.box.low / 2 + domain.box.high / 2
+    domain, box = model._domain, model._grid().box
+    centre = box.low / 2 + box.high / 2
     for axis, density in enumerate(domain.densities):
         if density is not None:
             centre[axis] = density.quantiles(np.array(0.5))
@@ -229,7 +229,8 @@ def _mesh(
     Along an input with levels, the mesh has a strip for each, around its number.
     """
     count, domain = check_integer("resolution", resolution, 2), model._domain
-    ends = np.array([domain.box.low, domain.box.high])
+    box = model._grid().box  # a fit of data may be continued far beyond it
+    ends = np.array([box.low, box.high])
     for axis in axes:
         if (density := domain.densities[axis]) is not None:
             likely = density.quantiles(np.array([_UNSEEN_TAIL, 1 - _UNSEEN_TAIL]))

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._branches.model import BranchModel
+from .._branches.predictor import with_branches
 from .._core.box import Box
 from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
+from .._grid.predictor import GridPredictor
 from .._regression.growth import DataFit
-from .coverage import clipping_error, crowding, points_like, ranges_of, spread_over
+from .coverage import crowding, points_like, ranges_of, spread_over
 from .curves import CurveFit, fit_curves, is_wanted
+from .margins import is_noticeable, plan_beyond
 from .models import BranchFits, Estimate, GridFits, Table
 from .validation import DECISIVE, FewPlaces, is_clearly_smaller, is_smaller, plan_validation
 from .weights import best_weighting
@@ -20,7 +23,6 @@ from .weights import best_weighting
 _FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
 _VAGUE = 0.5  # of the values' deviation: branches that miss by more may be fitting noise
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
-_NOTICEABLE = 0.5  # of the error: clipping that costs more is worth a margin, which has its price
 _GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
 
 
@@ -32,7 +34,6 @@ class Choice(NamedTuple):
     errors: Array  # that the chosen models' own deviations describe
     own_errors: Array  # the part of those that is not the noise of the rows
     added: Array  # the further error that validation has found
-    clipped: Array  # and that of the few new rows beyond the box
     few_places: FewPlaces | None
 
 
@@ -73,13 +74,16 @@ def fit_table(table: Table, wider: Box) -> Choice:
         grid, of_grid = grids.finish(box, new)
         return grid, Estimate(*np.where(np.isnan(of_branches), of_grid, of_branches))
 
+    def beyond(grid: DataFit, estimate: Estimate) -> Array:
+        predictor = with_branches(GridPredictor(grid.deviation), frame, models)
+        return plan_beyond(predictor, X, estimate.errors).errors
+
+    models = [each and each.finished() for each in models]
     grid, estimate = finish(table.box)
-    clipped = clipping_error(grid.interpolant, X) * (wider is not table.box)
-    if (clipped > _NOTICEABLE * estimate.errors).any():
+    if wider is not table.box and is_noticeable(lost := beyond(grid, estimate), estimate.errors):
         other = finish(wider)
-        still = clipping_error(other[0].interpolant, X)
-        if (np.hypot(other[1].errors, still) < np.hypot(estimate.errors, clipped)).any():
-            (grid, estimate), clipped = other, still
+        if (np.hypot(other[1].errors, beyond(*other)) < np.hypot(estimate.errors, lost)).any():
+            grid, estimate = other
     if folds and validation.reach is None:
         grid = grid._replace(deviation=replace(grid.deviation, crowding=crowding(X, folds[0])))
     errors, own_shares, least = estimate
@@ -90,9 +94,7 @@ def fit_table(table: Table, wider: Box) -> Choice:
         between = excess(held_out, errors * np.sqrt(1 - own_shares**2))  # less the noise
         added = np.maximum(added, _at_reach(between, spreads, validation.reach, orders))
     own_errors = own_shares * errors
-    return Choice(
-        grid, frame, models, curves, errors, own_errors, added, clipped, validation.few_places
-    )
+    return Choice(grid, frame, models, curves, errors, own_errors, added, validation.few_places)
 
 
 def _error_if_better(

@@ -1,6 +1,5 @@
 """Which part of the inputs' space some rows cover, and what the rest may cost."""
 
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +10,8 @@ from .._core.box import Box
 from .._core.jit import Array
 from .._core.norms import rms
 from .._core.predictor import Predictor, typical_slopes
-from .._core.ties import SAME, count_values, number_settings, number_values
-from .._grid.interpolant import Interpolant
+from .._core.ties import SAME, count_values, number_settings
 
-# The margin mirrors the k-th row from an end, and a new row lies beyond it with a chance of about
-# 2^-k / n. A wider one leaves more of the box to extrapolation.
-_MIRRORED, _ROWS_PER_MIRRORED, _MAX_MARGIN = 10, 10, 0.2
-_ROWS_OF_A_TAIL, _EVIDENCE = 100, 1.0  # nats; a uniform column seldom comes near
 _KEPT_ROWS, _POINTS = 500, 1024  # more would see smaller holes, and take longer
 FAR, MOST = 1.5, 0.95  # a point is far from the rows at that multiple of this quantile of distances
 _CROWD, _MOST_ROWS = 2000, 0.9  # rows whose distances are measured, and a share of them
@@ -114,53 +108,6 @@ def crowding(X: Array, held_out: Array) -> float:
     return float(np.clip(own / even, SAME, 1) ** 2)
 
 
-def with_margin(X: Array) -> Array:
-    """Return (n_inputs, 2) bounds that hold new rows too: the range, and a margin at each end."""
-    ranges, most = ranges_of(X), _MAX_MARGIN * np.ptp(X, axis=0)[:, None]
-    with np.errstate(over="ignore"):
-        gaps = [_outer_gaps(X[rows, axis]).sum(axis=0) for axis, rows in enumerate(_draws(X))]
-        wider = ranges + np.minimum(gaps, most) * [-1, 1]
-        return np.where(np.isfinite(np.ptp(wider, axis=1, keepdims=True)), wider, ranges)
-
-
-def clipping_error(grid: Interpolant, X: Array) -> Array:
-    """Return each output's RMS error from clipping new rows, like these, to the grid's box.
-
-    One in n lies beyond each end of their range, by about the gap between the outermost rows. A
-    margin holds it, unless the rows are few or the column has a tail. One that falls as exp(-x / s)
-    leaves a mean squared excess of 2 s^2 exp(-margin / s), and s is the mean over k of k times the
-    k-th gap (Renyi 1953).
-    """
-    errors = np.zeros(grid.n_outputs)
-    margins = np.abs(np.column_stack([grid.box.low, grid.box.high]) - ranges_of(X))
-    for axis, rows in enumerate(_draws(X)):
-        gaps = _outer_gaps(X[rows, axis])
-        for end in np.flatnonzero(gaps.any(axis=0)):
-            inward, own, margin = 1 - 2 * end, gaps[:, end], margins[axis, end]
-            order = rows[np.argsort(inward * X[rows, axis])]
-            chance = 2.0 ** -len(own)  # that the column goes on beyond its margin
-            is_likely = 2 * X.shape[1] * chance > 0.5  # that one of them does
-            outer, excess = (
-                X[order[: len(own)]],
-                rms(own) * (chance**0.5 * is_likely if margin else 1),
-            )
-            if _has_tail(inward * X[order, axis]):
-                scale = np.mean(own * np.arange(1, len(own) + 1))
-                excess = np.sqrt(2) * scale * np.exp(-margin / scale / 2)
-            moved = outer.copy()
-            moved[:, axis] += inward * own
-            changes = rms(grid.predict(outer) - grid.predict(moved))
-            errors = np.hypot(errors, changes * (excess / rms(own)) / np.sqrt(len(rows)))
-    return errors
-
-
-def _has_tail(ordered: Array) -> bool:
-    """Say whether the least values are far likelier under an exponential law than a uniform one."""
-    count = min(len(ordered) // 3, _ROWS_OF_A_TAIL)
-    depths = ordered[count] - ordered[:count]
-    return bool(count * (np.log(depths.max() / depths.mean()) - 1) > _EVIDENCE)
-
-
 def never_together(box: Box, X: Array) -> tuple[int, int] | None:
     """Return two inputs of which no row moves both from their base, as in one at a time.
 
@@ -192,34 +139,6 @@ def unseen_error(model: Predictor, X: Array) -> Array:
 def nearest_distances(points: Array, rows: Array, rank: int = 1) -> Array:
     search = NearestNeighbors(n_neighbors=rank, algorithm="brute").fit(rows)
     return np.asarray(search.kneighbors(points)[0][:, -1])
-
-
-def _draws(X: Array) -> list[Array]:
-    """Return, by column, the rows at which its value was chosen anew. The rows are sorted.
-
-    A replicate repeats the row before it. The inputs of a run repeat together over its steps,
-    while a factor of a design is crossed with the others.
-    """
-    is_new = (np.abs(np.diff(X, axis=0)) > SAME * np.ptp(X, axis=0)).any(axis=1)
-    places = np.flatnonzero(np.append(True, is_new))
-    firsts = [
-        np.sort(np.unique(X[places, axis], return_index=True)[1]) for axis in range(X.shape[1])
-    ]
-    n_alike = Counter(each.tobytes() for each in firsts)
-    is_of_runs = (len(each) < len(places) and n_alike[each.tobytes()] > 1 for each in firsts)
-    return [places[own] if one else places for own, one in zip(firsts, is_of_runs, strict=True)]
-
-
-def _outer_gaps(column: Array) -> Array:
-    """Return the (k, 2) gaps between the outermost values at either end.
-
-    They are 0 where the column repeats its end, as a design or a clipped input does. In the tail of
-    a count rows may tie too, but they are few beside those on its usual value.
-    """
-    ordered, count = np.sort(column), min(_MIRRORED, len(column) // _ROWS_PER_MIRRORED)
-    gaps = np.abs(np.diff([ordered[: count + 1], ordered[::-1][: count + 1]])).T
-    n_rows = np.bincount(number_values(column))
-    return np.asarray(gaps * (n_rows[[0, -1]] < max(2, n_rows.mean() / 2)))
 
 
 def to_unit(X: Array, ranges: Array) -> Array:

@@ -13,6 +13,7 @@ Among many columns, a gap in one hardly shows in that distance. So the depth in 
 between the two values of a switch, counts in any case.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -93,7 +94,9 @@ class Extrapolation:
         rows = self._dense_rows
         if len(rows) < MIN_ROWS or not np.ptp(rows, axis=0).any():
             return np.inf
-        validation = plan_validation(self._model.box, self._coverage.rows, seed=0)
+        low, high = self._coverage.ranges.T
+        box = replace(self._model.box, low=low, high=high)  # without its margins
+        validation = plan_validation(box, self._coverage.rows, seed=0)
         if validation.reach is not None or validation.copies > 1:
             return np.inf
         old, new = np.array_split(np.random.default_rng(0).permutation(rows), 2)

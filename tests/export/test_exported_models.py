@@ -108,10 +108,18 @@ def test_released_dumps(name):
         assert_agrees(model.set_params(out_of_bounds="clip"), around(model))
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_released_dumps_with_ordered_levels(version):
     for model, X, *_ in joblib.load(FIXTURES / f"ordered_v{version}.joblib").values():
         assert_agrees(model, X)
+
+
+def test_models_that_are_continued_beyond_their_rows():
+    X = np.random.default_rng(0).lognormal(0, 0.5, (80, 3))
+    Y = np.column_stack([X.prod(axis=1), np.abs(X[:, 0] - 1.5) + X[:, 1], np.sqrt(X[:, 2])])
+    stored = [each[0] for each in joblib.load(FIXTURES / "continued_v5.joblib").values()]
+    for model in [HPSparseGridRegressor().fit(X, Y), *stored]:
+        assert "Continued" in assert_agrees(model, around(model)).structs
 
 
 def test_a_released_dump_with_fences():

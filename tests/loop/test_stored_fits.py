@@ -17,7 +17,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "models_v2.joblib"
 @pytest.mark.parametrize(
     "kind", ["function", "data", "running", "racing", "branches", "branches of data"]
 )
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_dumps_open_whole_and_hold_plain_arrays(version, kind):
     model, expected = joblib.load(FIXTURE.with_name(f"models_v{version}.joblib"))[kind]
     assert clone(model).get_params()["timeout"] is None
@@ -52,7 +52,7 @@ def test_a_dump_with_networks_opens_whole_and_goes_on():
 
 
 @pytest.mark.parametrize("kind", ["levels", "region", "curve", "in flight"])
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_dumps_with_regions_and_curves_open_whole(version, kind):
     model, X, values, chances = joblib.load(FIXTURE.with_name(f"regions_v{version}.joblib"))[kind]
     assert_allclose(model.predict(X), values, atol=1e-5)
@@ -63,7 +63,7 @@ def test_dumps_with_regions_and_curves_open_whole(version, kind):
 
 
 @pytest.mark.parametrize("kind", ["grid", "branches", "data", "running"])
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_ordered_levels_stay_where_their_release_put_them(version, kind):
     model, X, values, mean = joblib.load(FIXTURE.with_name(f"ordered_v{version}.joblib"))[kind]
     for each in (model, pickle.loads(pickle.dumps(model))):
@@ -72,7 +72,7 @@ def test_ordered_levels_stay_where_their_release_put_them(version, kind):
     assert_allclose(values, make.of_stages(X), atol=0.05)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_fit_on_ordered_levels_goes_on_from_its_knots(version):
     stored = joblib.load(FIXTURE.with_name(f"ordered_v{version}.joblib"))
     (grid, X, *_), (running, *_) = stored["grid"], stored["running"]
@@ -104,7 +104,7 @@ def test_stored_campaigns_keep_their_missing_values_and_abandoned_points():
     assert (len(lost), len(flying.failed_points_)) == (4, 0)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_stored_campaign_goes_on_without_repeating_a_call(version):
     model = joblib.load(FIXTURE.with_name(f"models_v{version}.joblib"))["racing"][0]
     n_before, asked = model.n_evals_, []

@@ -179,7 +179,7 @@ def test_awkward_designs_give_sensible_models(name, noise):
     y = f(X) + noise * f(X).std() * rng.normal(size=n_rows)
     model = HPSparseGridRegressor().fit(X, y)
     assert model.score(unseen, f(unseen)) > 0.98
-    anywhere = model.predict(uniform(model.bounds_))
+    anywhere = model.predict(uniform(np.transpose([X.min(axis=0), X.max(axis=0)])))
     assert y.min() - np.ptp(y) < anywhere.min() and anywhere.max() < y.max() + np.ptp(y)
 
 

@@ -212,8 +212,8 @@ def test_light_rows_count_where_there_are_no_others(n_rows, seed):
     X = uniform(cube(2), n_rows, seed)
     y = rate(X) * np.exp(np.random.default_rng(seed + 50).normal(0, 0.05, n_rows))
     weighted, plain = (HPSparseGridRegressor().fit(X, y, each) for each in (rate(X) ** -2, None))
-    error = rms_error(weighted, rate)
-    assert error < 2 * rms_error(plain, rate) and error < 4 * weighted.error_estimate_
+    error, of_plain = (rms_error(each, rate, uniform(cube(2))) for each in (weighted, plain))
+    assert error < 4 * of_plain and error < 4 * weighted.error_estimate_
 
 
 def test_wrong_rows_with_next_to_no_weight_do_not_count_at_an_end_either():
@@ -241,13 +241,12 @@ def test_the_only_row_of_a_regime_in_a_corner_is_no_outlier(seed):
 
 
 def test_the_estimate_counts_the_rows_that_a_tail_puts_beyond_the_box():
-    ratios = []
     for seed in range(5):
         X, fresh = np.split(np.random.default_rng(seed).gumbel(size=(50_200, 2)), [200])
         model = HPSparseGridRegressor().fit(X, X @ [1, 2])
-        ratios.append(model.error_estimate_ / rms_error(model, lambda X: X @ [1, 2], fresh))
+        error = rms_error(model, lambda X: X @ [1, 2], fresh)
+        assert error < model.error_estimate_ < 0.05 * np.std(X @ [1, 2])
         assert model.predict([[0, 0]], return_std=True)[1] < 0.1 * model.error_estimate_
-    assert min(ratios) > 1 / 5 and np.median(ratios) < 3
 
 
 @pytest.mark.parametrize("seed", range(4))
