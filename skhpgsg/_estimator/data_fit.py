@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import issparse
 from sklearn.utils.validation import check_array, check_X_y, validate_data
 
-from .._branches.predictor import with_branches
+from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.levels import Levels, label_of
 from .._core.norms import untested_error
@@ -20,8 +20,6 @@ from .._core.outputs import (
     to_user_values,
 )
 from .._core.warn import warn
-from .._curves.predictor import CurvePredictor
-from .._grid.predictor import GridPredictor
 from .._levels import Categorical
 from .._plateaus.detection import with_plateaus
 from .._plateaus.predictor import with_model
@@ -199,16 +197,13 @@ def _describe_choice(
     """Fit a table in the first domain or the wider second. `Y` is in the user's units."""
     labels = None if names[1] is None else list(names[1])
     choice = fit_table(table._replace(output_names=labels), domains[1].box)
-    if table.settings.branches and choice.frame.is_small and len(table.X) < MIN_ROWS:
+    if table.settings.branches and len(table.X) < MIN_ROWS and Frame.of(table.box).is_small:
         warn(
             f"branches needs {MIN_ROWS} distinct rows and there are {len(table.X)}, so this "
             "fit uses the grid alone. Give more rows, or set branches=None."
         )
-    result, added = choice.grid, choice.added
+    result, predictor, added = choice.grid, choice.predictor, choice.added
     grid, sizes, errors = result.interpolant, result.sizes, result.errors.copy()
-    predictor = with_branches(GridPredictor(result.deviation), choice.frame, choice.models)
-    if choice.curves is not None:
-        predictor = CurvePredictor(predictor, choice.frame, *choice.curves[:2])
     if (pair := never_together(table.box, table.X)) is not None:
         _warn_of_unseen_interactions(pair, names[0])
         added = np.hypot(added, unseen_error(predictor, table.X))

@@ -1,6 +1,8 @@
 """Choose between the models of a table by rows that neither has seen, and estimate the error."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,12 @@ from .._core.box import Box
 from .._core.frame import Frame
 from .._core.jit import Array
 from .._core.norms import excess, rms
+from .._core.predictor import Predictor
+from .._curves.predictor import CurvePredictor
 from .._grid.predictor import GridPredictor
 from .._regression.growth import DataFit
 from .coverage import crowding, points_like, ranges_of, spread_over
-from .curves import CurveFit, fit_curves, is_wanted
+from .curves import fit_curves, is_wanted
 from .margins import is_noticeable, plan_beyond
 from .models import BranchFits, Estimate, GridFits, Table
 from .validation import DECISIVE, FewPlaces, is_clearly_smaller, is_smaller, plan_validation
@@ -28,13 +32,19 @@ _GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cub
 
 class Choice(NamedTuple):
     grid: DataFit
-    frame: Frame
-    models: list[BranchModel | None]  # None where the grid is kept
-    curves: CurveFit | None  # takes the place of both, for its outputs
+    predictor: Predictor  # of the model that was chosen for each output
     errors: Array  # that the chosen models' own deviations describe
     own_errors: Array  # the part of those that is not the noise of the rows
     added: Array  # the further error that validation has found
     few_places: FewPlaces | None
+
+
+class _Finished(NamedTuple):
+    """The models of all rows, in one box."""
+
+    grid: DataFit
+    predictor: Predictor
+    estimate: Estimate
 
 
 def fit_table(table: Table, wider: Box) -> Choice:
@@ -70,23 +80,21 @@ def fit_table(table: Table, wider: Box) -> Choice:
         held_out[curves.outputs], of_branches[:, curves.outputs] = curves.held_out, curves.estimate
         models = [None if output in curves.outputs else each for output, each in enumerate(models)]
 
-    def finish(box: Box) -> tuple[DataFit, Estimate]:
-        grid, of_grid = grids.finish(box, new)
-        return grid, Estimate(*np.where(np.isnan(of_branches), of_grid, of_branches))
-
-    def beyond(grid: DataFit, estimate: Estimate) -> Array:
-        predictor = with_branches(GridPredictor(grid.deviation), frame, models)
-        return plan_beyond(predictor, X, estimate.errors).errors
-
     models = [each and each.finished() for each in models]
-    grid, estimate = finish(table.box)
-    if wider is not table.box and is_noticeable(lost := beyond(grid, estimate), estimate.errors):
-        other = finish(wider)
-        if (np.hypot(other[1].errors, beyond(*other)) < np.hypot(estimate.errors, lost)).any():
-            grid, estimate = other
-    if folds and validation.reach is None:
-        grid = grid._replace(deviation=replace(grid.deviation, crowding=crowding(X, folds[0])))
-    errors, own_shares, least = estimate
+    crowded = crowding(X, folds[0]) if folds and validation.reach is None else 1.0
+
+    def finish(box: Box) -> _Finished:
+        grid, of_grid = grids.finish(box, new)
+        deviation = replace(grid.deviation, crowding=crowded)
+        predictor = with_branches(GridPredictor(deviation), frame, models)
+        if curves is not None:
+            predictor = CurvePredictor(predictor, frame, curves.model, curves.outputs)
+        estimate = Estimate(*np.where(np.isnan(of_branches), of_grid, of_branches))
+        return _Finished(grid, predictor, estimate)
+
+    tight = finish(table.box)
+    best = tight if wider is table.box else _or_wider(tight, partial(finish, wider), X)
+    errors, own_shares, least = best.estimate
     added = excess(least, errors)
     if validation.reach is not None:
         spreads = rms(table.Y - np.median(table.Y, axis=0))
@@ -94,7 +102,17 @@ def fit_table(table: Table, wider: Box) -> Choice:
         between = excess(held_out, errors * np.sqrt(1 - own_shares**2))  # less the noise
         added = np.maximum(added, _at_reach(between, spreads, validation.reach, orders))
     own_errors = own_shares * errors
-    return Choice(grid, frame, models, curves, errors, own_errors, added, validation.few_places)
+    return Choice(best.grid, best.predictor, errors, own_errors, added, validation.few_places)
+
+
+def _or_wider(tight: _Finished, fit_wider: Callable[[], _Finished], X: Array) -> _Finished:
+    """Fit again in a wider box if new rows beyond the tight one cost much, and keep the better."""
+    errors = tight.estimate.errors
+    if not is_noticeable(lost := plan_beyond(tight.predictor, X, errors).errors, errors):
+        return tight
+    wide = fit_wider()
+    still = plan_beyond(wide.predictor, X, wide.estimate.errors).errors
+    return wide if (np.hypot(wide.estimate.errors, still) < np.hypot(errors, lost)).any() else tight
 
 
 def _error_if_better(

@@ -86,14 +86,15 @@ class GridFits:
         """Fit all rows, and estimate the error over some `new` points."""
         fit, count = self._fit(box, slice(None))
         grid, errors = fit.interpolant, fit.errors[fit.best_round].copy()
-        shift = np.zeros(len(errors))
+        shift, earlier = np.zeros(len(errors)), self._earlier
         # A plane, or one that bends only at the centre of each input, is nowhere loose.
         is_stiff = level_of(grid.factors).sum(axis=1).max() <= 1
         # So few rows get no folds. A curved fit may suit most of them by the design's symmetry.
         if is_tiny := 2 < len(self.weights) < MIN_ROWS:
-            self.misses([np.arange(1, len(self.weights), 4 if is_stiff else 2)])
-        if self._earlier is not None and (is_tiny or not is_stiff):
-            shift = rms(grid.predict(new) - self._earlier.interpolant.predict(new))
+            held_out = np.arange(1, len(self.weights), 4 if is_stiff else 2)
+            earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
+        if earlier is not None and (is_tiny or not is_stiff):
+            shift = rms(grid.predict(new) - earlier.interpolant.predict(new))
         own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
 
