@@ -6,6 +6,7 @@ from .._core.jit import Array
 from .._core.norms import extremes
 from .._core.outputs import name_output
 from .._core.warn import warn
+from .messages import between
 
 _FAR = 10.0  # ranges of the other values: beside such a jump, its errors outweigh all of those
 _OTHERS = 8  # distinct values besides
@@ -24,7 +25,7 @@ def check_for_sentinels(values: Array, names: list[str] | None, remedy: str) -> 
                 subject = name_output(output, names) if len(ends) > 1 else "The output"
                 warn(
                     f"{subject} is exactly {ends[output]:g} at {counts[output]} point(s), and "
-                    f"between {2 * low[output]:.3g} and {2 * high[output]:.3g} at all others. The "
+                    f"{between(2 * low[output], 2 * high[output])} at all others. The "
                     f"surrogate takes that for a true jump. If it stands for a failure, {remedy}."
                 )
                 return

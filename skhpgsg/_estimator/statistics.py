@@ -16,6 +16,7 @@ from .._plateaus.predictor import PlateauPredictor
 from ..exceptions import AccuracyWarning, TruncationWarning
 from .bounds import name_input
 from .distributions import TAIL
+from .messages import between
 from .population import AT_THE_BORDER, DOUBTFUL, POINTS_FOR_CHECKS, POINTS_FOR_SHIFTS, Population
 
 _POINTS_ON_A_FACE = 32
@@ -181,8 +182,8 @@ class Statistics:
         if (moves := most / 2 > least / 2 + tolerance).any():
             output = int(moves.argmax())
             warn(
-                f"{self._of.subject(statistic, output)} moves between {least[output]:.3g} and "
-                f"{most[output]:.3g} {AT_THE_BORDER}.",
+                f"{self._of.subject(statistic, output)} moves "
+                f"{between(least[output], most[output])} {AT_THE_BORDER}.",
                 AccuracyWarning,
             )
 

@@ -19,6 +19,7 @@ from .._plateaus.predictor import in_user_units, levels_of
 from ..exceptions import AccuracyWarning
 from .clouds import SharedCloud
 from .distributions import TAIL
+from .messages import between
 from .population import AT_THE_BORDER, DOUBTFUL, POINTS_FOR_SHIFTS, Population
 
 _MIN_SAMPLES, _AMPLE_SAMPLES = 100, 2000  # behind a probability: errors of 10% and 2% at most
@@ -70,9 +71,7 @@ class Tails:
             ends[AT_THE_BORDER] = sorted(share_between(*each, above, below)[0] for each in beside)
         cause, (least, most) = max(ends.items(), key=lambda each: np.ptp(each[1]))
         if (most - least) / 2 > DOUBTFUL * rare:
-            self._warn_once(
-                cause, f"{subject} ({share:.3g}) moves between {least:.3g} and {most:.3g} {cause}."
-            )
+            self._warn_once(cause, f"{subject} ({share:.3g}) moves {between(least, most)} {cause}.")
         else:
             self._check_reach(f"{subject} ({share:.3g})", rare)
         return share
@@ -114,8 +113,7 @@ class Tails:
                 least, most = in_units[0][:, moves.argmax()]
                 self._warn_once(
                     cause,
-                    f"{subject} at q={q[moves.argmax()]:g} moves between {least:.4g} and "
-                    f"{most:.4g} {cause}.",
+                    f"{subject} at q={q[moves.argmax()]:g} moves {between(least, most)} {cause}.",
                 )
                 return answer
         self._check_reach(f"{subject} with {rarest:.3g} beyond it", rarest)

@@ -16,6 +16,7 @@ from support import cube, fit, uniform
 
 from skhpgsg import AccuracyWarning, HPSparseGridInterpolator, HPSparseGridRegressor
 from skhpgsg._analysis.sampled import Integrator
+from skhpgsg._estimator.messages import between
 from skhpgsg.problems import f1
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -210,3 +211,16 @@ def test_a_quantile_of_a_flat_surrogate_warns_unless_that_is_known_to_be_exact()
         untested.quantile(0.9)
     with warnings.catch_warnings(action="error"):
         assert HPSparseGridInterpolator().fit(lambda x: 3, [(-1, 1)] * 2).quantile(0.9) == 3
+
+
+@pytest.mark.parametrize(
+    ("ends", "text"),
+    [
+        ((0.12345, 7.0), "0.123 and 7"),
+        ((1e9, 1e9 + 2.5), "1000000000 and 1000000002.5"),
+        ((0.0, 0.0), "0 and 0"),
+        ((-1e308, np.inf), "-1e+308 and inf"),
+    ],
+)
+def test_a_range_in_a_warning_shows_its_width(ends, text):
+    assert between(*ends) == f"between {text}"
