@@ -22,7 +22,7 @@ from .jit import Array, kernel
 from .spread import spread_out
 
 SHARP = 1e-10  # the least variance of the noise that doubles can resolve
-MAX_ROWS, _SPREAD_ROWS = 400, 100  # that are learnt, at a cubic cost; see `_subset_of_data`
+MAX_ROWS = 400  # that are learnt, at a cubic cost; see `_subset_of_data`
 _MAX_SWEEPS, _SETTLED = 12, 0.03  # a site that would move by fewer deviations is left as it is
 _SURE = 3.5  # deviations: a row that the others predict so well needs no site
 _LEAST_NARROWING = 0.1  # a row that may be chance would widen its cavity, which no site can
@@ -91,14 +91,19 @@ class Classifier(NamedTuple):
 
 
 def classify(
-    points: Array, is_positive: Array, noise: float, n_steps: int, by_chance: float = 0.0
+    points: Array,
+    is_positive: Array,
+    noise: float,
+    n_steps: int,
+    by_chance: float = 0.0,
+    n_spread: int = 0,
 ) -> Classifier:
     """Learn two classes, both of which occur. The hyperparameters get about `n_steps` trials.
 
     Where h is negative, a row is still positive with the probability `by_chance`.
     """
     if len(points) > MAX_ROWS:
-        rows = _subset_of_data(points, is_positive)
+        rows = _subset_of_data(points, is_positive, n_spread)
         points, is_positive = points[rows], is_positive[rows]
     n_inputs, signs = points.shape[1], np.where(is_positive, 1.0, -1.0)
     (usual, root), trials = _hyperprior(n_inputs), []
@@ -117,16 +122,16 @@ def classify(
     return min(trials, key=lambda each: each[0])[1]
 
 
-def _subset_of_data(points: Array, is_positive: Array) -> Array:
-    """Return MAX_ROWS rows: the nearest to the other class, and some from everywhere.
+def _subset_of_data(points: Array, is_positive: Array, n_spread: int) -> Array:
+    """Return MAX_ROWS rows: the nearest to the other class, and `n_spread` from everywhere.
 
-    Without the latter, h would fall back to its prior far from the border, and be in doubt there.
+    Without the latter, h can fall back to its prior far from the border, and be in doubt there.
     """
     ranks = np.empty(len(points))
     for own in (is_positive, ~is_positive):
         nearest = KDTree(points[~own]).query(points[own])[0]
         ranks[own] = nearest.argsort().argsort()  # within its class, so that both stay
-    ranks[spread_out(points, _SPREAD_ROWS)] = -1
+    ranks[spread_out(points, n_spread)] = -1
     return np.sort(np.argsort(ranks, kind="stable")[:MAX_ROWS])
 
 

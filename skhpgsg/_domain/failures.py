@@ -18,6 +18,7 @@ from .._core.spread import spread_out
 
 _MAX_GROUPS = 32  # of outputs that fail: each costs a classifier, and a sample for its statistics
 _NOISES, _STEPS = (1e-4, 0.1), 10  # of the classifier: for a sharp border, and for a ragged one
+_SPREAD = MAX_ROWS // 4  # rows that keep it sure far from the border, where knots are sparse
 _EVIDENCE = 3.0  # nats by which a region must beat failures at random
 _RATES_TRIED = 2  # of such failures beside a region: each costs a classifier
 _GROWTH = 1.1  # of the rows, between two fits
@@ -183,11 +184,11 @@ def _region(points: Array, failed: Array) -> tuple[Classifier | None, Array]:
     the classifier allows for them. Their rate costs log(n) / 2, as in Schwarz's criterion.
     """
     with one_blas_thread():
-        trials = [classify(points, failed, noise, _STEPS) for noise in _NOISES]
+        trials = [classify(points, failed, noise, _STEPS, n_spread=_SPREAD) for noise in _NOISES]
         best = min(trials, key=lambda each: each.cost)
         cost, is_stray, rate = best.cost, np.zeros(len(points), bool), failed.mean() / 2
         for _ in range(_RATES_TRIED):
-            trial = classify(points, failed, _NOISES[0], _STEPS, by_chance=rate)
+            trial = classify(points, failed, _NOISES[0], _STEPS, by_chance=rate, n_spread=_SPREAD)
             is_outside = trial.levels(points) <= 0
             if is_outside.all() or not failed[is_outside].any():
                 break
