@@ -71,7 +71,9 @@ def _with_part(whole: DataFit, part: DataFit, outputs: Array) -> DataFit:
         groups=groups,
     )
     reason = "max_knots" if part.stop_reason == "max_knots" else whole.stop_reason
-    return DataFit(grid, reason, sizes, errors, whole.best_round, deviation)
+    return DataFit(
+        grid, reason, sizes, errors, whole.best_round, deviation, whole.n_weak + part.n_weak
+    )
 
 
 def _padded_terms(grid: Interpolant, width: int) -> Array:

@@ -52,6 +52,7 @@ class DataFit(NamedTuple):
     errors: Array  # (n_rounds, n_outputs), by generalised cross-validation
     best_round: int
     deviation: Deviation
+    n_weak: int  # terms that rest on a few rows only
 
 
 class _Snapshot(NamedTuple):
@@ -63,6 +64,7 @@ class _Snapshot(NamedTuple):
     coefficients: Array
     draws: Array
     residuals: Array
+    n_weak: int
 
 
 def grow(
@@ -157,7 +159,7 @@ class Growth:
         reason = "max_knots" if self._is_full else "cross_validation"
         best, sizes, errors = self._best, np.array(self._sizes), np.array(self._errors)
         deviation = self._conclude(best, errors[best.number])
-        return DataFit(deviation.grid, reason, sizes, errors, best.number, deviation)
+        return DataFit(deviation.grid, reason, sizes, errors, best.number, deviation, best.n_weak)
 
     def _grow_while_it_pays(self) -> None:
         n_stale = 0
@@ -184,6 +186,7 @@ class Growth:
                 np.vstack([fit.intercept, fit.coefficients]),
                 fit.draw_errors(_N_DRAWS),
                 fit.residuals,
+                int(np.count_nonzero(fit.basis.squares < self._sample.least_squares)),
             )
         shares = (fit.residuals**2).sum(axis=1) / max(fit.misfit, 1e-300)
         self._sizes.append(1 + len(self._knots(fit.basis.terms)))

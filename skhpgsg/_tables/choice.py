@@ -26,7 +26,7 @@ from .weights import best_weighting
 
 _FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
 _VAGUE = 0.5  # of the values' deviation: branches that miss by more may be fitting noise
-_MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals suffice
+_MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals mostly suffice
 _GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
 
 
@@ -81,10 +81,11 @@ def fit_table(table: Table, wider: Box) -> Choice:
         models = [None if output in curves.outputs else each for output, each in enumerate(models)]
 
     models = [each and each.finished() for each in models]
-    crowded = crowding(X, folds[0]) if folds and validation.reach is None else 1.0
+    like_new = folds if validation.reach is None else []
+    crowded = crowding(X, like_new[0]) if like_new else 1.0
 
     def finish(box: Box) -> _Finished:
-        grid, of_grid = grids.finish(box, new)
+        grid, of_grid = grids.finish(box, new, like_new)
         deviation = replace(grid.deviation, crowding=crowded)
         predictor = with_branches(GridPredictor(deviation), frame, models)
         if curves is not None:

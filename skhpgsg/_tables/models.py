@@ -30,6 +30,8 @@ _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
 # Where inputs hardly interact, most rows of a crossed design follow exactly from others. Without
 # this noise, the likelihood would care more for their last digits than for what lies between them.
 _NOISE_OF_DESIGN = 1e-7
+_MANY_WEAK = 10  # terms; they are worth a second fit even of many rows
+_LARGE_FOLD = 500  # rows, whose misses show an error in a thin strip better than new points do
 
 
 class Table(NamedTuple):
@@ -82,10 +84,15 @@ class GridFits:
         fit = self._fit(self.table.box, rows)[0]
         return np.asarray(fit.errors[fit.best_round])
 
-    def finish(self, box: Box, new: Array) -> tuple[DataFit, Estimate]:
-        """Fit all rows, and estimate the error over some `new` points."""
+    def finish(self, box: Box, new: Array, folds: list[Array]) -> tuple[DataFit, Estimate]:
+        """Fit all rows, and estimate the error over some `new` points.
+
+        The rows of the `folds`, if there are any, lie as new ones do.
+        """
         fit, count = self._fit(box, slice(None))
         grid, errors = fit.interpolant, fit.errors[fit.best_round].copy()
+        if fit.n_weak >= _MANY_WEAK and folds:  # it follows single rows, as beside a jump
+            self.misses(folds[:1])
         shift, earlier = np.zeros(len(errors)), self._earlier
         # A plane, or one that bends only at the centre of each input, is nowhere loose.
         is_stiff = level_of(grid.factors).sum(axis=1).max() <= 1
@@ -95,6 +102,8 @@ class GridFits:
             earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
         if earlier is not None and (is_tiny or not is_stiff):
             shift = rms(grid.predict(new) - earlier.interpolant.predict(new))
+        if (used := folds[: len(self._misses)]) and len(used[0]) >= _LARGE_FOLD:
+            shift = np.maximum(shift, rms(self.misses(used), self.shares(used)))
         own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
 

@@ -29,6 +29,7 @@ _COPY = 0.15  # of the distance from new points to the rows, within which two ro
 _ROWS_SEARCHED, _COPIES_SEARCHED, _POINTS = 5000, 8, 256  # bound the time
 # Shares of the rows. A fold must have enough to judge by, and leave enough to teach a model.
 _MAX_GROUP, _MIN_FOLD, _MAX_FOLD = 0.4, 0.15, 0.5
+_SHARED = 0.25  # of the rows, that must have twins for those to matter
 _NEAR = 0.5  # rows have twins if they lie this much nearer to each other than new points do
 _PLACES_PER_INPUT = 10  # the usual least size of a design (Loeppky et al., Technometrics 51, 2009)
 
@@ -58,7 +59,6 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
     n_rows, varies = len(X), np.ptp(X, axis=0) > 0
     if n_rows < MIN_ROWS or not varies.any():
         return Validation([])
-    n_folds = int(np.clip(_ROWS_IN_ALL // n_rows, 1, _N_FOLDS))
     order = np.random.default_rng([seed, 5]).permutation(n_rows)
     low, widths = X.min(axis=0)[varies], np.ptp(X, axis=0)[varies]
     unit = (X[:, varies] - low) / widths
@@ -73,15 +73,17 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
 
     groups, n_places, few = [], n_rows, None
     axes, dense_levels = np.flatnonzero(varies)[is_dense], list(compress(levels, is_dense))
-    if n_rows <= _ROWS_SEARCHED:
-        places = _places(unit, _COPY * np.median(gaps))
+    radius, to_next = (
+        _COPY * np.median(gaps),
+        nearest_distances(unit[order[:_POINTS]], unit, rank=2),
+    )
+    if np.mean(to_next < radius) > _SHARED / 2:  # a sample spares most tables the search
+        places = _places(unit, radius)
         if _is_shared(small := _small_groups(places)):
             groups, n_places = [small], len(set(small) - {-1}) + int(np.sum(small < 0))
             few = _if_few(axes, n_places)
     n_of_copies = len(groups)
-    are_near = np.median(
-        nearest_distances(unit[order[:_POINTS]], unit, rank=2)
-    ) < _NEAR * np.median(gaps)
+    are_near = np.median(to_next) < _NEAR * np.median(gaps)
     for own in dense_levels:
         # Holding out an end would test extrapolation, which new points do not need.
         inner = _small_groups(np.where((own == 0) | (own == own.max()), -1, own))
@@ -90,6 +92,7 @@ def plan_validation(box: Box, X: Array, seed: int) -> Validation:
             groups.append(inner)
             along = [_are_one_partition(own, other) for other in dense_levels]
             few = few or _if_few(axes[along], own.max() + 1)
+    n_folds = int(np.clip(_ROWS_IN_ALL // n_places, 1, _N_FOLDS))  # copies add little to the cost
     if not groups:
         quarters = np.array_split(order, _N_FOLDS)
         return Validation([each[:_MAX_HELD_OUT] for each in quarters[:n_folds]])
@@ -132,12 +135,12 @@ def _are_one_partition(one: Array, other: Array) -> bool:
 
 def _places(unit: Array, radius: float) -> Array:
     """Number the compact clusters that steps shorter than a radius connect, and the other rows."""
-    graph = (
-        NearestNeighbors(n_neighbors=_COPIES_SEARCHED).fit(unit).kneighbors_graph(mode="distance")
-    )
+    distinct, numbers = np.unique(unit, axis=0, return_inverse=True)  # a tree is slow among equals
+    search = NearestNeighbors(n_neighbors=min(_COPIES_SEARCHED, len(distinct) - 1))
+    graph = search.fit(distinct).kneighbors_graph(mode="distance")
     graph.data = 1.0 * (graph.data < radius)
     graph.eliminate_zeros()
-    places = connected_components(graph, directed=False)[1]
+    places = connected_components(graph, directed=False)[1][numbers.ravel()]
     firsts = np.unique(places, return_index=True)[1]
     is_long = np.isin(
         places, places[np.linalg.norm(unit - unit[firsts[places]], axis=1) > 2 * radius]
@@ -153,7 +156,7 @@ def _small_groups(groups: Array) -> Array:
 def _is_shared(groups: Array) -> bool:
     """Say whether a good part of the rows has company in a group that can be held out."""
     sizes = np.bincount(groups[groups >= 0])
-    return bool(sizes[sizes > 1].sum() >= max(len(groups) / 4, 0.75 * sizes.sum()))
+    return bool(sizes[sizes > 1].sum() >= max(_SHARED * len(groups), 0.75 * sizes.sum()))
 
 
 def _folds(groups: Array, order: Array, n_folds: int) -> list[Array]:

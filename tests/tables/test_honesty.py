@@ -16,9 +16,11 @@ from sklearn.linear_model import RidgeCV
 from support import cube, fit, rms_error, uniform
 
 from skhpgsg import Discrete, HPSparseGridRegressor
+from skhpgsg._core.box import Box
 from skhpgsg._core.ties import number_settings, number_values
 from skhpgsg._tables.coverage import points_like
 from skhpgsg._tables.outliers import wrong_values
+from skhpgsg._tables.validation import plan_validation
 from skhpgsg.exceptions import AccuracyWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -466,3 +468,21 @@ def test_rounded_copies_of_the_rows_leave_the_margin():
 def test_a_rare_switch_stays_rare_among_the_points_that_judge_a_fit():
     X = np.column_stack([uniform(cube(3), 200), np.arange(200) < 6])
     assert points_like(X, [])[:, 3].mean() == pytest.approx(0.03, abs=0.005)
+
+
+def test_near_copies_are_found_among_many_rows():
+    rng = np.random.default_rng(0)
+    X = rng.random((60, 3)).repeat(150, axis=0) + rng.normal(0, 1e-3, (9000, 3))
+    validation = plan_validation(Box.without_breakpoints(X.min(axis=0), X.max(axis=0)), X, 0)
+    assert validation.copies == 150 and len(validation.folds) == 4
+    for fold in validation.folds:
+        assert set(np.bincount(fold // 150)) == {0, 150}
+
+
+def test_the_estimate_of_many_rows_counts_the_strip_beside_a_jump():
+    def f(X):
+        return np.sin(3 * X[:, 0]) + X[:, 1] ** 2 + 5 * (X.sum(axis=1) > 1.4)
+
+    X = uniform(cube(2), 3000, seed=1)
+    model = HPSparseGridRegressor().fit(X, f(X) + np.random.default_rng(0).normal(0, 0.02, 3000))
+    assert 0.5 < rms_error(model, f) / model.error_estimate_ < 2
