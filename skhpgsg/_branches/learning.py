@@ -131,7 +131,7 @@ def _with_room_to_rise(member: Member, rows: Rows) -> Member:
     """Lift the transform's ceiling over what the member is sure of, uphill from the largest row."""
     free = replace(member, transform=member.transform._replace(ceiling=np.inf))
     start = rows.points[[np.abs(rows.values).argmax()]]
-    corner = np.sign(free.gradient(start) * member.transform.unit)
+    corner = np.sign(free.gradient(start)) * np.sign(member.transform.unit)
     path = start + np.linspace(0, 1, _STEPS_UPHILL)[:, None] * (corner - start) * (corner != 0)
     if (free.predict(path) == member.predict(path)).all():
         return member

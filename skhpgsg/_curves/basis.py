@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, ward
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, svd
 
 from .._core.jit import Array
 from .process import Kernel, inverse, tuned
@@ -107,10 +107,18 @@ class Basis(NamedTuple):
         return Expansion(points, mean, blocks)
 
 
+def thin_svd(table: Array) -> tuple[Array, ...]:
+    """The quick algorithm fails on a rare table of low rank, so the slow one stands by."""
+    try:
+        return tuple(np.linalg.svd(table, full_matrices=False))
+    except np.linalg.LinAlgError:
+        return tuple(svd(table, full_matrices=False, lapack_driver="gesvd"))
+
+
 def left_vectors(table: Array) -> Array:
     """Return orthonormal columns that span the table's, in the order of its singular values."""
     if table.shape[1] <= len(table):
-        return np.asarray(np.linalg.svd(table, full_matrices=False)[0])
+        return thin_svd(table)[0]
     return np.asarray(np.linalg.eigh(table @ table.T)[1][:, ::-1])
 
 

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 from .._core.jit import Array
 from .._core.norms import rms, typical_size
-from .basis import Block, Expansion, left_vectors
+from .basis import Block, Expansion, left_vectors, thin_svd
 from .ensemble import Ensemble
 from .sections import section_variances, sections_of
 from .trend import Decoder, Trend
@@ -152,7 +152,7 @@ def _merged(
     for (kernel, alpha, own, outputs), scales in scaled_blocks:
         alpha = alpha @ (own @ (basis[:, outputs] * scales).T)
         scores = kernel.between(points, centres) @ alpha
-        directions = np.linalg.svd(scores, full_matrices=False)[2]
+        directions = thin_svd(scores)[2]
         sizes = np.linalg.norm(scores @ directions.T, axis=0) * np.sqrt(len(scaled_blocks))
         if rank := _rank(sizes[:, None] * directions, basis, len(points)):
             blocks.append(Block(kernel, alpha @ directions[:rank].T, directions[:rank], everywhere))

@@ -236,3 +236,13 @@ def test_a_lone_row_makes_no_swings_whether_the_tuning_sees_it_or_not(row):
     Y[row, 0] += 1
     expansion = Basis.learnt(None, Split(), X, Y).conditioned(Split(), X, Y)
     assert np.quantile(np.abs(expansion.predict(new)), 0.95) < 0.03
+
+
+def test_a_decomposition_that_does_not_converge_ends_no_fit(monkeypatch):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    _, X, _, kernel = problem(0, 30)
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    expansion = Basis(np.zeros(X.shape[1], int), [kernel]).conditioned(Split(), X, X)
+    np.testing.assert_allclose(expansion.predict(X), X, atol=0.01)
