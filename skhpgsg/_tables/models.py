@@ -18,6 +18,7 @@ from .._core.jit import Array
 from .._core.norms import excess, rms
 from .._core.settings import Settings
 from .._core.ties import SAME
+from .._grid.interpolant import Interpolant
 from .._grid.tree import level_of
 from .._regression.groups import fit_in_groups
 from .._regression.growth import DataFit, grow
@@ -31,7 +32,7 @@ _GRID_SHIFT, _BRANCH_SHIFT = 0.7, 0.2
 # this noise, the likelihood would care more for their last digits than for what lies between them.
 _NOISE_OF_DESIGN = 1e-7
 _MANY_WEAK = 10  # terms; they are worth a second fit even of many rows
-_LARGE_FOLD = 500  # rows, whose misses show an error in a thin strip better than new points do
+_MANY_HELD_OUT = 500  # rows, whose misses show an error in a thin strip better than new points do
 
 
 class Table(NamedTuple):
@@ -63,15 +64,15 @@ class GridFits:
     table: Table
     weights: Array  # in place of the table's
     copies: float = 1.0  # rows that make one observation
-    _earlier: DataFit | None = None
-    _misses: list[Array] = field(default_factory=list)  # by fold
+    _earlier: list[Interpolant] = field(default_factory=list)  # by fold
+    _misses: list[Array] = field(default_factory=list)
 
     def misses(self, folds: list[Array]) -> Array:
         """Return the errors at the rows of each fold, when those are left out."""
         X, Y, misses = self.table.X, self.table.Y, self._misses
         for held_out in folds[len(misses) :]:
-            self._earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
-            misses.append(Y[held_out] - self._earlier.interpolant.predict(X[held_out]))
+            self._earlier.append(self._without(held_out))
+            misses.append(Y[held_out] - self._earlier[-1].predict(X[held_out]))
         return np.vstack(misses[: len(folds)])
 
     def shares(self, folds: list[Array]) -> Array:
@@ -98,14 +99,16 @@ class GridFits:
         is_stiff = level_of(grid.factors).sum(axis=1).max() <= 1
         # So few rows get no folds. A curved fit may suit most of them by the design's symmetry.
         if is_tiny := 2 < len(self.weights) < MIN_ROWS:
-            held_out = np.arange(1, len(self.weights), 4 if is_stiff else 2)
-            earlier = self._fit(self.table.box, self.table.rows_besides(held_out))[0]
-        if earlier is not None and (is_tiny or not is_stiff):
-            shift = rms(grid.predict(new) - earlier.interpolant.predict(new))
-        if (used := folds[: len(self._misses)]) and len(used[0]) >= _LARGE_FOLD:
+            earlier = [self._without(np.arange(1, len(self.weights), 4 if is_stiff else 2))]
+        if earlier and (is_tiny or not is_stiff):
+            shift = rms(np.vstack([grid.predict(new) - each.predict(new) for each in earlier]))
+        if sum(map(len, used := folds[: len(self._misses)])) >= _MANY_HELD_OUT:
             shift = np.maximum(shift, rms(self.misses(used), self.shares(used)))
         own_shares = np.full(len(errors), min(1, len(grid.factors) / count) ** 0.5)
         return fit, Estimate(errors, own_shares, _GRID_SHIFT * shift)
+
+    def _without(self, held_out: Array) -> Interpolant:
+        return self._fit(self.table.box, self.table.rows_besides(held_out))[0].interpolant
 
     def _fit(self, box: Box, rows: Array | slice) -> tuple[DataFit, float]:
         tight, X, Y, _, settings, alpha, max_knots, _ = self.table
