@@ -60,14 +60,13 @@ def report_ending(
         raise EvaluationError("f failed at every knot. Raise q_max or max_evals.")
     if len(failed):
         cause = f" At one, {describe_failure(last_exception):.300}." if last_exception else ""
+        advice = _ONLY_KNOTS * _do_only_knots_fail(run)
         is_partial = (worked_rows(run.ledger.values) & ~finite_rows(run.ledger.values)).any()
         warn(
             f"f failed at {len(failed)} of {n_calls} points"
             f"{', in some or all of its outputs' * bool(is_partial)}, such as x = "
             f"{describe_point(failed[0], input_names, run.axes.levels)}.{cause} failed_points_ "
-            "lists them, and predict_failure says where f is likely to fail."
-            + _ONLY_KNOTS
-            * _do_only_knots_fail(run),
+            f"lists them, and predict_failure says where f is likely to fail.{advice}",
             FailedPointsWarning,
         )
     if len(lost):
@@ -116,9 +115,8 @@ def _do_only_knots_fail(run: Run) -> bool:
     of_others = history.worked[history.origins >= BORDER]  # beside a failure, or anywhere
     if run.settings.branches or len(of_others) < _ROWS_TO_TELL or not of_others.all():
         return False
-    return bool(
-        np.sum(~history.worked[history.origins == GRID]) >= _MANY_FAILURES * len(run.ledger)
-    )
+    n_failed = np.count_nonzero(~history.worked[history.origins == GRID])
+    return bool(n_failed >= _MANY_FAILURES * len(run.ledger))
 
 
 def _is_only_unconfirmed(run: Run) -> bool:

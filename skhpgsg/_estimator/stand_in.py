@@ -44,7 +44,7 @@ class _Trial(NamedTuple):
 
     @property
     def usual_errors(self) -> Array:
-        """They are large enough to let every allowed check in."""
+        """Those of most checks beside the border, and enough to let every allowed one in."""
         excess = np.where(self.true <= 0, self.found, 0).max(axis=0)
         return np.asarray(np.maximum(np.quantile(self.errors, 0.9, axis=0), excess))
 
