@@ -9,7 +9,7 @@ from .._core.jit import Array
 from .committee import LEAST_ROWS, NO_COMMITTEE, distil_committee, learn_committee
 from .member import Member
 from .model import BranchModel
-from .process.hyperparameters import degrees_of_freedom
+from .process.hyperparameters import degrees_of_freedom, tune
 from .process.posterior import Effort, Posterior, Rows
 from .process.transform import possible_powers
 from .structure.candidate import Candidate, settled
@@ -30,6 +30,7 @@ _ROWS_LACKING = 15  # a handful of rows determines few parameters, and leaves th
 _ROWS_TO_TRUST = 30  # on so few, whole neighbourhoods of residuals can be small by luck
 _BORDER_STEPS = 10  # for the hyperparameters of a border, which the search leaves as they are
 _STEPS_UPHILL, _SURE = 9, 0.2  # points, and the deviation over the value up to which one counts
+_STEPS_TO_FORGET = 8  # in which hyperparameters that no row holds go back to their usual values
 _ROWS_PER_INPUT = 16  # on fewer a search seldom finds a kink, and gets less
 
 
@@ -84,6 +85,19 @@ def learn(
     elif places is not None:
         committee = distil_committee(model.members, model.optimism, rows, places, pace, rng)
     return replace(model, committee=committee)
+
+
+def forgetting(model: BranchModel, rows: Rows, is_out: Array) -> BranchModel:
+    """Fit a model's structures again, without some of its rows. No network can forget one.
+
+    The hyperparameters are tuned too, since one warp can hold all that a level has shown.
+    """
+    rest, members = rows.at(~is_out), []
+    for each in model.members:
+        labels = each.prior.labels(each.functionals.loadings[:, : len(rows)][:, ~is_out])
+        start = Posterior(replace(rest, power=each.transform.power), each.prior, labels)
+        members.append(Candidate(tune(start, _STEPS_TO_FORGET)))
+    return _model_of(members)
 
 
 def _model_of(members: list[Candidate]) -> BranchModel:

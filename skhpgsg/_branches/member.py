@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._core.blas import one_blas_thread
 from .._core.classifier import Classifier
@@ -22,7 +21,6 @@ from .uncertainty import Prediction, Residuals, predict_with_variance
 # What a subset of centres may miss, as a share of a typical residual. Several members cost more to
 # evaluate, and what they miss averages out.
 ALONE, AMONG_OTHERS = 0.03, 0.3
-_SAME_POINT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +63,6 @@ class Member:
                 for each in self.gates
             )
         return replace(member, subset_alpha=alpha, gates=gates)
-
-    def without(self, points: Array) -> "Member":
-        """Return a copy whose mean ignores the rows at these points, under the same structure.
-
-        With P = K^-1 and the rows I, alpha falls by P[:, I] P[I, I]^-1 alpha[I]. This is the block
-        form of GPML eq. 5.12.
-        """
-        is_out = KDTree(points).query(self.functionals.points)[0] < _SAME_POINT
-        whitener = self._model.whitener
-        columns = whitener[:, is_out]
-        fall = whitener.T @ np.linalg.lstsq(columns.T, self.alpha[is_out])[0]
-        return replace(self, alpha=np.where(is_out, 0, self.alpha - fall), subset_alpha=None)
 
     def predict(self, points: Array) -> Array:
         return self.transform.values(self._evaluate(points, 0)[0])

@@ -55,11 +55,6 @@ class BranchModel:
     def predict(self, points: Array) -> Array:
         return self._blended(median([each.predict(points) for each in self.members]), points)
 
-    def predict_held_out(self, points: Array) -> Array:
-        """Return what the other rows say at the points of some rows. No network can forget one."""
-        with one_blas_thread():
-            return median([each.without(points).predict(points) for each in self.members])
-
     def gradient(self, points: Array) -> Array:
         by_member = [each.gradient(points) for each in self.members]
         if len(by_member) <= 2:  # their median is their mean

@@ -27,7 +27,6 @@ from .weights import best_weighting
 _FEW_ROWS = 200  # on so few, one fold decides by chance, and more are cheap
 _VAGUE = 0.5  # of the values' deviation: branches that miss by more may be fitting noise
 _MANY_ROWS = 2000  # beyond, a second fit of the grid is slow, and its residuals mostly suffice
-_GRID_ORDER, _PROCESS_ORDER = 2, 4  # of convergence: those of linear and of cubic interpolation
 
 
 class Choice(NamedTuple):
@@ -99,9 +98,8 @@ def fit_table(table: Table, wider: Box) -> Choice:
     added = excess(least, errors)
     if validation.reach is not None:
         spreads = rms(table.Y - np.median(table.Y, axis=0))
-        orders = np.where(np.isnan(of_branches[0]), _GRID_ORDER, _PROCESS_ORDER)
         between = excess(held_out, errors * np.sqrt(1 - own_shares**2))  # less the noise
-        added = np.maximum(added, _at_reach(between, spreads, validation.reach, orders))
+        added = np.maximum(added, _at_reach(between, spreads, validation.reach))
     own_errors = own_shares * errors
     return Choice(best.grid, best.predictor, errors, own_errors, added, validation.few_places)
 
@@ -142,11 +140,11 @@ def _error_if_better(
     return error if is_better else None
 
 
-def _at_reach(errors: Array, spreads: Array, reach: float, orders: Array) -> Array:
+def _at_reach(errors: Array, spreads: Array, reach: float) -> Array:
     """Scale held-out errors down to points that lie `reach` times as far from the rows.
 
-    An error falls as distance^order, but only in proportion where it is as large as the values'
-    spread.
+    An error falls as the squared distance, as that of a line between two rows does: a few levels
+    cannot show that f is smoother. Where it is as large as the values' spread, it falls less.
     """
     unresolved = errors / np.maximum(spreads, np.finfo(float).tiny)
-    return np.asarray(errors * reach * np.clip(unresolved, reach ** (orders - 1), 1))
+    return np.asarray(errors * reach * np.clip(unresolved, reach, 1))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, learn
+from .._branches.learning import MAX_OUTPUTS, MAX_ROWS, forgetting, learn
 from .._branches.model import TAIL_MARGIN, BranchModel
-from .._branches.process.posterior import Effort
+from .._branches.process.posterior import Effort, Rows
 from .._core.blas import one_blas_thread
 from .._core.box import Box
 from .._core.frame import Frame
@@ -166,28 +166,36 @@ class BranchFits:
         return final, (float(error), own, _BRANCH_SHIFT * float(shift))
 
     def misses_of(self, model: BranchModel, folds: list[Array]) -> Array:
-        """Return a finished structure's errors at each fold, when its values are left out."""
-        unit = self._frame.to_unit(self._table.X)
-        return np.concatenate([self._values[f] - model.predict_held_out(unit[f]) for f in folds])
+        """Return a finished structure's errors at each fold, when its rows are left out."""
+        unit, own = self._frame.to_unit(self._table.X), self._distinct(self._order)
+        rows = Rows(*self._columns(own), least_noise=self._least_noise)
+        with one_blas_thread():
+            found = [forgetting(model, rows, np.isin(own, f)).predict(unit[f]) for f in folds]
+        return np.asarray(self._values[np.concatenate(folds)] - np.concatenate(found))
 
     def _fit(
         self, earlier: BranchModel | None, rows: Array, places: Array | None = None
     ) -> BranchModel:
-        table, spread = self._table, np.ptp(self._values)
-        # A copy predicts its twin, which would make the leave-one-out residuals vanish.
-        values = (self._values[rows] - self._values.min()) / spread
-        cells = np.round(np.column_stack([self._frame.to_unit(table.X[rows]), values]) / SAME)
-        rows = rows[np.sort(np.unique(cells + 0.0, axis=0, return_index=True)[1])][:MAX_ROWS]
         with one_blas_thread():
             return learn(
                 earlier,
-                self._frame.to_unit(table.X[rows]),
-                self._values[rows],
-                table.weights[rows] / np.median(table.weights),
-                kinks=table.settings.branches == "auto",
+                *self._columns(self._distinct(rows)),
+                kinks=self._table.settings.branches == "auto",
                 rng=self._rng,
                 effort=Effort(),
-                n_outputs=table.Y.shape[1],
+                n_outputs=self._table.Y.shape[1],
                 places=places,
                 least_noise=self._least_noise,
             )
+
+    def _distinct(self, rows: Array) -> Array:
+        """A copy predicts its twin, which would make the leave-one-out residuals vanish."""
+        values = (self._values[rows] - self._values.min()) / np.ptp(self._values)
+        cells = np.round(np.column_stack([self._frame.to_unit(self._table.X[rows]), values]) / SAME)
+        firsts = np.unique(cells + 0.0, axis=0, return_index=True)[1]
+        return np.asarray(rows[np.sort(firsts)[:MAX_ROWS]])
+
+    def _columns(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the points, values and weights of some rows, as the model takes them."""
+        weights = self._table.weights / np.median(self._table.weights)
+        return self._frame.to_unit(self._table.X[rows]), self._values[rows], weights[rows]

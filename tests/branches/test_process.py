@@ -75,16 +75,6 @@ def model_of(posterior, gates=()):
     return BranchModel((Member(posterior.prior, posterior.rows.transform, *parts, gates=gates),))
 
 
-@given(seeds, inputs)
-def test_forgetting_rows_equals_a_fit_to_the_others(seed, n_inputs):
-    whole = random_posterior(seed, n_inputs)
-    points, values, weights = whole.rows.points, whole.rows.values, whole.rows.weights
-    rest = Rows(points[5:], values[5:], weights[5:])
-    vars(rest)["transform"] = whole.rows.transform
-    expected = model_of(Posterior(rest, whole.prior, whole.labels[:, 5:])).predict(points[:5])
-    assert_allclose(model_of(whole).predict_held_out(points[:5]), expected, rtol=1e-8)
-
-
 def check_formula(model, expected, points):
     assert_allclose(model.predict(points), expected(points), atol=1e-9)
     assert_allclose(model.prediction(points).values, expected(points), atol=1e-9)

@@ -163,6 +163,17 @@ def test_copies_at_few_places_are_named():
         HPSparseGridRegressor().fit(X, smooth(X))
 
 
+@pytest.mark.parametrize("counts", [(3, 12), (3, 3, 10)])
+def test_a_warp_that_fits_three_levels_exactly_does_not_vouch_for_their_gaps(counts):
+    def f(X):
+        return np.sqrt(0.05 + X[:, 0]) * (1 + X[:, -1]) + np.cos(3 * X[:, 1])
+
+    X = np.array(list(itertools.product(*(np.linspace(0, 1, each) for each in counts))))
+    model = HPSparseGridRegressor(branches="auto").fit(X, f(X))
+    assert model.predictor_ == "branches"
+    assert 1 / 5 < rms_error(model, f) / model.error_estimate_ < 5
+
+
 def test_a_factorial_that_only_just_fits_a_kink_knows_its_error():
     def capped(X):
         return np.minimum(X @ [1, 0.8, 0.6], 1.3)

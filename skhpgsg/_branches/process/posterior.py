@@ -40,6 +40,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.values)
 
+    def at(self, own: Array) -> "Rows":
+        return replace(
+            self, points=self.points[own], values=self.values[own], weights=self.weights[own]
+        )
+
     @cached_property
     def is_binary(self) -> Array:
         """By input, whether it takes two values at most. f can have no kink along such a one."""

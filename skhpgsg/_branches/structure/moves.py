@@ -260,11 +260,8 @@ def stiffer(posterior: Posterior, degree: int) -> Posterior:
 
 def _within(posterior: Posterior, branch: int) -> Posterior:
     """Return the model of the rows at which a branch holds, which becomes a shared component."""
-    rows, prior, own = posterior.rows, posterior.prior, posterior.functionals.loadings[branch] > 0
-    part = replace(
-        rows, points=rows.points[own], values=rows.values[own], weights=rows.weights[own]
-    )
-    theta = prior.theta.copy()
+    prior, own = posterior.prior, posterior.functionals.loadings[branch] > 0
+    part, theta = posterior.rows.at(own), prior.theta.copy()
     if theta[branch, CURVED] > theta[SMOOTH, CURVED]:
         theta[SMOOTH] = theta[branch]
     theta[SMOOTH, LINEAR] = 0
