@@ -6,6 +6,7 @@ picked greedily, with c conditioned on each pick in turn.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._core.jit import Array
 from .member import Member
@@ -43,6 +44,8 @@ def _correlations(member: Member, prediction: Prediction, pool: Array) -> Array:
     whitened, variances = prediction.whitened[pool], prediction.variances[pool]
     deviations = np.sqrt(variances + np.exp(prior.log_noise))
     covariances = prior.covariance(functionals, functionals) - whitened @ whitened.T
+    unresolved = _unresolved(member, functionals.points)
+    covariances, variances = covariances + unresolved, variances + unresolved.diagonal()
     shared = (covariances / deviations / deviations[:, None]).clip(-1, 1) * (1 - _UNRELIABLE)
     np.fill_diagonal(shared, variances / deviations**2)
     # Of a border's share, a value tells most about the points that are as likely to be beyond.
@@ -56,6 +59,21 @@ def _correlations(member: Member, prediction: Prediction, pool: Array) -> Array:
         alike = np.exp(-np.abs(chances - chances[:, None]) / _ALIKE)
         shared += of_signs * alike * np.outer(shares, shares)
     return np.asarray(shared)
+
+
+def _unresolved(member: Member, points: Array) -> Array:
+    """Return the covariance of the part of the nugget that may be no noise, but a quick variation.
+
+    The more of the targets' variance a nugget holds, the likelier that is. As white noise it would
+    let all picks fall on one spot. With h the usual distance to a row, it has the correlation
+    c(r) = exp(-(r / 2h)^2), and the nearest row leaves the share 1 - c^2 of its variance.
+    """
+    nugget = np.exp(member.prior.log_noise)
+    to_rows = cdist(points, member.functionals.points[: member.n_rows], "sqeuclidean").min(axis=1)
+    scale = 4 * np.median(to_rows) + 1e-30
+    deviations = np.sqrt(nugget * min(nugget, 1) * -np.expm1(-2 * to_rows / scale))
+    correlations = np.exp(-cdist(points, points, "sqeuclidean") / scale)
+    return np.asarray(np.outer(deviations, deviations) * correlations)
 
 
 def _greedy_picks(shared: Array, needs: Array, n_given: int, count: int) -> list[int]:
