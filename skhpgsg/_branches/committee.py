@@ -6,7 +6,7 @@ Few rows cannot train one, so there it copies a process that is averaged over it
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
 
@@ -61,7 +61,7 @@ def learn_committee(
     error, own_share = _typical_error(members, rows), members[0].own_share
     if error * own_share < SETTLED:
         return NO_COMMITTEE
-    rows, sizes = replace(rows, power=members[0].transform.power), _sizes(*rows.points.shape)
+    rows, sizes = rows.like(members[0].transform), _sizes(*rows.points.shape)
     starts = [_widened(each, sizes, rng) for each in earlier.networks] or [
         _untrained(sizes, rng) for _ in range(_N_NETWORKS)
     ]
@@ -87,7 +87,7 @@ def distil_committee(
     error = optimism * _typical_error(members, rows)
     if len(rows) < _ROWS_TO_AVERAGE or error < _ERROR_OF_COPY:
         return NO_COMMITTEE
-    rows, n_inputs = replace(rows, power=members[0].transform.power), rows.points.shape[1]
+    rows, n_inputs = rows.like(members[0].transform), rows.points.shape[1]
     places = np.vstack([rows.points, places[:_PLACES_TO_COPY]])
     average = posterior_average(rows, places, pace, rng)
     start = _untrained(_sizes(min(len(places), _PLACES_TO_COPY), n_inputs), rng)

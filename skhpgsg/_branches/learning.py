@@ -11,7 +11,6 @@ from .member import Member
 from .model import BranchModel
 from .process.hyperparameters import degrees_of_freedom, tune
 from .process.posterior import Effort, Posterior, Rows
-from .process.transform import possible_powers
 from .structure.candidate import Candidate, settled
 from .structure.labels import relabel
 from .structure.search import Search
@@ -95,7 +94,7 @@ def forgetting(model: BranchModel, rows: Rows, is_out: Array) -> BranchModel:
     rest, members = rows.at(~is_out), []
     for each in model.members:
         labels = each.prior.labels(each.functionals.loadings[:, : len(rows)][:, ~is_out])
-        start = Posterior(replace(rest, power=each.transform.power), each.prior, labels)
+        start = Posterior(rest.like(each.transform), each.prior, labels)
         members.append(Candidate(tune(start, _STEPS_TO_FORGET)))
     return _model_of(members)
 
@@ -117,9 +116,7 @@ def _optimism(lead: Candidate) -> float:
 
 def _carried(member: Member, rows: Rows) -> Posterior:
     """Return an earlier structure with more rows."""
-    if member.transform.power in possible_powers(rows.values):
-        rows = replace(rows, power=member.transform.power)
-    known = member.n_rows
+    rows, known = rows.like(member.transform), member.n_rows
     labels = member.prior.labels(member.functionals.loadings[:, :known])
     new = member.labels_given(rows.points[known:], rows.values[known:])
     return Posterior(rows, member.prior, np.hstack([labels, new]))
@@ -144,11 +141,11 @@ def _fitted(candidate: Candidate) -> Member:
 def _with_room_to_rise(member: Member, rows: Rows) -> Member:
     """Lift the transform's ceiling over what the member is sure of, uphill from the largest row."""
     free = replace(member, transform=member.transform._replace(ceiling=np.inf))
-    start = rows.points[[np.abs(rows.values).argmax()]]
+    start = rows.points[[np.abs(rows.values - rows.origin).argmax()]]
     corner = np.sign(free.gradient(start)) * np.sign(member.transform.unit)
     path = start + np.linspace(0, 1, _STEPS_UPHILL)[:, None] * (corner - start) * (corner != 0)
     if (free.predict(path) == member.predict(path)).all():
         return member
     values, deviations, *_ = free.prediction(path)
-    is_sure = deviations < _SURE * np.abs(values)
-    return replace(member, transform=member.transform.allowing(values * is_sure))
+    sure = np.where(deviations < _SURE * np.abs(values - rows.origin), values, rows.origin)
+    return replace(member, transform=member.transform.allowing(sure))

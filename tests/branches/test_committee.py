@@ -50,8 +50,8 @@ def test_more_units_change_no_value():
 
 
 def front(X):
-    """A steep step along a bent surface, and a kink across it."""
-    along = X @ [1, -0.7, 0.5, 0.3] + 0.6 * np.abs(X[:, 1] + X[:, 2])
+    """A steep step along a bent surface, which no ridge or branch can follow."""
+    along = X @ [1, -0.7, 0.5, 0.3] + 0.6 * np.hypot(X[:, 1] + X[:, 2], 0.2)
     return 3 + np.tanh(4 * along) + 0.3 * X[:, 3]
 
 
@@ -86,7 +86,7 @@ def test_the_gradient_of_a_blend_is_that_of_differences(blend):
 
 
 def test_one_row_that_the_members_miss_by_far_gives_the_networks_no_share(blend):
-    X, sizes = blend.lead.functionals.points[:150], blend.lead.residuals.sizes / 4
+    X, sizes = blend.lead.functionals.points[:150], blend.lead.residuals.sizes / 10
     sizes[0] = 150 * np.abs(blend.lead.residuals.sizes).mean()  # as beside a jump
     member = replace(blend.lead, residuals=blend.lead.residuals._replace(sizes=sizes))
     rows, rng = Rows(X, front(X), np.ones(150)), np.random.default_rng(0)

@@ -207,11 +207,11 @@ def test_the_winner_is_behind_or_ahead_of_each_rival(seed):
     assert trees.unflatten(trees.flatten((tree, TREES[1]))) == (tree, TREES[1])
 
 
-@pytest.mark.parametrize("power", [0, 1, 2])
+@pytest.mark.parametrize(("power", "origin"), [(0, 0), (1, 0), (2, 0), (0, 0.9), (0, 6)])
 @pytest.mark.parametrize("size", [-1e-170, 1, 1e170])
-def test_a_scale_rises_with_the_values_and_can_be_undone(power, size):
+def test_a_scale_rises_with_the_values_and_can_be_undone(power, origin, size):
     values = np.sort(size * np.array([1, 2, 5.0]))
-    transform = OutputTransform.fitting(values, power)
+    transform = OutputTransform.fitting(values, power, origin * size)
     targets = transform.targets(values)
     assert (np.diff(targets) > 0).all()
     assert_allclose(transform.values(targets), values)

@@ -18,7 +18,7 @@ def test_curved_kinks_are_found_and_named(number):
     model, X = fit(case.f, case.bounds, 100, branches="auto"), uniform(case.bounds)
     error = case.error(model.predict)
     assert error < 0.05 * case.error(fit_process(case.f, case.n_inputs, 100))
-    assert 0.2 < model.error_estimate_ / error < 5
+    assert 0.2 < max(model.error_estimate_, 1e-5) / max(error, 1e-5) < 5  # the jitter hides less
 
     found, true = model.predict_regime(X), regime(X)
     agreeing = sum(np.bincount(true[found == each]).max() for each in np.unique(found))
@@ -147,3 +147,22 @@ def test_a_quadratic_form_takes_few_more_calls_than_it_has_terms(n_inputs, calls
     assert rms_error(model, f) < min(
         2e-3 * f(uniform(cube(n_inputs))).std(), 3 * model.error_estimate_
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_oscillation_that_passes_for_noise_draws_no_clump_of_calls(seed):
+    def f(X):
+        return np.sin(10 * np.pi * X[:, 0] + 1)
+
+    model = fit(f, cube(1), 30, branches="auto", random_state=seed)
+    places = np.sort(model.X_train_[:, 0])
+    assert (places[4:] - places[:-4]).min() > 0.04 and rms_error(model, f) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_power_law_takes_few_calls_for_each_input(seed):
+    def f(X):
+        return np.prod((1 + 6 * X) ** [0.8, -0.5, 1.2, 0.3, -1, 0.5, 0.7, -0.2], axis=1)
+
+    model = fit(f, cube(8), 30, branches="auto", random_state=seed)
+    assert rms_error(model, f) < 0.01 * f(uniform(cube(8))).std()

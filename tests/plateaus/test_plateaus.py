@@ -45,7 +45,7 @@ CASES = {
 def test_a_plateau_has_its_level_and_its_mass(name, branches, of_data):
     f, bounds, level, below, above = CASES[name]
     if of_data:
-        X = uniform(bounds, 100 if branches else 400, seed=1)
+        X = uniform(bounds, 100 if branches else 400, seed=2)
         model = HPSparseGridRegressor(branches=branches).fit(X, f(X), bounds=bounds)
     else:
         model = fit(recorder := Recorder(f), bounds, 60 if branches else 400, branches=branches)

@@ -2,7 +2,8 @@
 
 The hyperprior is normal, with mean m and precision P. A log inverse length is the sum of three
 independent terms: its own, its input's and its component's. So an input that matters little to
-one component is expected to matter little to the others. A log variance is penalised only above m.
+one component is expected to matter little to the others. The warps share a term too, since a power
+law bends most at the low end of every input. A log variance is penalised only above m.
 
 With D_i = dK / dt_i, the gradient of nlml is (trace(K^-1 D_i) - alpha' D_i alpha) / 2 (GPML eq.
 5.9). Newton's steps take the average information (D_i alpha)' K^-1 (D_j alpha) / 2 for its Hessian
@@ -35,6 +36,7 @@ from .prior import (
 # Deviations of the hyperprior. Wider ones follow the rows sooner, and overfit few of them.
 _OWN, _BY_INPUT, _BY_COMPONENT = 1.0, 1.2, 0.7
 _OF_LOG_VARIANCE, _OF_WARP, _OF_DIRECTION = 4.0, 0.4, 2.0
+_OF_ALL_WARPS = 0.25  # of the term that they share
 # Trust regions: a longer step is more often rejected, and a shorter one needs more steps.
 _MAX_VARIANCE_STEP, _MAX_LENGTH_STEP, _MAX_WARP_STEP = 3.0, 0.9, 0.5
 _BESIDE_A_DIRECTION = 1.0  # by which the usual log inverse lengths fall, as it takes up the most
@@ -210,9 +212,9 @@ def _layout_of(is_on: bytes, has_noise: bool, n_inputs: int) -> _Layout:
     shared = _BY_INPUT**2 * (axis[:, None] == axis) + _BY_COMPONENT**2 * (
         component[:, None] == component
     )
-    hyperprior_precision = np.linalg.inv(
-        np.diag(deviations**2) + np.outer(is_length, is_length) * shared
-    )
+    of_warps = flat(0, 0, 0, _OF_ALL_WARPS, 0)[free]
+    shared = np.outer(is_length, is_length) * shared + np.outer(of_warps, of_warps)
+    hyperprior_precision = np.linalg.inv(np.diag(deviations**2) + shared)
     steps = (
         _MAX_VARIANCE_STEP,
         _MAX_LENGTH_STEP,

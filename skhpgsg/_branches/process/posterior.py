@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from ..._core.jit import Array
 from .kernels import JITTER, N_SHARED
 from .prior import Functionals, Prior
-from .transform import OutputTransform
+from .transform import OutputTransform, possible_powers
 from .trees import winners
 
 
@@ -36,9 +36,17 @@ class Rows:
     power: float = 1
     effort: Effort = field(default_factory=Effort)
     least_noise: float = 0.0  # a variance of the targets, on top of the one that is learnt
+    origin: float = 0.0  # from which the values are measured, unless the power is 1
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def like(self, transform: OutputTransform) -> "Rows":
+        """Return them under that kind of transform, if their values allow it."""
+        power, origin = transform.power, transform.origin
+        if power == 1 or power not in possible_powers(self.values - origin):
+            power, origin = 1, 0.0
+        return replace(self, power=power, origin=origin)
 
     def at(self, own: Array) -> "Rows":
         return replace(
@@ -53,7 +61,7 @@ class Rows:
 
     @cached_property
     def transform(self) -> OutputTransform:
-        return OutputTransform.fitting(self.values, self.power)
+        return OutputTransform.fitting(self.values, self.power, self.origin)
 
     @cached_property
     def targets(self) -> Array:

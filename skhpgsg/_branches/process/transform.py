@@ -21,8 +21,8 @@ class OutputTransform(NamedTuple):
     ceiling: float  # of u
 
     @classmethod
-    def fitting(cls, values: Array, power: float) -> "OutputTransform":
-        origin, unit = 0.0, float(values[np.abs(values).argmax()])
+    def fitting(cls, values: Array, power: float, origin: float = 0.0) -> "OutputTransform":
+        unit = float(values[np.abs(values - origin).argmax()] - origin)
         if power == 1:
             origin, unit = float(values.min()), float(np.ptp(values)) or 1.0
         sizes = (values - origin) / unit
@@ -55,7 +55,7 @@ class OutputTransform(NamedTuple):
 
     def allowing(self, values: Array) -> "OutputTransform":
         """Return one whose ceiling is as far beyond these values as it is beyond the rows'."""
-        size = float((values / self.unit).max())
+        size = float(((values - self.origin) / self.unit).max())
         return self._replace(ceiling=max(self.ceiling, (1 + _MAX_OVERSHOOT) * size * (size > 1)))
 
     def log_jacobian(self, values: Array) -> float:
@@ -63,7 +63,7 @@ class OutputTransform(NamedTuple):
         total = len(values) * np.log(abs(self.width / (self.power or 1)))
         if self.power == 1:
             return float(total)
-        sizes = values / self.unit
+        sizes = (values - self.origin) / self.unit
         spread = np.ptp(sizes) or 1  # the rows of one branch may all be equal
         return float(total + ((1 - self.power) * np.log(sizes) - np.log(spread)).sum())
 

@@ -4,7 +4,7 @@ The objective approximates -log p(values, structure), in nats:
 
     nlml + hyperprior        at the best hyperparameters, given the labels
     + the Laplace term       for integrating over the hyperparameters
-    + a charge per kink      the prior of the trees
+    + a charge per kink      the prior of the trees; a learnt origin of the values counts as one
     + the penalty            -log P(every rival is behind at every row)
     + the gates' charge      the prior of their places
 
@@ -19,6 +19,7 @@ import numpy as np
 from ..._core.jit import Array
 from ..._core.norms import rms
 from ..process.hyperparameters import Tuned, map_objective, revive, tune
+from ..process.origin import with_best_origin
 from ..process.posterior import Posterior
 from ..process.prior import EXACT
 from . import moves
@@ -44,7 +45,7 @@ class Candidate:
         self.prior, self.rows = self.posterior.prior, self.posterior.rows
         per_kink = min(_PER_KINK + _PER_KINK_AND_ROW * len(self.rows), _MAX_PER_KINK)
         self.lower_bound = map_objective(self.posterior) + tuned.laplace_term
-        self.lower_bound += per_kink * self.prior.n_kinks
+        self.lower_bound += per_kink * (self.prior.n_kinks + bool(self.rows.origin))
 
     @cached_property
     def inequalities(self) -> Inequalities:
@@ -102,7 +103,9 @@ def best_of(*candidates: Candidate) -> Candidate:
 
 
 def settled(posterior: Posterior, n_steps: int) -> Candidate:
-    """Tune the hyperparameters, and then update the labels."""
+    """Move a learnt origin, tune the hyperparameters, and then update the labels."""
+    if posterior.rows.origin:
+        posterior = with_best_origin(posterior) or posterior
     tuned = tune(posterior, n_steps)
     return Candidate(Tuned(relabel(tuned.posterior, 2), tuned.laplace_term))
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.jit import Array
 from ..process.hyperparameters import revive, tune, with_inflated_nugget
 from ..process.kernels import ADDITIVE, DETAIL, N_SHARED, RIDGE, ROUGH, SMOOTH
+from ..process.origin import with_best_origin
 from ..process.posterior import Posterior, Rows, labels_from
 from ..process.prior import (
     CURVED,
@@ -20,6 +21,7 @@ from ..process.prior import (
     directions,
     log_inverse_lengths,
 )
+from ..process.transform import possible_powers
 from ..process.trees import all_trees, chain, flipped, leaves, substitute, winners
 from .annealing import find_blends
 from .gates import NO_PARTNER, Gates
@@ -171,6 +173,20 @@ def smoothed(posterior: Posterior) -> Iterator[Posterior]:
             lengths[DETAIL] = lengths[rough] - lengths[rough].max()
             theta[[rough, DETAIL], CURVED] = OFF, 0
             yield posterior.with_prior(theta=theta)
+
+
+def transformed(posterior: Posterior) -> Iterator[Posterior]:
+    """Try each other power of the values, and their logarithm from an origin of its own.
+
+    A model that has been tuned to one transform favours it, so a stiffer one finds that origin.
+    """
+    rows = posterior.rows
+    for power in possible_powers(rows.values):
+        if power != rows.power or rows.origin:
+            other = replace(rows, power=power, origin=0.0)
+            yield Posterior(other, posterior.prior, posterior.labels)
+    if not rows.origin and (shifted := with_best_origin(stiffer(posterior, 1))):
+        yield shifted
 
 
 def with_short_scales(posterior: Posterior) -> Iterator[Posterior]:

@@ -1,7 +1,6 @@
 """A greedy search over trees, labels and output transforms. `candidate` has its objective."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import cycle, islice
 from math import comb
 
@@ -11,7 +10,6 @@ from ..process.hyperparameters import Tuned, revive, tune
 from ..process.kernels import ADDITIVE, N_SHARED, RIDGE, ROUGH
 from ..process.posterior import Posterior, Rows
 from ..process.prior import CURVED, OFF, Prior
-from ..process.transform import possible_powers
 from . import moves
 from .candidate import NEAR_MISS, SETTLED, Candidate, best_of, polished, settled
 from .labels import relabel
@@ -43,7 +41,7 @@ class Search:
 
     def _best_from(self, starts: list[Posterior]) -> Candidate:
         if not starts:
-            best = self._with_short_scale(self._smooth(1))
+            best = self._with_short_scale(self._smooth(self._rows))
             return self._grown(self._with_ridge(self._with_best_power(best)))
         best = self._with_short_scale(self._updated(starts))
         best = self._with_hinges(self._with_ridge(self._smoothed(self._with_best_power(best))))
@@ -53,7 +51,7 @@ class Search:
         # The first kinks were chosen on few rows, and may stand in the way of the right ones.
         has_choices = best.prior.trees or best.rows.power != 1 or best.error > _DOUBTFUL
         if has_choices and self._max_kinks and len(best.rows) <= _FEW_ROWS and self._goes_on(best):
-            plain = self._smooth(1)
+            plain = self._smooth(self._rows)
             plain, n_stale = self._with_best_power(plain) if best.prior.trees else plain, 0
             by_blends = cycle([False, True])
             while self._goes_on(best) and n_stale < (_PATIENCE if best.error > _DOUBTFUL else 1):
@@ -77,7 +75,7 @@ class Search:
             return best
         plain = self._polished(plain.posterior, 1)
         if len(best.rows) <= _FEW_ROWS:
-            plain = best_of(plain, self._smooth(best.rows.power))
+            plain = best_of(plain, self._smooth(best.rows))
         plain = self._with_ridge(plain)
         if plain.error < _WORTH_TRANSFORMING * best.error:
             plain = self._with_best_power(plain)
@@ -101,9 +99,8 @@ class Search:
             return False
         return used < allowed or best.error > _DOUBTFUL
 
-    def _smooth(self, power: float) -> Candidate:
+    def _smooth(self, rows: Rows) -> Candidate:
         """Start afresh without kinks."""
-        rows = replace(self._rows, power=power)
         prior = Prior.initial(rows.points.shape[1])
         posterior = Posterior(rows, prior, np.empty((0, len(rows)), np.int64))
         return self._polished(tune(posterior, 6).posterior, 1)
@@ -114,15 +111,13 @@ class Search:
         One that makes a large branch exactly linear wins the objective by digits that no one needs,
         so a clearly smaller error overrules it.
         """
-        start = best.posterior
-        for power in possible_powers(start.rows.values):
-            if power != start.rows.power and self._goes_on(best):
-                other = Posterior(replace(start.rows, power=power), start.prior, start.labels)
-                trial = Candidate(tune(revive(other), 5))
-                if trial.error < _CLEAR_FALL * best.error:
-                    best = self._polished(trial.posterior, 1)
-                elif trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
-                    best = best_of(best, self._polished(trial.posterior, 1))
+        starts = moves.transformed(best.posterior)
+        while self._goes_on(best) and (start := next(starts, None)):
+            trial = Candidate(tune(revive(start), 5))
+            if trial.error < _CLEAR_FALL * best.error:
+                best = self._polished(trial.posterior, 1)
+            elif trial.lower_bound < best.lower_bound + 0.1 * len(start.rows):
+                best = best_of(best, self._polished(trial.posterior, 1))
         return best
 
     def _with_short_scale(self, best: Candidate) -> Candidate:
