@@ -1,13 +1,12 @@
-"""Learn the origin c of the output transform log |f - c|.
+"""Learn the origin c of log |f - c|, the shifted form of the Box-Cox transform.
 
 A margin, an outlet pressure or a temperature is often a constant plus or less something that is
 simple as a logarithm. With the targets y(c), and a factor on K at its likeliest, c minimises
 
     n log(y' K^-1 y) / 2 + sum_i log(d value_i / d y_i) + (s - m)^2 / (2 sigma^2),
 
-where s is the log of its distance from the nearest value, over the values' spread (Box and Cox,
-"An analysis of transformations", 1964). The hyperprior keeps c off that value, where the
-likelihood has a pole.
+where s is the log of its distance from the nearest value, over the values' spread. The last
+term is a hyperprior. It keeps c off that value, where the likelihood has a pole.
 """
 
 from dataclasses import replace
