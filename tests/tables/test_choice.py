@@ -58,7 +58,7 @@ def test_branches_interpolate_a_design_whose_inputs_hardly_interact():
 
 
 def test_the_grid_that_wins_is_the_plain_regressors():
-    X, y = noisy_rows(f3, 2, 300)
+    X, y = noisy_rows(f3, 2, 600)
     model = HPSparseGridRegressor(branches="smooth").fit(X, y)
     assert model.predictor_ == "grid"
     assert_array_equal(model.predict(X), HPSparseGridRegressor().fit(X, y).predict(X))
