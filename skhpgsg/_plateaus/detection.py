@@ -32,6 +32,7 @@ _MAX_STORED = 2 * 10**6  # coordinates of rows; beyond, the model's value alone 
 _MARGIN = 3.0  # on the largest miss seen on a plateau: more catches all of it, and more besides
 _PLAUSIBLE = 4.0  # deviations, by which a value may move onto a level
 _ACROSS = 100.0  # usual deviations: a row that is missed by more lies across a jump of the model
+_WIDEST = 1 / 3  # of the range: the most by which a band that had to shrink may move a value
 _ROUNDING = 1e-6  # of the range: what a model that is all but exact still misses by
 _POINTS, _NEAREST = 2048, 8  # at which that is checked; those of them that set the bands
 _FITTED = 1e-3  # of the wide band: a row missed by less was interpolated, and proves nothing
@@ -203,6 +204,8 @@ class _Survey:
         misses = members * np.abs(self._fitted[:, outputs] - levels)
         misses *= misses < _ACROSS * np.median(allowed, axis=0)
         most = np.maximum(most, _MARGIN * misses.max(axis=0))
+        # Rows across a jump can inflate the deviations too, until a band would hold every value.
+        most = np.minimum(most, _WIDEST * np.ptp(extremes(self.values[:, outputs]), axis=0))
         shares = np.einsum("ik,ikp->ip", weights, members[nearest])
         narrow = np.fmin(narrow, most)
         is_too_wide = (gaps <= tolerances(narrow, wide, shares)).any(axis=0)
